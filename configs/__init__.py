@@ -1,0 +1,1 @@
+"""Hydra's configuration files. They are installed as the package `torchassim.configs`."""

@@ -1,0 +1,62 @@
+defaults:
+  - method: 4dvar
+  - prior: spectral
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - _self_
+
+input: null
+output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
+overwrite: false
+start: null
+stop: null
+stride: 1
+mask: null
+ignore: null
+truth: null
+device: auto
+seed: 0
+
+# What is filmed when there is no input.
+simulation:
+  _target_: torchassim.experiments.simulation.Simulation
+  flow: turbulence
+  tracer: particles
+  height: 160
+  width: 160
+  frames: 8
+  speed: 1.5
+  noise: 3.0
+
+hydra:
+  # The command makes the result folder, and .hydra/ in it, once the input has passed its checks.
+  run:
+    dir: .
+  output_subdir: null
+  sweep:
+    dir: ${output}
+    subdir: ${hydra.job.num}
+  job:
+    name: torchassim
+    chdir: false
+  help:
+    template: |
+      torchassim: the velocity of a fluid over time, from images of it.
+
+        torchassim                                  a simulated flow, scored against its truth
+        torchassim input=frames/ output=result/     your frames; nothing else needs setting
+        torchassim --multirun input=run1,run2 method=4dvar,horn_schunck
+
+        input                a folder or glob of images, a multi-page TIFF, or a .npy file
+        output               the result folder; overwrite=true replaces a result in it
+        start, stop, stride  which frames, as a Python slice
+        mask                 an image, black where there is no fluid
+        ignore               an image, black where the fluid cannot be seen
+        truth                known velocities to score against: NetCDF, .npy or .flo
+        device               auto, cpu, cuda or cuda:N
+
+      Choices:
+      $APP_CONFIG_GROUPS
+      Every key, with its default. A method's null is chosen from the data.
+
+      $CONFIG

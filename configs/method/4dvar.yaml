@@ -1,0 +1,23 @@
+# The keys are the fields of torchassim.FourDVar. null is chosen from the data.
+_target_: torchassim.FourDVar
+grid_spacing: null
+noise: null
+smoothing: null
+background: null
+diffusion: null
+dynamics: null
+viscosity: null
+rotational: &spectrum
+  _target_: torchassim.Spectrum
+  rms: null
+  length: null
+  slope: null
+divergent: *spectrum
+rotational_error: *spectrum
+divergent_error: *spectrum
+prior: ${prior}
+margin: 32
+window: 13
+overlap: 4
+outer_loops: 24
+inner_loops: 15

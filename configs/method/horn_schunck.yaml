@@ -1,0 +1,5 @@
+# The keys are the fields of torchassim.HornSchunck.
+_target_: torchassim.HornSchunck
+smoothness: 2.5
+warps: 4
+iterations: 12

@@ -1,0 +1,44 @@
+"""Velocity of a fluid over time, from images of it.
+
+    frames = torchassim.read("frames/")
+    flow = torchassim.assimilate(frames, torchassim.FourDVar())
+    flow.to_xarray()
+
+The names here are the public interface. The modules below them may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchassim.errors import InputError as InputError
+    from torchassim.flow import Flow as Flow
+    from torchassim.frames import Frames as Frames
+    from torchassim.io.reading import read as read
+    from torchassim.methods.two_frame import HornSchunck as HornSchunck
+    from torchassim.methods.variational.four_d_var import FourDVar as FourDVar
+    from torchassim.priors.spectrum import Spectrum as Spectrum
+    from torchassim.run.api import assimilate as assimilate
+
+_HOMES = {
+    "Flow": "flow",
+    "FourDVar": "methods.variational.four_d_var",
+    "Frames": "frames",
+    "HornSchunck": "methods.two_frame",
+    "InputError": "errors",
+    "Spectrum": "priors.spectrum",
+    "assimilate": "run.api",
+    "read": "io.reading",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command can answer before PyTorch has loaded."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchassim' has no attribute {name!r}")
+    return getattr(import_module(f"torchassim.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

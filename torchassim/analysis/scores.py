@@ -1,0 +1,47 @@
+"""How far a flow is from the truth."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torchassim.flow import Flow
+
+BORDER = 8
+
+
+def squared_error(velocity: Tensor, truth: Tensor) -> float:
+    """Return the mean squared length of the error in (2, y, x), without a border or NaN."""
+    squares = (velocity - truth.to(velocity)).square().sum(0)
+    if min(squares.shape) > 2 * BORDER:
+        squares = squares[BORDER:-BORDER, BORDER:-BORDER]
+    return float(squares.nanmean())
+
+
+class ErrorScore:
+    """The RMS length of the vector error, gathered as the pieces of a flow arrive."""
+
+    def __init__(self, truth: Mapping[int, Tensor]) -> None:
+        self._truth = truth
+        self._times: list[int] = []
+        self._squares: dict[int, float] = {}
+
+    def add(self, flow: Flow) -> None:
+        for time, velocity in zip(flow.time.tolist(), flow.velocity, strict=True):
+            self._times.append(time)
+            if time in self._truth:
+                square = squared_error(velocity, self._truth[time])
+                if math.isfinite(square):
+                    self._squares[time] = square
+
+    @property
+    def rms(self) -> float:
+        """The error without the first and last frames, unless only they have a truth."""
+        inner = [self._squares[time] for time in self._times[1:-1] if time in self._squares]
+        squares = inner or list(self._squares.values())
+        return math.sqrt(sum(squares) / len(squares)) if squares else math.nan
+
+    def summary(self) -> dict[str, Any]:
+        by_frame = {str(time): math.sqrt(square) for time, square in self._squares.items()}
+        return {"error": self.rms if by_frame else None, "error_by_frame": by_frame}

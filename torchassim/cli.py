@@ -1,0 +1,83 @@
+"""The `torchassim` command."""
+
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchassim.errors import InputError, require
+from torchassim.run import folder as layout
+from torchassim.run.overrides import quote_paths
+
+# The folder configs/ is installed as this package.
+_CONFIGS = "pkg://torchassim.configs"
+
+
+def main() -> None:
+    """Run the command. A fault of the input ends it with one message and status 1."""
+    sys.argv[1:] = quote_paths(sys.argv[1:])
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and prints nothing of its own.
+    logger = logging.getLogger("torchassim")
+    logger.handlers, logger.propagate = [logging.StreamHandler()], False
+    logger.setLevel(logging.INFO)
+    try:
+        hydra.main(_CONFIGS, "config", version_base="1.3")(_run)()
+    except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
+        sys.exit(f"torchassim: error: {_explain(error)}")
+    except KeyboardInterrupt:
+        print("torchassim: interrupted before the result was whole.", file=sys.stderr)
+        sys.exit(130)
+
+
+def _run(config: DictConfig) -> None:
+    runtime = HydraConfig.get()
+    require(isinstance(config.output, str) and config.output != "", "output", config.output, "a path")
+    require(isinstance(config.overwrite, bool), "overwrite", config.overwrite, "true or false")
+    sweep = runtime.mode == RunMode.MULTIRUN
+    folder = Path(runtime.runtime.output_dir if sweep else config.output).expanduser()
+    layout.refuse_if_taken(folder, config.overwrite)
+
+    from torchassim.run.job import Job  # Late, so that --help does not wait for PyTorch.
+
+    job = Job.from_config(config)
+    layout.prepare(folder)
+    # Hydra would write these before any check, over those of a result that is then refused.
+    (folder / ".hydra").mkdir(exist_ok=True)
+    for name, part in (("config", config), ("hydra", runtime), ("overrides", runtime.overrides.task)):
+        OmegaConf.save(part, folder / ".hydra" / f"{name}.yaml")
+    _print_summary(job.run(folder, runtime.runtime.choices["method"]), folder)
+
+
+def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
+    if metrics.get("error") is not None:
+        print("RMS error against the truth, in pixels per frame:")
+        print(f"  {metrics['method']:14}{metrics['error']:.4f}")
+        if "horn_schunck_error" in metrics:
+            print(f"  {'horn_schunck':14}{metrics['horn_schunck_error']:.4f}")
+    print(f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s. See {folder / layout.PICTURE}")
+
+
+def _explain(error: BaseException) -> str:
+    """Return the message for an error, without the layers that Hydra wraps around it."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, InputError):
+            return str(cause)
+        cause = cause.__cause__
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"{group}={name} is not known. Choose from {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return f"'{error.override}' is not of the form KEY=VALUE, such as input=frames/."
+    lines = str(error).strip().splitlines()
+    if lines[0].startswith("Could not override"):
+        return f"{lines[0]} There is no such key; torchassim --help lists them."
+    return " ".join(lines)

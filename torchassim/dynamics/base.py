@@ -1,0 +1,28 @@
+"""What every model of a flow's evolution offers."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+
+class Dynamics(Protocol):
+    """A model that moves states (..., 2, ky, kx) through time; see `fields.biot_savart`."""
+
+    def advance(self, state: Tensor, duration: float) -> Tensor:
+        """Return the state `duration` frames later. A negative duration goes back."""
+
+    def suited_to(self, state: Tensor) -> "Dynamics":
+        """Return the model with a time step fixed for states like this one.
+
+        Its `advance` is then smooth in the state, and never waits on the device.
+        """
+
+
+class Persistence:
+    """The flow stays as it is: the model for flows that 2D physics does not describe."""
+
+    def advance(self, state: Tensor, duration: float) -> Tensor:
+        return state
+
+    def suited_to(self, state: Tensor) -> "Persistence":
+        return self

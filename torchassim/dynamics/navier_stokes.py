@@ -1,0 +1,88 @@
+"""Two-dimensional Navier-Stokes for vorticity, and the heat equation for divergence."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchassim.dynamics.time_stepping import RK4_STABILITY, integrating_factor_rk4
+from torchassim.fields.biot_savart import biot_savart, drift_of, velocity_of
+from torchassim.fields.grid import SpectralGrid
+
+
+@dataclass(frozen=True)
+class NavierStokes:
+    """Papadakis and Mémin's equations (18) and (19), solved pseudo-spectrally:
+
+        ∂ξ/∂t + ∇·(wξ) = viscosity Δξ,        ∂ζ/∂t = viscosity Δζ.
+
+    Products are de-aliased by the two-thirds rule. Viscosity, and the transport of vorticity by
+    the drift, are integrated exactly. Divergence is not carried: sources stay where they are.
+    """
+
+    grid: SpectralGrid
+    viscosity: float = 0.0
+    """In pixels² per frame."""
+    max_step: float | None = None
+    """In frames. None takes the stable step of the state in hand, anew for each frame."""
+
+    def suited_to(self, state: Tensor) -> "NavierStokes":
+        eddies = velocity_of(state.detach(), self.grid) - drift_of(state.detach())
+        frequency = self.grid.k_max * float(eddies.square().sum(-3).max().sqrt())
+        return replace(self, max_step=RK4_STABILITY / max(frequency, RK4_STABILITY))
+
+    def advance(self, state: Tensor, duration: float) -> Tensor:
+        if self.max_step is None:
+            spans = math.ceil(abs(duration))
+            for _ in range(spans):
+                state = self.suited_to(state).advance(state, duration / spans)
+            return state
+        steps = max(1, math.ceil(abs(duration) / self.max_step - 1e-9))
+        dt = duration / steps
+        vorticity_hat, divergence_hat = state.split(1, dim=-3)
+        half = self._linear_part(drift_of(state), dt / 2)
+        diffused = self._decay(duration) * divergence_hat
+        # The divergent velocity is that of the middle of the span.
+        sources = torch.cat([torch.zeros_like(diffused), (divergence_hat + diffused) / 2], dim=-3)
+        inflow_hat = F.pad(biot_savart(sources, self.grid) * self._eddies, (0, 0, 0, 0, 0, 1))
+
+        def tendency(vorticity_hat: Tensor) -> Tensor:
+            return self._advection(vorticity_hat, inflow_hat)
+
+        for _ in range(steps):
+            vorticity_hat = integrating_factor_rk4(vorticity_hat, tendency, half, dt)
+        return torch.cat([vorticity_hat, diffused], dim=-3)
+
+    def _advection(self, vorticity_hat: Tensor, inflow_hat: Tensor) -> Tensor:
+        """Return -∇·(wξ), where w is the velocity less the drift."""
+        fields = self.grid.to_physical(self._u_v_vorticity * vorticity_hat + inflow_hat)
+        velocity, vorticity = fields.split([2, 1], dim=-3)
+        flux_hat = self.grid.to_spectral(velocity * vorticity)
+        along_x, along_y = (self._convergence * flux_hat).split([1, 1], dim=-3)
+        return along_x + along_y
+
+    def _decay(self, duration: float) -> Tensor:
+        # Undoing diffusion amplifies noise without bound, so going back gains a factor e at most.
+        return torch.exp((-self.viscosity * duration * self.grid.k2).clamp_max(1))
+
+    def _linear_part(self, drift: Tensor, duration: float) -> Tensor:
+        phase = -duration * (drift * self.grid.k).sum(-3, keepdim=True)
+        decay = self._decay(duration)
+        return torch.complex(decay * phase.cos(), decay * phase.sin())
+
+    @cached_property
+    def _eddies(self) -> Tensor:
+        return (self.grid.resolved * (self.grid.k2 > 0)).to(self.grid.ik.dtype)
+
+    @cached_property
+    def _u_v_vorticity(self) -> Tensor:
+        """The three fields of a unit mode of vorticity, stacked to share one transform."""
+        unit_vorticity = torch.stack([self._eddies, torch.zeros_like(self._eddies)])
+        return torch.cat([biot_savart(unit_vorticity, self.grid), self._eddies[None]])
+
+    @cached_property
+    def _convergence(self) -> Tensor:
+        return -self.grid.ik * self._eddies

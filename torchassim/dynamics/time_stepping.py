@@ -1,0 +1,23 @@
+"""Time schemes, which know nothing of the equation."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+RK4_STABILITY = 2.8
+"""The largest |frequency x step| for which `integrating_factor_rk4` does not amplify a wave."""
+
+
+def integrating_factor_rk4(
+    state: Tensor, tendency: Callable[[Tensor], Tensor], half: Tensor, dt: float
+) -> Tensor:
+    """Take one fourth-order step of dx/dt = Lx + tendency(x), given half = exp(L dt/2).
+
+    The diagonal linear part is exact, and sets no limit on the step.
+    """
+    carried = half * state
+    k1 = half * tendency(state)
+    k2 = tendency(carried.add(k1, alpha=dt / 2))
+    k3 = tendency(carried.add(k2, alpha=dt / 2))
+    k4 = tendency(half * carried.add(k3, alpha=dt))
+    return (half * carried.add(k1.add(k2 + k3, alpha=2), alpha=dt / 6)).add(k4, alpha=dt / 6)

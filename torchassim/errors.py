@@ -1,0 +1,28 @@
+"""The one error that users are meant to see."""
+
+import math
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A file, array or setting cannot be used. The message names it, the cause and the cure."""
+
+
+def require(condition: bool, key: str, value: object, expected: str) -> None:
+    """Refuse a setting that is not as expected."""
+    if not condition:
+        raise InputError(f"{key}={value!r} is not valid: it must be {expected}.")
+
+
+def require_integer(key: str, value: object, least: int) -> None:
+    valid = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+    require(valid, key, value, f"a whole number, {least} or more")
+
+
+def require_number(key: str, value: object, least: float, *, strict: bool = False) -> None:
+    """Refuse anything but None, which leaves the choice to the data, or a number from `least` up."""
+    if value is None:
+        return
+    valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    valid = valid and (value > least if strict else value >= least)  # type: ignore[operator]
+    require(valid, key, value, f"a number above {least}" if strict else f"a number, {least} or more")

@@ -1,0 +1,96 @@
+"""Flows with a known velocity, to film with a simulated camera."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.fields.biot_savart import state_variance, velocity_of
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.random import gaussian_field, matern
+
+
+class TrueFlow(Protocol):
+    def velocity(self) -> Tensor:
+        """Return the velocity (2, y, x) now, at every pixel of the box."""
+
+    def advance(self, duration: float) -> None: ...
+
+
+class Turbulence:
+    """Freely decaying 2D turbulence, carried by a drift, after its vortices have formed."""
+
+    def __init__(self, pixels: SpectralGrid, speed: float, generator: torch.Generator) -> None:
+        self._pixels, self._grid = pixels, pixels.with_spacing(2)
+        grid = self._grid
+        spectrum = grid.k2 * matern(grid.k2, 22.0, 7.0, grid.area) * grid.resolved
+        spectrum = spectrum / (spectrum * grid.multiplicity).sum()
+        variance = state_variance(torch.stack([spectrum, 0 * spectrum]), grid)
+        unit = NavierStokes(grid, viscosity=0.04)
+        self._state = speed * unit.advance(gaussian_field(variance, grid, generator), 60.0)
+        self._state[:, 0, 0] = speed * spectrum.new_tensor([0.5, -0.3])
+        self._model = replace(unit, viscosity=speed * unit.viscosity)
+
+    def velocity(self) -> Tensor:
+        return velocity_of(self._state, self._grid, self._pixels)
+
+    def advance(self, duration: float) -> None:
+        self._state = self._model.advance(self._state, duration)
+
+
+@dataclass(frozen=True)
+class Steady:
+    field: Tensor
+
+    def velocity(self) -> Tensor:
+        return self.field
+
+    def advance(self, duration: float) -> None:
+        pass
+
+
+def centred_positions(pixels: SpectralGrid) -> Tensor:
+    """Return x + iy of every pixel, from the centre of the box."""
+    y, x = (
+        torch.arange(side, device=pixels.device, dtype=pixels.dtype) - (side - 1) / 2
+        for side in pixels.shape
+    )
+    return x + 1j * y[:, None]
+
+
+def shear_layer(z: Tensor, width: float) -> Tensor:
+    """Two opposite streams, joined by a tanh profile."""
+    return torch.tanh(z.imag / (width / 24)) + 0j
+
+
+def cylinder_radius(width: float) -> float:
+    return width / 10
+
+
+def cylinder(z: Tensor, width: float) -> Tensor:
+    """Potential flow round a cylinder, twice as fast at its sides as far away."""
+    radius = cylinder_radius(width)
+    return 1 - (radius * z / z.abs().clamp_min(0.8 * radius) ** 2) ** 2
+
+
+def source(z: Tensor, width: float) -> Tensor:
+    """Outflow from a Gaussian patch of divergence."""
+    r = z.abs() / (width / 8)
+    peak = 0.6382
+    return z.sgn() * -torch.expm1(-r.square()) / r.clamp_min(1e-6) / peak
+
+
+STEADY_FLOWS: dict[str, Callable[[Tensor, float], Tensor]] = {
+    "shear_layer": shear_layer,
+    "cylinder": cylinder,
+    "source": source,
+}
+"""Each gives u + iv, of order 1, at positions x + iy, for a view of the given width."""
+
+
+def steady(name: str, pixels: SpectralGrid, width: float, speed: float) -> Steady:
+    velocity = speed * STEADY_FLOWS[name](centred_positions(pixels), width)
+    return Steady(torch.stack([velocity.real, velocity.imag]))

@@ -1,0 +1,86 @@
+"""A simulated sequence with its true velocity."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchassim.errors import require, require_integer, require_number
+from torchassim.experiments import flows
+from torchassim.experiments.tracers import Dye, Particles, Tracer
+from torchassim.fields.canvas import Canvas
+
+_LONGEST_MOVE = 0.75
+"""Pixels that a tracer moves, at the typical speed, while the velocity is held."""
+_STIRRING = 40
+"""Pixels that dye is stirred through before the first frame, to draw it into filaments."""
+
+
+@dataclass(frozen=True)
+class Filmed:
+    images: Tensor
+    """(time, y, x), in whole grey levels from 0 to 255."""
+    velocity: Tensor
+    """(time, 2, y, x), NaN where there is no fluid."""
+    fluid: Tensor
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A camera that looks at the middle of a larger flow, so that fluid enters and leaves."""
+
+    flow: str = "turbulence"
+    """`turbulence`, or one of the steady `shear_layer`, `cylinder` and `source`."""
+    tracer: str = "particles"
+    """`particles` or `dye`."""
+    height: int = 160
+    width: int = 160
+    frames: int = 8
+    speed: float = 1.5
+    """Pixels per frame: the RMS of the eddies, the speed of the stream, or the peak outflow."""
+    noise: float = 3.0
+    """Standard deviation of the camera's noise, in grey levels."""
+
+    def __post_init__(self) -> None:
+        names = ["turbulence", *flows.STEADY_FLOWS]
+        require(self.flow in names, "simulation.flow", self.flow, f"one of {', '.join(names)}")
+        tracers = ("particles", "dye")
+        require(self.tracer in tracers, "simulation.tracer", self.tracer, " or ".join(tracers))
+        for key, least in (("height", 24), ("width", 24), ("frames", 2)):
+            require_integer(f"simulation.{key}", getattr(self, key), least)
+        for key in ("speed", "noise"):
+            require(getattr(self, key) is not None, f"simulation.{key}", None, "a number")
+            require_number(f"simulation.{key}", getattr(self, key), 0)
+
+    def run(self, generator: torch.Generator) -> Filmed:
+        view = torch.empty(self.height, self.width, device=generator.device)
+        canvas = Canvas.around(view, max(32, max(view.shape) // 4, math.ceil(4 * self.speed)))
+        pixels, side = canvas.pixels, min(view.shape)
+        flow: flows.TrueFlow = (
+            flows.Turbulence(pixels, self.speed, generator)
+            if self.flow == "turbulence"
+            else flows.steady(self.flow, pixels, side, self.speed)
+        )
+        tracer: Tracer = (Dye if self.tracer == "dye" else Particles)(pixels, generator)
+        if self.tracer == "dye":
+            self._advance(flow, tracer, _STIRRING / max(self.speed, 0.5))
+        pictures, velocities = [], []
+        for _ in range(self.frames):
+            pictures.append(canvas.crop(tracer.image()))
+            velocities.append(canvas.crop(flow.velocity()))
+            self._advance(flow, tracer, 1.0)
+
+        radius = flows.cylinder_radius(side) if self.flow == "cylinder" else 0
+        fluid = canvas.crop(flows.centred_positions(pixels)).abs() >= radius
+        light = 10 + 235 * torch.stack(pictures) * fluid
+        noise = self.noise * torch.randn(light.shape, generator=generator, device=light.device)
+        velocity = torch.where(fluid, torch.stack(velocities), torch.nan)
+        return Filmed((light + noise).round().clamp(0, 255), velocity, fluid)
+
+    def _advance(self, flow: flows.TrueFlow, tracer: Tracer, duration: float) -> None:
+        steps = max(1, math.ceil(duration * self.speed / _LONGEST_MOVE))
+        for _ in range(steps):
+            flow.advance(duration / steps / 2)
+            tracer.advance(flow.velocity(), duration / steps)
+            flow.advance(duration / steps / 2)

@@ -1,0 +1,1 @@
+"""Grids, Biot-Savart, warping and random fields, on batched tensors in pixels and frames."""

@@ -1,0 +1,114 @@
+"""The result type: velocity over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+"""The layout of `to_xarray` and so of flow.nc. A new number needs a reader for the old ones."""
+
+DIMENSIONS = ("time", "y", "x")
+
+
+class Flag(IntEnum):
+    SEEN = 0
+    FILLED_IN = 1
+    NO_FLUID = 2
+
+
+_ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "u": {"long_name": "velocity along x, dx/dt, in pixels per frame", "units": "1"},
+    "v": {"long_name": "velocity along y, dy/dt, in pixels per frame", "units": "1"},
+    "vorticity": {"long_name": "vorticity, dv/dx - du/dy, per frame", "units": "1"},
+    "divergence": {"long_name": "divergence, du/dx + dv/dy, per frame", "units": "1"},
+    "time": {"long_name": "number of the frame in the input, from 0", "units": "1"},
+    "y": {"long_name": "row of the pixel, from the top", "units": "1", "axis": "Y"},
+    "x": {"long_name": "column of the pixel, from the left", "units": "1", "axis": "X"},
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Flow:
+    """The flow at the instants of some frames, at the pixel centres, in pixels and frames.
+
+    x is the column and y the row, so v is positive down the screen, and positive vorticity turns
+    clockwise there. Values are NaN where there is no fluid, and only there.
+    """
+
+    time: Tensor
+    """(time,): each frame's number in the input, from 0."""
+    velocity: Tensor
+    """(time, 2, y, x): u = dx/dt and v = dy/dt."""
+    vorticity: Tensor
+    """(time, y, x): dv/dx - du/dy."""
+    divergence: Tensor
+    """(time, y, x): du/dx + dv/dy."""
+    flag: Tensor
+    """(time, y, x): 0 seen, 1 not seen and filled in by the method, 2 no fluid."""
+    settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    """What the method chose from the data, one entry for each stretch of frames that it fitted."""
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def u(self) -> Tensor:
+        return self.velocity[:, 0]
+
+    @property
+    def v(self) -> Tensor:
+        return self.velocity[:, 1]
+
+    def to(self, device: str | torch.device) -> "Flow":
+        """Return the same flow with its tensors on this device."""
+        return replace(self, **{name: value.to(device) for name, value in _tensors(self).items()})
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the flow as it is stored in flow.nc."""
+        import numpy as np
+        import xarray
+
+        names = ("u", "v", "vorticity", "divergence")
+        variables = {
+            name: (DIMENSIONS, getattr(self, name).numpy(force=True), _ATTRIBUTES[name])
+            for name in names
+        }
+        flags = {
+            "long_name": "whether the fluid was seen",
+            "flag_values": np.array(list(Flag), dtype=np.int8),
+            "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
+        }
+        variables["flag"] = (DIMENSIONS, self.flag.numpy(force=True), flags)
+        axes = (self.time.numpy(force=True), *map(np.arange, self.flag.shape[1:]))
+        return xarray.Dataset(
+            variables,
+            {
+                name: (name, values.astype(np.float64), _ATTRIBUTES[name])
+                for name, values in zip(DIMENSIONS, axes, strict=True)
+            },
+            {
+                "Conventions": "CF-1.8",
+                "title": "Velocity of a fluid, estimated from images",
+                "source": "torchassim",
+                "format_version": np.int32(FORMAT_VERSION),
+            },
+        )
+
+
+def _tensors(flow: Flow) -> dict[str, Any]:
+    return {name: value for name, value in vars(flow).items() if isinstance(value, Tensor)}
+
+
+def concatenate(pieces: Sequence[Flow]) -> Flow:
+    """Join flows that follow each other in time."""
+    joined: dict[str, Any] = {
+        name: torch.cat([getattr(piece, name) for piece in pieces]) for name in _tensors(pieces[0])
+    }
+    return Flow(**joined, settings=tuple(entry for piece in pieces for entry in piece.settings))

@@ -1,0 +1,1 @@
+"""Readers and writers. Units and axis directions are converted here and nowhere else."""

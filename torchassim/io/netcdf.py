@@ -1,0 +1,34 @@
+"""flow.nc, written piece by piece."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import netCDF4
+
+from torchassim.flow import Flow
+
+
+class FlowWriter:
+    """Appends to a file of another name until `finish`, so that a part never passes for a whole."""
+
+    def __init__(self, path: Path, attributes: Mapping[str, str]) -> None:
+        self._path, self._attributes = path.resolve(), attributes
+        self._partial = self._path.with_name(path.name + ".partial")
+        self._records = 0
+
+    def append(self, flow: Flow) -> None:
+        data = flow.to_xarray().assign_attrs(self._attributes)
+        if self._records == 0:
+            encoding = {name: {"_FillValue": None} for name in data.coords}
+            data.to_netcdf(self._partial, engine="netcdf4", unlimited_dims=["time"], encoding=encoding)
+        else:
+            with netCDF4.Dataset(self._partial, "a") as file:
+                for name, variable in data.variables.items():
+                    if "time" in variable.dims:
+                        file[str(name)][self._records : self._records + len(flow)] = variable.values
+        self._records += len(flow)
+
+    def finish(self, attributes: Mapping[str, str]) -> None:
+        with netCDF4.Dataset(self._partial, "a") as file:
+            file.setncatts(dict(attributes))
+        self._partial.replace(self._path)

@@ -1,0 +1,1 @@
+"""Methods: each takes Frames and yields Flow, and none touches a file."""

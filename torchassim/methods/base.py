@@ -1,0 +1,48 @@
+"""What all methods share: their interface, their observer, and how they word a result."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchassim.flow import Flag, Flow
+from torchassim.frames import Frames
+
+
+class Observer:
+    """Hears how a method is getting on. This one ignores it all."""
+
+    def progress(self, frames_done: float, activity: str) -> None:
+        """Hear an estimate of how many frames' worth of the work is done."""
+
+    def iteration(self, scalars: Mapping[str, float], kinematics: Tensor) -> None:
+        """Hear the figures of one iteration, and its estimate (4, y, x) at any resolution."""
+
+
+class Method(Protocol):
+    def estimate(
+        self, frames: Frames, observer: Observer, generator: torch.Generator
+    ) -> Iterator[Flow]:
+        """Yield the flow at every frame, in order, piece by piece as it is finished."""
+
+
+def flow_at(
+    frames: Frames, start: int, kinematics: Tensor, settings: Mapping[str, Any] | None = None
+) -> Flow:
+    """Return the result for the frames from `start` on.
+
+    `kinematics` (time, 4, y, x) holds u, v, vorticity and divergence per step between the frames
+    used. The result is per frame of the input, whatever the stride.
+    """
+    stop = start + len(kinematics)
+    values = torch.where(frames.fluid, kinematics / frames.indices.step, torch.nan)
+    flag = torch.where(frames.load(start, stop).isnan(), Flag.FILLED_IN, Flag.SEEN)
+    return Flow(
+        time=torch.tensor(frames.times[start:stop], device=values.device),
+        velocity=values[:, :2],
+        vorticity=values[:, 2],
+        divergence=values[:, 3],
+        flag=torch.where(frames.fluid, flag, Flag.NO_FLUID).to(torch.int8),
+        settings=() if settings is None else (dict(settings),),
+    )

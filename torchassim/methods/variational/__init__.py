@@ -1,0 +1,1 @@
+"""Variational methods and the parts that they share."""

@@ -1,0 +1,85 @@
+"""The inner loop: the best trajectory for linearised data, under one hypothesis about the flow."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchassim.dynamics.base import Dynamics, Persistence
+from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.methods.variational.cost import Control, WeakConstraintCost
+from torchassim.methods.variational.lbfgs import LBFGS
+from torchassim.methods.variational.statistics import Spectra
+from torchassim.methods.variational.trajectory import Trajectory
+from torchassim.observations.brightness import NormalEquations
+from torchassim.priors.base import Prior
+
+_NEGLIGIBLE_GAIN = 0.05
+"""In the cost, which is a log probability."""
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """All that is assumed of the flow, and that the data may overrule."""
+
+    learnt: Spectra
+    navier_stokes: bool
+    diverges: bool
+    viscosity: float
+
+    @property
+    def spectra(self) -> Spectra:
+        """The spectra in force. Those of divergence are kept in `learnt` even while it is off."""
+        if self.diverges:
+            return self.learnt
+        return self.learnt._replace(
+            divergent=replace(self.learnt.divergent, rms=0.0),
+            divergent_error=replace(self.learnt.divergent_error, rms=0.0),
+        )
+
+    def dynamics(self, trajectory: Trajectory) -> Dynamics:
+        if self.navier_stokes:
+            return NavierStokes(trajectory.grid, self.viscosity).suited_to(trajectory.states)
+        return Persistence()
+
+
+@dataclass(frozen=True)
+class Analysis:
+    hypothesis: Hypothesis
+    trajectory: Trajectory
+    forecasts: Tensor
+    """The model's step from each state but the last."""
+    terms: dict[str, float]
+    minimiser: LBFGS
+
+    @property
+    def model_errors(self) -> Tensor:
+        return self.trajectory.states[1:] - self.forecasts
+
+    def likeliest_viscosity(self, seen: Tensor) -> float:
+        """Return the viscosity, corrected by the regression of the model errors on Δξ."""
+        grid = self.trajectory.grid
+        _, model_error = self.hypothesis.spectra.gaussians(grid)
+        error, laplacian = (
+            seen[1:] * grid.to_physical(model_error.whiten(part)[:, 0])
+            for part in (self.model_errors, -grid.k2 * self.forecasts)
+        )
+        correction = (error * laplacian).sum() / laplacian.square().sum().clamp_min(1e-30)
+        return max(0.0, self.hypothesis.viscosity + float(correction))
+
+
+def analyse(
+    data: NormalEquations,
+    hypothesis: Hypothesis,
+    prior: Prior,
+    start: Trajectory,
+    minimiser: LBFGS,
+    iterations: int,
+) -> Analysis:
+    grid = start.grid
+    background, model_error = hypothesis.spectra.gaussians(grid)
+    cost = WeakConstraintCost(data, prior, background, hypothesis.dynamics(start), model_error)
+    control = Control(cost, start.states * (background.variance > 0), data.mean_information())
+    best = minimiser.minimise(control.cost, control.origin(), iterations, _NEGLIGIBLE_GAIN)
+    states, forecasts = control.trajectory(best)
+    terms = {name: float(value) for name, value in cost.terms(states, forecasts).items()}
+    return Analysis(hypothesis, Trajectory(states, grid), forecasts, terms, minimiser)

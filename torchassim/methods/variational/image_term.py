@@ -1,0 +1,66 @@
+"""The images' side of the outer loop: align, calibrate, and reduce to normal equations."""
+
+from torch import Tensor
+
+from torchassim.dynamics.base import Dynamics
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.resize import resize
+from torchassim.methods.variational.settings import Settings
+from torchassim.methods.variational.trajectory import Trajectory
+from torchassim.observations.alignment import Aligned, FramePairs
+from torchassim.observations.brightness import Camera, NormalEquations, linearise
+from torchassim.observations.calibration import calibrate, noise_correlation
+
+_COARSE_BLUR, _COARSE_BACKGROUND = 0.5, 4.0
+"""In cells. Frames that are not yet aligned cannot choose their filter."""
+_MEASURING_LOOPS = (1, 3)
+
+
+class ImageTerm:
+    """Standardised images at one level of the pyramid, with what is known of their noise."""
+
+    camera: Camera
+    """As of the last linearisation."""
+
+    def __init__(self, images: Tensor, canvas: Canvas, scale: int, settings: Settings) -> None:
+        self.scale, self.correlation = scale, 0.0
+        self._pairs, self._settings, self._loop = FramePairs(images, canvas, scale), settings, 0
+
+    def linearise(self, trajectory: Trajectory, dynamics: Dynamics) -> NormalEquations:
+        pixels, given = self._pairs.grid, self._settings
+        batches = self._align(trajectory, dynamics)
+        if self.scale > 1:
+            widths = _COARSE_BLUR * self.scale, _COARSE_BACKGROUND * self.scale
+            self.camera = calibrate(batches, pixels, *widths, diffusion=given.diffusion)
+        else:
+            self.camera = calibrate(
+                batches, pixels, given.smoothing, given.background, given.noise, given.diffusion
+            )
+            if self._loop in _MEASURING_LOOPS:
+                self.correlation = noise_correlation(batches, self.camera, pixels)
+        self._loop += 1
+        return NormalEquations.join(
+            [
+                linearise(aligned, self.camera, pixels, trajectory[pairs].velocity(), trajectory.grid)
+                for aligned, pairs in zip(batches, self._pairs.batches(), strict=True)
+            ]
+        )
+
+    def misfit(self, trajectory: Trajectory, pair: int) -> float:
+        """Return the mean squared grey level that a one-state trajectory leaves in one pair."""
+        pixels = self._pairs.grid
+        aligned = self._pairs.align(trajectory.velocity(pixels), slice(pair, pair + 1))
+        power = pixels.power(aligned.difference_hat * pixels.gaussian(self.scale)).sum()
+        return float(power / aligned.seen.square().mean().clamp_min(1e-9))
+
+    def _align(self, trajectory: Trajectory, dynamics: Dynamics) -> list[Aligned]:
+        pixels = self._pairs.grid
+        bend = trajectory.acceleration(dynamics) if self.scale == 1 else None
+        return [
+            self._pairs.align(
+                trajectory[pairs].velocity(pixels),
+                pairs,
+                None if bend is None else resize(bend[pairs], pixels.shape),
+            )
+            for pairs in self._pairs.batches()
+        ]

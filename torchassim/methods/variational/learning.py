@@ -1,0 +1,72 @@
+"""Spectra from a fit, by MacKay's evidence update.
+
+Where a fit shows more variance than the stand-in says that it should, the prior was too tight.
+Each ring of wavenumbers is corrected by that ratio, and a smooth spectrum is fitted to the rings.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.grid import SpectralGrid
+from torchassim.methods.variational.analysis import Analysis
+from torchassim.methods.variational.statistics import Exposure, Spectra, StandIn
+from torchassim.priors.base import Gaussian
+from torchassim.priors.spectrum import Spectrum, fit_spectrum
+from torchassim.observations.brightness import X
+
+_RINGS_PER_OCTAVE = 3
+_UPDATE_LIMITS = (1 / X("DN", 4.0), 30)
+"""A variance may rise faster than it falls: a prior that has closed hides what would reopen it."""
+_LARGEST_RMS = X("LR", 3.0)
+"""In units of the fitted flow's RMS speed. A power law would go on to scales beyond the frame."""
+
+
+def learn_spectra(
+    analysis: Analysis, given: tuple[Spectrum, ...], exposure: Exposure, window: Tensor
+) -> Spectra:
+    """Return the spectra that would explain the fit inside `window` (y, x), but for given values."""
+    trajectory, spectra = analysis.trajectory, analysis.hypothesis.spectra
+    grid, share = trajectory.grid, float(window.square().mean())
+    background, model_error = spectra.gaussians(grid)
+    energies = grid.k2.new_zeros(2, 2, *grid.k2.shape)
+    energies[0] = _power_within(window, background, trajectory.states) / len(trajectory)
+    if len(trajectory) > 1:
+        energies[1] = _power_within(window, model_error, analysis.model_errors)
+    k2, modes, energies = _rings(energies / share, grid)
+
+    stand_in = StandIn(spectra, exposure, k2, grid)
+    ratio = (energies / stand_in.expected_energy().clamp_min(1e-300)).clamp(*_UPDATE_LIMITS)
+    freedom = stand_in.freedom()
+    # Rings that the data hardly reach show the noise model's faults more than the flow.
+    evidence = share * modes * freedom * freedom.clamp_max(1)
+    speed = math.sqrt((trajectory.velocity().square().sum(1) * window).mean() / window.mean())
+    rings = zip((stand_in.variances * ratio).flatten(0, 1), evidence.flatten(0, 1), strict=True)
+    return Spectra(
+        *(
+            fit_spectrum(k2, variance, weight, grid.area, fixed, _LARGEST_RMS * speed)
+            if weight.sum() > 1e-6 and used.rms > 0
+            else old
+            for (variance, weight), used, old, fixed in zip(
+                rings, spectra, analysis.hypothesis.learnt, given, strict=True
+            )
+        )
+    )
+
+
+def _power_within(window: Tensor, gaussian: Gaussian, states: Tensor) -> Tensor:
+    """Return the power of whitened states inside a window, summed over time."""
+    grid = gaussian.grid
+    white = grid.to_physical(gaussian.whiten(states) * (grid.k2 > 0))
+    return grid.power(grid.to_spectral(window * white)).sum(0)
+
+
+def _rings(power: Tensor, grid: SpectralGrid) -> tuple[Tensor, Tensor, Tensor]:
+    """Return k², the number of modes and the power per mode, in rings of resolved wavenumbers."""
+    inside = ((grid.resolved > 0) & (grid.k2 > 0)).cpu()
+    k2, count, power = (a.cpu().double()[..., inside] for a in (grid.k2, grid.multiplicity, power))
+    ring = (torch.log2(grid.k_max**2 / k2) * _RINGS_PER_OCTAVE / 2).long()
+    member = (ring[:, None] == ring.unique()).double()
+    modes = count @ member
+    return ((count * k2.log()) @ member / modes).exp(), modes, power @ member / modes

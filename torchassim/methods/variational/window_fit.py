@@ -1,0 +1,159 @@
+"""4D-Var on one window of frames: the outer loop, from coarse to fine."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.resize import resize
+from torchassim.methods.variational.analysis import Analysis, Hypothesis, analyse
+from torchassim.methods.variational.image_term import ImageTerm
+from torchassim.methods.variational.lbfgs import LBFGS
+from torchassim.methods.variational.learning import learn_spectra
+from torchassim.methods.variational.settings import Settings
+from torchassim.methods.variational.statistics import Exposure, Spectra, complexity, resolution
+from torchassim.methods.variational.trajectory import Trajectory
+from torchassim.observations.alignment import pyramid_scales
+from torchassim.observations.brightness import NormalEquations, X
+from torchassim.priors.spectrum import first_guess
+
+_FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
+"""The spectra to start from, in the order of `Spectra`."""
+_LEARNING_SCALE = 4
+"""Coarser images than this say too little about the spectra and the dynamics."""
+_COARSE_LOOPS, _COARSE_TOLERANCE = X("CO", 4), 0.03
+_CELLS_PER_SCALE = 3
+_CONTEST_LOOPS = (1, 7)
+_TOLERANCE = X("TOL", 0.5)
+"""The loop ends when it moves the flow by less than this share of the expected error."""
+_FINEST_SPACING = {True: 3.0, False: 2.0}
+"""With Navier-Stokes, whose cost grows as the inverse cube of the spacing, and without."""
+_COARSEST_SPACING = 12.0
+
+
+class WindowFit:
+    """Fits standardised images (time, y, x), and calls `report` after every outer loop."""
+
+    analysis: Analysis
+    term: ImageTerm
+    exposure: Exposure
+    change: float
+    """How far the last outer loop moved the flow where it is seen: RMS, in pixels per frame."""
+
+    def __init__(
+        self, images: Tensor, settings: Settings, report: Callable[["WindowFit"], None]
+    ) -> None:
+        self.images, self.settings, self.report = images, settings, report
+        self.canvas = Canvas.around(images, settings.margin)
+        self.hypothesis = Hypothesis(
+            Spectra(*map(first_guess, settings.spectra, _FIRST_RMS)),
+            navier_stokes=settings.dynamics == "navier_stokes",
+            diverges=settings.divergent.rms != 0,
+            viscosity=settings.viscosity or 0.0,
+        )
+        self.trajectory = Trajectory.at_rest(len(images) - 1, self.canvas.pixels.with_spacing(1e9))
+        self.converged, self.loops = False, 0
+        self._minimiser = LBFGS()
+        self._frame = self.canvas.embed(torch.ones_like(images[0]), margin=0)
+
+    def start_coarse(self) -> Trajectory:
+        """Come down the pyramid from rest, to within a fraction of a pixel of the answer."""
+        for scale in pyramid_scales(self.canvas)[:-1]:
+            self.term = ImageTerm(self.images, self.canvas, scale, self.settings)
+            self._regrid(_CELLS_PER_SCALE * scale)
+            for loop in range(_COARSE_LOOPS):
+                self._outer_loop(contest=loop == 1 and scale <= _LEARNING_SCALE)
+                if loop >= 1 and self.change < _COARSE_TOLERANCE * scale:
+                    break
+        return self.trajectory
+
+    def refine(self, start: Trajectory) -> None:
+        """Fit the full-size images, on a grid that follows what they can resolve."""
+        self.term = ImageTerm(self.images, self.canvas, 1, self.settings)
+        self.trajectory = start
+        spacing = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
+        self._regrid(self.settings.grid_spacing or spacing)
+        for loop in range(self.settings.outer_loops):
+            self._outer_loop(contest=loop in _CONTEST_LOOPS)
+            wavenumber, error = resolution(self.hypothesis.spectra, self.exposure, self.canvas.pixels)
+            if self._follow(2 * math.pi / 3 / wavenumber, may_coarsen=loop == 2):
+                continue
+            self.converged = loop >= 2 and self.change <= _TOLERANCE * error
+            if self.converged:
+                break
+
+    def _follow(self, spacing: float, may_coarsen: bool) -> bool:
+        """Move the grid towards this spacing, and return whether it changed."""
+        finest = _FINEST_SPACING[self.hypothesis.navier_stokes]
+        now, wanted = max(self.trajectory.grid.spacing), min(max(spacing, finest), _COARSEST_SPACING)
+        worthwhile = wanted < now / 1.15 or (may_coarsen and wanted > 1.5 * now)
+        if self.settings.grid_spacing is not None or not worthwhile:
+            return False
+        return self._regrid(max(wanted, now / 1.5))
+
+    def _regrid(self, spacing: float) -> bool:
+        grid = self.canvas.pixels.with_spacing(spacing)
+        changed = grid != self.trajectory.grid
+        if changed:
+            self.trajectory, self._minimiser = self.trajectory.on(grid), LBFGS()
+        return changed
+
+    def _outer_loop(self, contest: bool) -> None:
+        start = self.trajectory
+        data = self.term.linearise(start, self.hypothesis.dynamics(start))
+        information = float(data.mean_information().mean())
+        self.exposure = Exposure.of(len(start), information, self.term.correlation)
+        exposure = self.exposure.capped(self.hypothesis.spectra, start.grid)
+        data = data.weighted(exposure.weight)
+        best = self._analyse(data, self.hypothesis, start, self._minimiser)
+        if contest:
+            best = self._contest(best, data, exposure)
+        moved = (best.trajectory.velocity() - data.reference).square().sum(1)
+        self.change = math.sqrt((moved * data.seen).sum() / data.seen.sum().clamp_min(1))
+        self.analysis, self.trajectory, self._minimiser = best, best.trajectory, best.minimiser
+        self.hypothesis = best.hypothesis
+        if self.term.scale <= _LEARNING_SCALE:
+            self._learn(data, exposure)
+        self.loops += 1
+        self.report(self)
+
+    def _analyse(
+        self, data: NormalEquations, hypothesis: Hypothesis, start: Trajectory, minimiser: LBFGS
+    ) -> Analysis:
+        prior, iterations = self.settings.prior, self.settings.inner_loops
+        return analyse(data, hypothesis, prior, start, minimiser, iterations)
+
+    def _contest(self, holder: Analysis, data: NormalEquations, exposure: Exposure) -> Analysis:
+        """Try the other dynamics, then the other view of divergence, and keep the likelier."""
+        seen = float(data.seen.mean())
+
+        def surprise(analysis: Analysis) -> float:
+            """Minus the log evidence, with a handicap that makes Navier-Stokes earn its cost."""
+            occam = seen * complexity(analysis.hypothesis.spectra, exposure, holder.trajectory.grid)
+            return sum(analysis.terms.values()) + occam + analysis.hypothesis.navier_stokes * handicap
+
+        handicap = 1 + 0.1 * holder.terms["model_error"]
+        open_questions = {
+            "navier_stokes": self.settings.dynamics is None and len(self.trajectory) > 1,
+            "diverges": self.settings.divergent.rms is None,
+        }
+        self.note = ""
+        for question, is_open in open_questions.items():
+            if is_open:
+                other = replace(holder.hypothesis, **{question: not getattr(holder.hypothesis, question)})
+                rival = self._analyse(data, other, holder.trajectory, LBFGS())
+                self.note += f" {question[0]}{int(getattr(other, question))}:{surprise(holder) - surprise(rival):.0f}[{sum(holder.terms.values())-sum(rival.terms.values()):.0f}]"
+                holder = min(holder, rival, key=surprise)
+        return holder
+
+    def _learn(self, data: NormalEquations, exposure: Exposure) -> None:
+        # Holes count with the frame: an obstacle's bound vortices are part of what the prior holds.
+        frame = resize(self._frame, self.trajectory.grid.shape)
+        learnt = learn_spectra(self.analysis, self.settings.spectra, exposure, frame)
+        self.hypothesis = replace(self.hypothesis, learnt=learnt)
+        if self.hypothesis.navier_stokes and self.settings.viscosity is None and len(data.seen) > 1:
+            viscosity = self.analysis.likeliest_viscosity(data.seen)
+            self.hypothesis = replace(self.hypothesis, viscosity=viscosity)

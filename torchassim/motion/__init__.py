@@ -1,0 +1,1 @@
+"""Two-frame estimators of displacement."""

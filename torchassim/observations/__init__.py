@@ -1,0 +1,1 @@
+"""How a flow shows in images."""

@@ -1,0 +1,112 @@
+"""Pairs of frames, each warped half-way towards the other."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.resize import erode, fill, resize
+from torchassim.fields.warp import enlarge, sample
+
+_PIXELS_PER_BATCH = 2**19
+_COARSEST_SCALE, _FEWEST_CELLS = 16, 12
+
+
+def pyramid_scales(canvas: Canvas) -> list[int]:
+    """Return the pixels per cell of each level, from coarse to fine.
+
+    A level finds shifts of up to about one and a half of its cells.
+    """
+    scales = [1]
+    while scales[0] < _COARSEST_SCALE and math.prod(canvas.frame) >= (2 * scales[0] * _FEWEST_CELLS) ** 2:
+        scales.insert(0, 2 * scales[0])
+    return scales
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """What is left between warped pairs, and how a displacement would change it.
+
+    The fields in Fourier space are zero where either frame is not seen. The leading axis runs over pairs.
+    """
+
+    seen: Tensor
+    half_shift: Tensor
+    """Half the displacement that was undone, in cells."""
+    difference_hat: Tensor
+    gradient_hat: Tensor
+    laplacian_hat: Tensor
+
+
+class FramePairs:
+    """Consecutive images (time, y, x), NaN where unseen, on a canvas at `scale` pixels a cell."""
+
+    def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1) -> None:
+        self.grid = canvas.pixels.with_spacing(scale)
+        values = canvas.embed(images)
+        if scale > 1:
+            values = _reduce(values, canvas.pixels, self.grid)
+        seen = ~values.isnan()
+        # Interpolation next to a hole leans on what was filled in.
+        self._seen = (erode(seen, 1) if scale == 1 else seen).to(images.dtype)[:, None]
+        values[..., 0, :] = values[..., -1, :] = values[..., 0] = values[..., -1] = 0
+        self._enlarged = enlarge(fill(values), self.grid)[:, None]
+
+    def __len__(self) -> int:
+        return len(self._seen) - 1
+
+    def batches(self) -> Iterator[slice]:
+        """Yield ranges of pairs that are small enough to be worked on at once."""
+        count = max(1, _PIXELS_PER_BATCH // self._seen[0].numel())
+        for first in range(0, len(self), count):
+            yield slice(first, min(first + count, len(self)))
+
+    def _in_cells(self, displacement: Tensor) -> Tensor:
+        dy, dx = self.grid.spacing
+        return torch.stack([displacement[:, 0] / dx, displacement[:, 1] / dy], dim=1)
+
+    def align(self, velocity: Tensor, pairs: slice, acceleration: Tensor | None = None) -> Aligned:
+        """Compare the frames at the two ends, x ± w/2 + a/8, of the path that is at x half-way."""
+        grid, half = self.grid, self._in_cells(velocity) / 2
+        bend = 0 if acceleration is None else self._in_cells(acceleration) / 8
+        later = slice(pairs.start + 1, pairs.stop + 1)
+        first = sample(self._enlarged[pairs], bend - half)[:, 0]
+        second = sample(self._enlarged[later], bend + half)[:, 0]
+        seen = (sample(self._seen[pairs], bend - half) * sample(self._seen[later], bend + half))[:, 0]
+        seen = (2 * seen - 1).clamp_min(0)
+        mean = (first + second) / 2
+        mean_hat = grid.to_spectral(mean)
+        return Aligned(
+            seen,
+            half,
+            grid.to_spectral(seen * _without_flicker(second - first, mean, seen)),
+            grid.to_spectral(seen[:, None] * grid.to_physical(grid.gradient(mean_hat))),
+            grid.to_spectral(seen * grid.to_physical(-grid.k2 * mean_hat)),
+        )
+
+
+def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tensor:
+    """Blur what is seen and keep it on a coarser grid; cells that are mostly unseen become NaN."""
+    seen = (~values.isnan()).to(values.dtype)
+    blur = pixels.gaussian(0.7 * max(coarse.spacing))
+    total, weight = (
+        coarse.to_physical(pixels.resample(pixels.to_spectral(part) * blur, coarse))
+        for part in (values.nan_to_num(), seen)
+    )
+    return torch.where(resize(seen, coarse.shape) > 0.6, total / weight.clamp_min(0.1), torch.nan)
+
+
+def _without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> Tensor:
+    """Take out of each pair the part that one gain and one offset explain."""
+    weight = seen / seen.sum((-2, -1), keepdim=True).clamp_min(1)
+
+    def mean(values: Tensor) -> Tensor:
+        return (values * weight).sum((-2, -1), keepdim=True)
+
+    contrast = brightness - mean(brightness)
+    gain = mean(contrast * difference) / mean(contrast.square()).clamp_min(1e-12)
+    return difference - mean(difference) - gain * contrast

@@ -1,0 +1,121 @@
+"""Brightness is kept along the paths between frames: the data term, as normal equations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.resize import resize
+from torchassim.observations.alignment import Aligned
+import os
+X = lambda k, d: type(d)(os.environ.get(k, d))
+
+_NEIGHBOURHOOD = 6.0
+_NEAR_SHARE, _AROUND_SHARE = X("NEAR", 0.3), X("AR", 0.45)
+
+
+@dataclass(frozen=True)
+class Camera:
+    """How far aligned frames agree, and at which scales. Lengths are in pixels."""
+
+    smoothing: float
+    """Width of the Gaussian blur that removes pixel noise."""
+    background: float
+    """Width of the Gaussian blur that is subtracted, to remove changes of light."""
+    noise: float
+    """Standard deviation of the white noise between two frames that would cost as much accuracy."""
+    diffusion: float
+    """Diffusivity of the tracer, in pixels² per frame."""
+
+
+def band_pass(k2: Tensor, smoothing: float | Tensor, background: float | Tensor) -> Tensor:
+    return torch.exp(-0.5 * smoothing**2 * k2) * -torch.expm1(-0.5 * background**2 * k2)
+
+
+def residual_hat(aligned: Aligned, diffusion: float) -> Tensor:
+    """Return the coefficients of I₁ - I₀ - diffusion ΔI along the paths."""
+    return aligned.difference_hat - diffusion * aligned.laplacian_hat
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """The data term to second order in the velocity w about `reference`, summed over cells:
+
+        gradient·δ + δ·curvature·δ / 2,        δ = w - reference.
+
+    The leading axis runs over pairs, and the last two over the cells of the state's grid.
+    """
+
+    reference: Tensor
+    gradient: Tensor
+    curvature: Tensor
+    """The entries xx, xy and yy."""
+    information: Tensor
+    """Precision of one velocity component per unit area, less what noise alone feigns."""
+    seen: Tensor
+
+    @classmethod
+    def join(cls, parts: Sequence["NormalEquations"]) -> "NormalEquations":
+        return cls(*(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+    def weighted(self, weight: float) -> "NormalEquations":
+        terms = (weight * term for term in (self.gradient, self.curvature, self.information))
+        return NormalEquations(self.reference, *terms, seen=self.seen)
+
+    def mean_information(self) -> Tensor:
+        """Return the information of each pair, averaged over what is seen."""
+        return (self.information.sum((-2, -1)) / self.seen.sum((-2, -1)).clamp_min(1)).clamp_min(0)
+
+    def cost(self, velocity: Tensor) -> Tensor:
+        change = velocity - self.reference
+        du, dv = change.unbind(-3)
+        xx, xy, yy = self.curvature.unbind(-3)
+        return (self.gradient * change).sum() + (du * (xx * du + 2 * xy * dv) + yy * dv * dv).sum() / 2
+
+
+def linearise(
+    aligned: Aligned, camera: Camera, pixels: SpectralGrid, reference: Tensor, grid: SpectralGrid
+) -> NormalEquations:
+    """Reduce pairs that were aligned by the velocity `reference` to normal equations on `grid`."""
+    passed = band_pass(pixels.k2, camera.smoothing, camera.background)
+    filtered_hat = passed * residual_hat(aligned, camera.diffusion)
+    residual = pixels.to_physical(filtered_hat)
+    slope = pixels.to_physical(passed * aligned.gradient_hat)
+    power = pixels.power(filtered_hat)
+    mean_k2 = (power * pixels.k2).sum((-2, -1)) / power.sum((-2, -1)).clamp_min(1e-30)
+    # Noise is in the mean of a pair too, where it feigns this much squared gradient.
+    feigned = residual.square() * mean_k2[:, None, None] / 4
+    weight = _robust_weight(residual.square(), aligned.seen, pixels)
+    weight = weight / (camera.noise**2 * pixels.spacing[0] * pixels.spacing[1])
+
+    cell = grid.spacing[0] * grid.spacing[1]
+    gx, gy = slope.unbind(1)
+    products = torch.stack([gx * gx, gx * gy, gy * gy, feigned / 2], dim=1) * weight[:, None]
+    xx, xy, yy, spurious = resize(products, grid.shape).unbind(1)
+    pull_hat = pixels.to_spectral(slope * (weight * residual)[:, None])
+    # Along a dye contour the feigned curvature is all there is, and would stall the outer loop.
+    least = (xx + yy) / 2 - torch.hypot((xx - yy) / 2, xy)
+    cut = torch.minimum(spurious, 0.9 * least)
+    return NormalEquations(
+        reference,
+        cell * grid.to_physical(pixels.resample(pull_hat, grid)),
+        cell * torch.stack([xx - cut, xy, yy - cut], dim=1),
+        (xx + yy) / 2 - spurious,
+        resize(aligned.seen, grid.shape),
+    )
+
+
+def _robust_weight(misfit: Tensor, seen: Tensor, pixels: SpectralGrid) -> Tensor:
+    """Return each pixel's precision, relative to that of its pair as a whole.
+
+    This is the weight of a Student t whose scale varies over the frame: the variance is a blend
+    of the squared residual at the pixel, around it, and overall.
+    """
+    cell, axes = max(pixels.spacing), (-2, -1)
+    overall = (misfit * seen).sum(axes, keepdim=True) / seen.sum(axes, keepdim=True).clamp_min(1)
+    near = pixels.blur(misfit, cell)
+    around, cover = pixels.blur(torch.stack([misfit * seen, seen]), _NEIGHBOURHOOD * cell)
+    local = _NEAR_SHARE * near + _AROUND_SHARE * around / cover.clamp_min(0.05)
+    return seen / (local.clamp_min(0) / (overall + 1e-12) + 1 - _NEAR_SHARE - _AROUND_SHARE)

@@ -1,0 +1,96 @@
+"""The camera's settings, from the spectra of aligned pairs."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.warp import sample
+from torchassim.observations.alignment import Aligned
+from torchassim.observations.brightness import X, Camera, band_pass, residual_hat
+
+_SMOOTHINGS = (0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0)
+_BACKGROUNDS = (1.5, 2.5, 4.0, 8.0, 16.0, 64.0)
+_LEAST_NOISE = 1e-3
+_RINGS_PER_RADIAN = 40
+
+
+def calibrate(
+    batches: Sequence[Aligned],
+    pixels: SpectralGrid,
+    smoothing: float | None = None,
+    background: float | None = None,
+    noise: float | None = None,
+    diffusion: float | None = None,
+) -> Camera:
+    """Choose the settings that are not given, for images of unit contrast.
+
+    With a filter H, the score Σ (H∇I)(Hr) responds to a shift as J = Σ H² G and scatters as
+    V = Σ H⁴ M R. Here R, M and G are the spectra of the residual, of the gradient, and of the
+    part of the gradient that the two frames share. The filter with the largest J²/V measures a
+    shift best, and V/J is the variance that makes least squares report that accuracy.
+    """
+    k2, modes, steepness, misfit, cross, bend = _ring_spectra(batches, pixels)
+    seen = sum(float(aligned.seen.square().mean((-2, -1)).sum()) for aligned in batches)
+    shared = steepness - k2 * misfit / 4
+
+    cell = max(pixels.spacing)
+    widths = torch.cartesian_prod(
+        k2.new_tensor([cell * s for s in _SMOOTHINGS] if smoothing is None else [smoothing]),
+        k2.new_tensor([cell * b for b in _BACKGROUNDS] if background is None else [background]),
+    )
+    gain = band_pass(k2, widths[:, :1], widths[:, 1:]).square()
+    if diffusion is None:
+        curvature = (gain * (bend - k2**2 * misfit / 4)).sum(1, keepdim=True)
+        kappa = ((gain * cross).sum(1, keepdim=True) / curvature).nan_to_num(0, 0, 0).clamp(0, 1)
+    else:
+        kappa = torch.full_like(gain[:, :1], diffusion)
+    left = (misfit - 2 * kappa * cross + kappa**2 * bend).clamp_min(0)
+    density = left / modes * pixels.area / max(seen, 1e-9) / pixels.spacing[0] / pixels.spacing[1]
+    response = torch.maximum((gain * shared).sum(1), 0.02 * (gain * steepness).sum(1)) + 1e-30
+    variance = (gain**2 * steepness * density).sum(1) / response + _LEAST_NOISE**2
+    merit = response / variance
+    # Among filters that are nearly as good, the smoothest has the widest linear range.
+    near_best = merit >= X("NB", 0.9) * merit.max()
+    best = int(torch.where(near_best, widths[:, 0] / cell + 1e-3 * merit / merit.max(), -1).argmax())
+    return Camera(
+        smoothing=float(widths[best, 0]),
+        background=float(widths[best, 1]),
+        noise=float(variance[best].sqrt()) if noise is None else noise,
+        diffusion=float(kappa[best]),
+    )
+
+
+def _ring_spectra(batches: Sequence[Aligned], pixels: SpectralGrid) -> Tensor:
+    """Return, per ring of wavenumbers: k², the modes, and the summed |∇I|², r², r ΔI and ΔI²."""
+    totals = pixels.k2.new_zeros(4, *pixels.k2.shape)
+    for aligned in batches:
+        difference, laplacian = aligned.difference_hat, aligned.laplacian_hat
+        totals[0] += pixels.power(aligned.gradient_hat).sum((0, 1))
+        totals[1] += pixels.power(difference).sum(0)
+        totals[2] += (difference * laplacian.conj()).real.sum(0) * pixels.multiplicity
+        totals[3] += pixels.power(laplacian).sum(0)
+    counts = torch.stack([pixels.k2 * pixels.multiplicity, pixels.multiplicity])
+    ring = (pixels.k2.sqrt() * max(pixels.spacing) * _RINGS_PER_RADIAN).long().flatten().cpu()
+    values = torch.cat([counts, totals]).flatten(1).cpu().double()
+    sums = values.new_zeros(6, int(ring.max()) + 1).index_add_(1, ring, values)
+    sums = sums[:, sums[1] > 0]
+    sums[0] /= sums[1]
+    return sums
+
+
+def noise_correlation(batches: Sequence[Aligned], camera: Camera, pixels: SpectralGrid) -> float:
+    """Return the correlation, along a path, of one pair's residual with the next one's.
+
+    Two pairs share a frame, so a camera's noise gives -1/2. A tracer that changes gives 0 or more.
+    """
+    passed = band_pass(pixels.k2, camera.smoothing, camera.background)
+    starts, ends = [], []
+    for aligned in batches:
+        residual = pixels.to_physical(passed * residual_hat(aligned, camera.diffusion))[:, None]
+        starts.append(sample(residual, aligned.half_shift, "bicubic"))
+        ends.append(sample(residual, -aligned.half_shift, "bicubic"))
+    before, after = torch.cat(ends)[:-1], torch.cat(starts)[1:]
+    scale = (before.square().sum() * after.square().sum()).sqrt().clamp_min(1e-30)
+    return float(((before * after).sum() / scale).clamp(-0.5, 0.5))

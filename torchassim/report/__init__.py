@@ -1,0 +1,1 @@
+"""Progress, TensorBoard and figures."""

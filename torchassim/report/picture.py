@@ -1,0 +1,59 @@
+"""One picture of a flow: arrows over a frame, speed, vorticity and divergence."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchassim.flow import Flow
+
+SIGNED_COLOURS = "RdBu_r"
+_ARROWS = 30
+
+
+def colour_limit(values: Tensor) -> float:
+    """Return a size that all but a few of the values stay under, and never 0."""
+    sizes = values[values.isfinite()].abs().numpy(force=True)
+    return max(float(np.quantile(sizes, 0.998)), 1e-9) if sizes.size else 1.0
+
+
+def draw_flow(flow: Flow, index: int, image: Tensor, title: str, path: Path) -> None:
+    """Draw record `index` of a flow, over the frame (y, x) of that instant."""
+    height, width = image.shape
+    aspect = min(max(height / width, 0.25), 1.4)
+    figure = Figure(figsize=(12, 9.6 * aspect + 1.2), layout="constrained")
+    figure.suptitle(f"{title}, frame {int(flow.time[index])}", parse_math=False)
+    arrows, *panels = figure.subplots(2, 2, sharex=True, sharey=True).flat
+    velocity = flow.velocity[index]
+    speed = velocity.norm(dim=0)
+    _draw_arrows(arrows, image, velocity, colour_limit(speed))
+    limit = max(colour_limit(flow.vorticity[index]), colour_limit(flow.divergence[index]))
+    signed = (SIGNED_COLOURS, -limit, limit, "per frame")
+    fields = {
+        "speed": (speed, ("viridis", 0.0, colour_limit(speed), "pixels per frame")),
+        "vorticity (red turns clockwise)": (flow.vorticity[index], signed),
+        "divergence (red spreads)": (flow.divergence[index], signed),
+    }
+    for axes, (name, (field, (colours, low, high, unit))) in zip(panels, fields.items(), strict=True):
+        shown = axes.imshow(field.numpy(force=True), cmap=colours, vmin=low, vmax=high)
+        axes.set(title=name, facecolor="0.6")
+        figure.colorbar(shown, ax=axes, label=unit, shrink=0.85)
+    for axes in (arrows, *panels):
+        axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+        axes.label_outer()
+    figure.savefig(path, dpi=100)
+
+
+def _draw_arrows(axes: Axes, image: Tensor, velocity: Tensor, fastest: float) -> None:
+    grey = image.numpy(force=True)
+    seen = grey[np.isfinite(grey)]
+    low, high = np.quantile(seen, [0.002, 0.998]) if seen.size else (0, 1)
+    axes.imshow(grey, cmap="gray", vmin=low, vmax=low + 1.3 * (high - low))
+    step = max(1, min(max(grey.shape) // _ARROWS, min(grey.shape) // 2))
+    y, x = np.mgrid[step // 2 : grey.shape[0] : step, step // 2 : grey.shape[1] : step]
+    u, v = velocity.numpy(force=True)[:, y, x]
+    scale = max(fastest, 1e-3) / (1.5 * step)
+    axes.quiver(x, y, u, v, color="gold", angles="xy", scale_units="xy", scale=scale, pivot="mid")
+    axes.set(title="velocity", facecolor="slategray")

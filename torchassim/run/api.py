@@ -1,0 +1,57 @@
+"""Running a method on frames, with no files in between."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from torchassim.errors import InputError, require, require_integer
+from torchassim.flow import Flow, concatenate
+from torchassim.frames import Frames
+from torchassim.io.reading import read
+from torchassim.methods.base import Method, Observer
+from torchassim.methods.variational.four_d_var import FourDVar
+
+
+def assimilate(
+    frames: Any, method: Method | None = None, *, device: str | torch.device = "auto", seed: int = 0
+) -> Flow:
+    """Return the flow at every frame, as tensors on the CPU.
+
+    Args:
+        frames: What `read` returns, or anything that it takes, such as an array (time, y, x).
+        method: `FourDVar()` unless given.
+        device: Where to compute: `auto` (CUDA where present), `cpu`, `cuda` or `cuda:N`.
+        seed: Starts the random numbers of a method that draws any.
+    """
+    method = FourDVar() if method is None else method
+    usable = not isinstance(method, type) and callable(getattr(method, "estimate", None))
+    require(usable, "method", method, "a method's instance, such as torchassim.FourDVar()")
+    generator = seeded_generator(device, seed)
+    frames = frames if isinstance(frames, Frames) else read(frames)
+    return concatenate(list(stream(frames, method, Observer(), generator)))
+
+
+def stream(
+    frames: Frames, method: Method, observer: Observer, generator: torch.Generator
+) -> Iterator[Flow]:
+    """Run on the generator's device, and yield each finished piece on the CPU."""
+    for piece in method.estimate(frames.to(generator.device), observer, generator):
+        yield piece.to("cpu")
+
+
+def seeded_generator(device: str | torch.device, seed: int) -> torch.Generator:
+    require_integer("seed", seed, 0)
+    require(seed < 2**64, "seed", seed, "under 2^64")
+    return torch.Generator(_resolve(device)).manual_seed(int(seed))
+
+
+def _resolve(name: str | torch.device) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    kind, _, number = str(name).partition(":")
+    valid = str(name) == "cpu" or (kind == "cuda" and (number or "0").isdecimal())
+    require(valid, "device", name, "auto, cpu, cuda or cuda:N")
+    if kind == "cuda" and int(number or 0) >= (count := torch.cuda.device_count()):
+        raise InputError(f"device={name}: PyTorch sees {count} CUDA devices here. Use device=cpu.")
+    return torch.device(name)

@@ -1,0 +1,35 @@
+"""The command line, made safe for Hydra's override grammar."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+_PATH_KEYS = ("input", "output", "mask", "ignore", "truth")
+
+
+def quote_paths(arguments: Sequence[str]) -> list[str]:
+    """Quote the values of path keys, so that Hydra takes them as typed.
+
+    Unquoted, it rejects `=`, brackets and accents, and turns 2024_01_02 into a number.
+    """
+    sweep = "--multirun" in arguments or "-m" in arguments
+    return [_quote_override(argument, sweep) for argument in arguments]
+
+
+def _quote_override(argument: str, sweep: bool) -> str:
+    key, equals, value = argument.partition("=")
+    if not equals or key.lstrip("+") not in _PATH_KEYS:
+        return argument
+    exists = os.path.exists(value)
+    if not exists and (value == "null" or re.fullmatch(r"""(['"]).*\1""", value)):
+        return argument
+    paths = value.split(",") if sweep and not exists and key != "output" else [value]
+    return f"{key}={','.join(map(_quote, paths))}"
+
+
+def _quote(path: str) -> str:
+    # OmegaConf would read ${...} as an interpolation, and backslashes before it as escapes.
+    literal = re.sub(r"(\\*)\$\{", r"\1\1\\${", path)
+    return QuotedString(literal, Quote.single).with_quotes()
