@@ -22,8 +22,8 @@ simulation:
   _target_: torchassim.experiments.simulation.Simulation
   flow: turbulence
   tracer: particles
-  height: 160
-  width: 160
+  height: 128
+  width: 128
   frames: 8
   speed: 1.5
   noise: 3.0

@@ -39,21 +39,30 @@ def main() -> None:
 
 def _run(config: DictConfig) -> None:
     runtime = HydraConfig.get()
-    require(isinstance(config.output, str) and config.output != "", "output", config.output, "a path")
+    require(
+        isinstance(config.output, str) and config.output != "", "output", config.output, "a path"
+    )
     require(isinstance(config.overwrite, bool), "overwrite", config.overwrite, "true or false")
     sweep = runtime.mode == RunMode.MULTIRUN
     folder = Path(runtime.runtime.output_dir if sweep else config.output).expanduser()
     layout.refuse_if_taken(folder, config.overwrite)
 
-    from torchassim.run.job import Job  # Late, so that --help does not wait for PyTorch.
+    # The imports are late, so that --help and errors do not wait for libraries they do not need.
+    from torchassim.run.job import Job
 
     job = Job.from_config(config)
     layout.prepare(folder)
+    from torchassim.run.results import write_results
+
     # Hydra would write these before any check, over those of a result that is then refused.
     (folder / ".hydra").mkdir(exist_ok=True)
-    for name, part in (("config", config), ("hydra", runtime), ("overrides", runtime.overrides.task)):
+    for name, part in (
+        ("config", config),
+        ("hydra", runtime),
+        ("overrides", runtime.overrides.task),
+    ):
         OmegaConf.save(part, folder / ".hydra" / f"{name}.yaml")
-    _print_summary(job.run(folder, runtime.runtime.choices["method"]), folder)
+    _print_summary(write_results(job, folder, runtime.runtime.choices["method"]), folder)
 
 
 def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
@@ -62,7 +71,9 @@ def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
         print(f"  {metrics['method']:14}{metrics['error']:.4f}")
         if "horn_schunck_error" in metrics:
             print(f"  {'horn_schunck':14}{metrics['horn_schunck_error']:.4f}")
-    print(f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s. See {folder / layout.PICTURE}")
+    print(
+        f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s. See {folder / layout.PICTURE}"
+    )
 
 
 def _explain(error: BaseException) -> str:

@@ -25,4 +25,6 @@ def require_number(key: str, value: object, least: float, *, strict: bool = Fals
         return
     valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     valid = valid and (value > least if strict else value >= least)  # type: ignore[operator]
-    require(valid, key, value, f"a number above {least}" if strict else f"a number, {least} or more")
+    require(
+        valid, key, value, f"a number above {least}" if strict else f"a number, {least} or more"
+    )

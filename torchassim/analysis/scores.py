@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from torch import Tensor
 
@@ -42,6 +41,6 @@ class ErrorScore:
         squares = inner or list(self._squares.values())
         return math.sqrt(sum(squares) / len(squares)) if squares else math.nan
 
-    def summary(self) -> dict[str, Any]:
-        by_frame = {str(time): math.sqrt(square) for time, square in self._squares.items()}
-        return {"error": self.rms if by_frame else None, "error_by_frame": by_frame}
+    @property
+    def by_frame(self) -> dict[int, float]:
+        return {time: math.sqrt(square) for time, square in self._squares.items()}

@@ -34,8 +34,8 @@ class Simulation:
     """`turbulence`, or one of the steady `shear_layer`, `cylinder` and `source`."""
     tracer: str = "particles"
     """`particles` or `dye`."""
-    height: int = 160
-    width: int = 160
+    height: int = 128
+    width: int = 128
     frames: int = 8
     speed: float = 1.5
     """Pixels per frame: the RMS of the eddies, the speed of the stream, or the peak outflow."""

@@ -46,7 +46,9 @@ def read(
     images = _open(source, [Path(region) for region in (mask, ignore) if _is_path(region)], name)
     indices = range(len(images))[start:stop:stride]
     if len(indices) < 2:
-        chosen = "" if len(indices) == len(images) else f", start, stop and stride leave {len(indices)}"
+        chosen = (
+            "" if len(indices) == len(images) else f", start, stop and stride leave {len(indices)}"
+        )
         raise InputError(
             f"{name} holds {len(images)} frame{'' if len(images) == 1 else 's'}{chosen}, "
             "and motion needs at least 2. Give more frames."

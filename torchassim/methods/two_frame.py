@@ -29,12 +29,16 @@ def pairwise_flow(
     for start in range(0, len(frames) - 1, count):
         stop = min(start + count + 1, len(frames))
         observer.progress(start, f"frames {frames.times[start]} to {frames.times[stop - 1]}")
-        between = displacements(standardise(frames.load(start, stop))[0])
+        images = standardise(frames.load(start, stop))[0]
+        between = displacements(images)
+        speed = float(between.square().sum(1).mean().sqrt())
+        # A pair with a blank frame measures nothing, and must not halve its neighbour's answer.
+        between[(images[:-1] + images[1:]).isnan().flatten(1).all(1)] = torch.nan
         parts = [between[:1] if before is None else before, between]
         before = between[-1:]
         around = torch.cat([*parts, before] if stop == len(frames) else parts)
-        kinematics = kinematics_of_velocity((around[:-1] + around[1:]) / 2)
-        speed = float(between.square().sum(1).mean().sqrt())
+        velocity = torch.stack([around[:-1], around[1:]]).nanmean(0).nan_to_num()
+        kinematics = kinematics_of_velocity(velocity)
         observer.iteration({"flow/rms_speed": speed}, kinematics[-1])
         yield flow_at(frames, start, kinematics)
 
@@ -43,7 +47,7 @@ def pairwise_flow(
 class HornSchunck:
     """Multiresolution Horn-Schunck optical flow: the baseline, which knows no physics."""
 
-    smoothness: float = 2.5
+    smoothness: float = 1.2
     """About the length, in pixels, that the flow is averaged over."""
     warps: int = 4
     """Linearisations on each level of the pyramid."""

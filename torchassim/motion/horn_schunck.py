@@ -45,7 +45,12 @@ def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int)
 
 
 def _increment(
-    velocity: Tensor, slope: Tensor, change: Tensor, alpha2: float, iterations: int, grid: SpectralGrid
+    velocity: Tensor,
+    slope: Tensor,
+    change: Tensor,
+    alpha2: float,
+    iterations: int,
+    grid: SpectralGrid,
 ) -> Tensor:
     """Solve (∇I ∇Iᵀ - α² Δ) δ = α² Δw - ∇I ∂I/∂t by conjugate gradients, for each pair."""
 

@@ -22,7 +22,10 @@ def pyramid_scales(canvas: Canvas) -> list[int]:
     A level finds shifts of up to about one and a half of its cells.
     """
     scales = [1]
-    while scales[0] < _COARSEST_SCALE and math.prod(canvas.frame) >= (2 * scales[0] * _FEWEST_CELLS) ** 2:
+    while (
+        scales[0] < _COARSEST_SCALE
+        and math.prod(canvas.frame) >= (2 * scales[0] * _FEWEST_CELLS) ** 2
+    ):
         scales.insert(0, 2 * scales[0])
     return scales
 
@@ -76,7 +79,9 @@ class FramePairs:
         later = slice(pairs.start + 1, pairs.stop + 1)
         first = sample(self._enlarged[pairs], bend - half)[:, 0]
         second = sample(self._enlarged[later], bend + half)[:, 0]
-        seen = (sample(self._seen[pairs], bend - half) * sample(self._seen[later], bend + half))[:, 0]
+        seen = (sample(self._seen[pairs], bend - half) * sample(self._seen[later], bend + half))[
+            :, 0
+        ]
         seen = (2 * seen - 1).clamp_min(0)
         mean = (first + second) / 2
         mean_hat = grid.to_spectral(mean)

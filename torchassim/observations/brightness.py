@@ -9,11 +9,9 @@ from torch import Tensor
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.observations.alignment import Aligned
-import os
-X = lambda k, d: type(d)(os.environ.get(k, d))
 
 _NEIGHBOURHOOD = 6.0
-_NEAR_SHARE, _AROUND_SHARE = X("NEAR", 0.3), X("AR", 0.45)
+_NEAR_SHARE, _AROUND_SHARE = 0.3, 0.45
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,9 @@ class NormalEquations:
         change = velocity - self.reference
         du, dv = change.unbind(-3)
         xx, xy, yy = self.curvature.unbind(-3)
-        return (self.gradient * change).sum() + (du * (xx * du + 2 * xy * dv) + yy * dv * dv).sum() / 2
+        return (self.gradient * change).sum() + (
+            du * (xx * du + 2 * xy * dv) + yy * dv * dv
+        ).sum() / 2
 
 
 def linearise(
@@ -96,8 +96,10 @@ def linearise(
     xx, xy, yy, spurious = resize(products, grid.shape).unbind(1)
     pull_hat = pixels.to_spectral(slope * (weight * residual)[:, None])
     # Along a dye contour the feigned curvature is all there is, and would stall the outer loop.
+    # Coarse frames may be far from aligned, and there it is the damping that keeps steps safe.
     least = (xx + yy) / 2 - torch.hypot((xx - yy) / 2, xy)
-    cut = torch.minimum(spurious, 0.9 * least)
+    cut = torch.minimum(spurious, 0.9 * least) * (pixels.spacing == (1, 1))
+    cut = torch.minimum(cut, (xx + yy) / 2 - least)
     return NormalEquations(
         reference,
         cell * grid.to_physical(pixels.resample(pull_hat, grid)),

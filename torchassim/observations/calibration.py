@@ -8,10 +8,11 @@ from torch import Tensor
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.warp import sample
 from torchassim.observations.alignment import Aligned
-from torchassim.observations.brightness import X, Camera, band_pass, residual_hat
+from torchassim.observations.brightness import Camera, band_pass, residual_hat
 
 _SMOOTHINGS = (0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0)
 _BACKGROUNDS = (1.5, 2.5, 4.0, 8.0, 16.0, 64.0)
+_NEARLY = 0.9
 _LEAST_NOISE = 1e-3
 _RINGS_PER_RADIAN = 40
 
@@ -52,8 +53,10 @@ def calibrate(
     variance = (gain**2 * steepness * density).sum(1) / response + _LEAST_NOISE**2
     merit = response / variance
     # Among filters that are nearly as good, the smoothest has the widest linear range.
-    near_best = merit >= X("NB", 0.9) * merit.max()
-    best = int(torch.where(near_best, widths[:, 0] / cell + 1e-3 * merit / merit.max(), -1).argmax())
+    near_best = merit >= _NEARLY * merit.max()
+    best = int(
+        torch.where(near_best, widths[:, 0] / cell + 1e-3 * merit / merit.max(), -1).argmax()
+    )
     return Camera(
         smoothing=float(widths[best, 0]),
         background=float(widths[best, 1]),

@@ -1,6 +1,5 @@
 """Images on a common scale of brightness."""
 
-import torch
 from torch import Tensor
 
 

@@ -63,7 +63,9 @@ def fit_spectrum(
 
     This is Whittle's likelihood, searched over length and slope, with the amplitude in closed form.
     """
-    lengths = 2 ** torch.linspace(1, 9, 33) if given.length is None else torch.tensor([given.length])
+    lengths = (
+        2 ** torch.linspace(1, 9, 33) if given.length is None else torch.tensor([given.length])
+    )
     slopes = torch.linspace(1.2, 8, 69) if given.slope is None else torch.tensor([given.slope])
     length, slope = torch.cartesian_prod(lengths.to(k2), slopes.to(k2)).unbind(1)
     shapes = matern(k2, length[:, None], slope[:, None], area)

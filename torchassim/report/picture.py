@@ -36,7 +36,9 @@ def draw_flow(flow: Flow, index: int, image: Tensor, title: str, path: Path) -> 
         "vorticity (red turns clockwise)": (flow.vorticity[index], signed),
         "divergence (red spreads)": (flow.divergence[index], signed),
     }
-    for axes, (name, (field, (colours, low, high, unit))) in zip(panels, fields.items(), strict=True):
+    for axes, (name, (field, (colours, low, high, unit))) in zip(
+        panels, fields.items(), strict=True
+    ):
         shown = axes.imshow(field.numpy(force=True), cmap=colours, vmin=low, vmax=high)
         axes.set(title=name, facecolor="0.6")
         figure.colorbar(shown, ax=axes, label=unit, shrink=0.85)

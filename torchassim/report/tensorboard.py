@@ -38,7 +38,9 @@ class TensorBoard(Observer):
         limit = colour_limit(fields[2:])
         for name, field in zip(("vorticity", "divergence"), fields[2:], strict=True):
             colours = matplotlib.colormaps[SIGNED_COLOURS]((0.5 + field / limit / 2).numpy())
-            self._writer.add_image(f"fields/{name}", colours[..., :3], self._step, dataformats="HWC")
+            self._writer.add_image(
+                f"fields/{name}", colours[..., :3], self._step, dataformats="HWC"
+            )
         self._writer.flush()
         self._step += 1
 

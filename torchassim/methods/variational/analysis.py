@@ -1,11 +1,16 @@
 """The inner loop: the best trajectory for linearised data, under one hypothesis about the flow."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics, Persistence
 from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.fields.grid import SpectralGrid
 from torchassim.methods.variational.cost import Control, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.statistics import Spectra
@@ -15,6 +20,7 @@ from torchassim.priors.base import Prior
 
 _NEGLIGIBLE_GAIN = 0.05
 """In the cost, which is a log probability."""
+_CELLS_PER_THREAD = 20_000
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,23 @@ def analyse(
     background, model_error = hypothesis.spectra.gaussians(grid)
     cost = WeakConstraintCost(data, prior, background, hypothesis.dynamics(start), model_error)
     control = Control(cost, start.states * (background.variance > 0), data.mean_information())
-    best = minimiser.minimise(control.cost, control.origin(), iterations, _NEGLIGIBLE_GAIN)
+    with _threads_for(grid):
+        best = minimiser.minimise(control.cost, control.origin(), iterations, _NEGLIGIBLE_GAIN)
     states, forecasts = control.trajectory(best)
     terms = {name: float(value) for name, value in cost.terms(states, forecasts).items()}
     return Analysis(hypothesis, Trajectory(states, grid), forecasts, terms, minimiser)
+
+
+@contextmanager
+def _threads_for(grid: SpectralGrid) -> Iterator[None]:
+    """Use no more CPU threads than the grid can feed: on small transforms they only spin."""
+    available = torch.get_num_threads()
+    useful = max(1, math.prod(grid.shape) // _CELLS_PER_THREAD)
+    if grid.device.type != "cpu" or useful >= available:
+        yield
+        return
+    torch.set_num_threads(useful)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(available)

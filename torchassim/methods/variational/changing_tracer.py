@@ -9,13 +9,14 @@ on a pair that it has not seen.
 from dataclasses import replace
 
 from torchassim.methods.variational.window_fit import WindowFit
-from torchassim.priors.spectrum import Spectrum, first_guess
+from torchassim.priors.spectrum import Spectrum
 
 _TRIAL_PAIRS, _LOOPS = 2, 5
-_CLEAR_WIN = 0.9
+_CLEAR_WIN = 0.96
 """The mean squared misfit of the unseen pair must fall to this share."""
 _GRID_SPACING = 4.0
-_ERROR_SHARE, _ERROR_LENGTH, _ERROR_SLOPE = 0.6, 8.0, 3.0
+_LENGTH, _SLOPE = 30.0, 3.0
+_ERROR_SHARE, _ERROR_LENGTH = 0.5, 8.0
 
 
 def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:
@@ -26,8 +27,8 @@ def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:
         return fit
     velocity = fit.canvas.crop(fit.trajectory.velocity(fit.canvas.pixels))
     speed = float(velocity.var((-2, -1)).sum(1).mean().sqrt())
-    flow = Spectrum(**vars(first_guess(Spectrum(), speed)))
-    error = Spectrum(_ERROR_SHARE * speed, _ERROR_LENGTH, _ERROR_SLOPE)
+    flow = Spectrum(speed, _LENGTH, _SLOPE)
+    error = Spectrum(_ERROR_SHARE * speed, _ERROR_LENGTH, _SLOPE)
     close = replace(
         given,
         dynamics="persistence",
@@ -44,10 +45,9 @@ def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:
     trial.refine(fit.trajectory[first:last])
     # The holder has seen the last pair, so the comparison leans its way.
     holder, rival = (
-        fit.term.misfit(forecast, last) for forecast in (fit.trajectory[-2:-1], trial.trajectory[-1:])
+        fit.term.misfit(forecast, last)
+        for forecast in (fit.trajectory[-2:-1], trial.trajectory[-1:])
     )
-    import os
-    if os.environ.get("DBG"): print("CV", rival / holder, speed)
     if not rival < _CLEAR_WIN * holder:
         return fit
     refit = WindowFit(fit.images, close, fit.report)

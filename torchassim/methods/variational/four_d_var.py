@@ -43,7 +43,9 @@ class FourDVar(Settings):
             yield flow_at(frames, start, kinematics, chosen.pop())
 
 
-def fit_window(images: Tensor, settings: Settings, report: Callable[[WindowFit], None]) -> WindowFit:
+def fit_window(
+    images: Tensor, settings: Settings, report: Callable[[WindowFit], None]
+) -> WindowFit:
     fit = WindowFit(images, settings, report)
     fit.refine(fit.start_coarse())
     return refit_if_tracer_changes(fit)

@@ -41,7 +41,9 @@ class ImageTerm:
         self._loop += 1
         return NormalEquations.join(
             [
-                linearise(aligned, self.camera, pixels, trajectory[pairs].velocity(), trajectory.grid)
+                linearise(
+                    aligned, self.camera, pixels, trajectory[pairs].velocity(), trajectory.grid
+                )
                 for aligned, pairs in zip(batches, self._pairs.batches(), strict=True)
             ]
         )

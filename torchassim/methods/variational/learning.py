@@ -14,12 +14,11 @@ from torchassim.methods.variational.analysis import Analysis
 from torchassim.methods.variational.statistics import Exposure, Spectra, StandIn
 from torchassim.priors.base import Gaussian
 from torchassim.priors.spectrum import Spectrum, fit_spectrum
-from torchassim.observations.brightness import X
 
 _RINGS_PER_OCTAVE = 3
-_UPDATE_LIMITS = (1 / X("DN", 4.0), 30)
+_UPDATE_LIMITS = (1 / 4.0, 30)
 """A variance may rise faster than it falls: a prior that has closed hides what would reopen it."""
-_LARGEST_RMS = X("LR", 3.0)
+_LARGEST_RMS = 3.0
 """In units of the fitted flow's RMS speed. A power law would go on to scales beyond the frame."""
 
 

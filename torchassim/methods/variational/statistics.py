@@ -43,7 +43,9 @@ class Spectra(NamedTuple):
         flow[:, 0, 0] = _DRIFT_DEVIATION**2
         error[:, 0, 0] = self.rotational_error.rms**2 + self.divergent_error.rms**2 + 1e-4
         error = error * (flow > 0)
-        return Gaussian(grid, state_variance(flow, grid)), Gaussian(grid, state_variance(error, grid))
+        return Gaussian(grid, state_variance(flow, grid)), Gaussian(
+            grid, state_variance(error, grid)
+        )
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,9 @@ class Exposure:
 class StandIn:
     """The homogeneous problem at wavenumbers k² (n,). Arrays are (time mode, part, n)."""
 
-    def __init__(self, spectra: Spectra, exposure: Exposure, k2: Tensor, grid: SpectralGrid) -> None:
+    def __init__(
+        self, spectra: Spectra, exposure: Exposure, k2: Tensor, grid: SpectralGrid
+    ) -> None:
         pairs = exposure.pairs
         frequency = (math.pi / pairs * torch.arange(pairs).to(k2))[:, None, None]
         self.variances = spectra.variances(k2, grid).clamp_min(1e-40)

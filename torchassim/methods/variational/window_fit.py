@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,17 +18,17 @@ from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.statistics import Exposure, Spectra, complexity, resolution
 from torchassim.methods.variational.trajectory import Trajectory
 from torchassim.observations.alignment import pyramid_scales
-from torchassim.observations.brightness import NormalEquations, X
+from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.spectrum import first_guess
 
 _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 """The spectra to start from, in the order of `Spectra`."""
 _LEARNING_SCALE = 4
 """Coarser images than this say too little about the spectra and the dynamics."""
-_COARSE_LOOPS, _COARSE_TOLERANCE = X("CO", 4), 0.03
+_COARSE_LOOPS, _COARSE_TOLERANCE = 4, 0.03
 _CELLS_PER_SCALE = 3
 _CONTEST_LOOPS = (1, 7)
-_TOLERANCE = X("TOL", 0.5)
+_TOLERANCE = 0.5
 """The loop ends when it moves the flow by less than this share of the expected error."""
 _FINEST_SPACING = {True: 3.0, False: 2.0}
 """With Navier-Stokes, whose cost grows as the inverse cube of the spacing, and without."""
@@ -78,7 +79,9 @@ class WindowFit:
         self._regrid(self.settings.grid_spacing or spacing)
         for loop in range(self.settings.outer_loops):
             self._outer_loop(contest=loop in _CONTEST_LOOPS)
-            wavenumber, error = resolution(self.hypothesis.spectra, self.exposure, self.canvas.pixels)
+            wavenumber, error = resolution(
+                self.hypothesis.spectra, self.exposure, self.canvas.pixels
+            )
             if self._follow(2 * math.pi / 3 / wavenumber, may_coarsen=loop == 2):
                 continue
             self.converged = loop >= 2 and self.change <= _TOLERANCE * error
@@ -88,7 +91,10 @@ class WindowFit:
     def _follow(self, spacing: float, may_coarsen: bool) -> bool:
         """Move the grid towards this spacing, and return whether it changed."""
         finest = _FINEST_SPACING[self.hypothesis.navier_stokes]
-        now, wanted = max(self.trajectory.grid.spacing), min(max(spacing, finest), _COARSEST_SPACING)
+        now, wanted = (
+            max(self.trajectory.grid.spacing),
+            min(max(spacing, finest), _COARSEST_SPACING),
+        )
         worthwhile = wanted < now / 1.15 or (may_coarsen and wanted > 1.5 * now)
         if self.settings.grid_spacing is not None or not worthwhile:
             return False
@@ -130,23 +136,23 @@ class WindowFit:
         """Try the other dynamics, then the other view of divergence, and keep the likelier."""
         seen = float(data.seen.mean())
 
-        def surprise(analysis: Analysis) -> float:
-            """Minus the log evidence, with a handicap that makes Navier-Stokes earn its cost."""
-            occam = seen * complexity(analysis.hypothesis.spectra, exposure, holder.trajectory.grid)
-            return sum(analysis.terms.values()) + occam + analysis.hypothesis.navier_stokes * handicap
-
+        # Navier-Stokes is slower, so it must do better than tie.
         handicap = 1 + 0.1 * holder.terms["model_error"]
-        open_questions = {
-            "navier_stokes": self.settings.dynamics is None and len(self.trajectory) > 1,
-            "diverges": self.settings.divergent.rms is None,
-        }
-        self.note = ""
-        for question, is_open in open_questions.items():
-            if is_open:
-                other = replace(holder.hypothesis, **{question: not getattr(holder.hypothesis, question)})
-                rival = self._analyse(data, other, holder.trajectory, LBFGS())
-                self.note += f" {question[0]}{int(getattr(other, question))}:{surprise(holder) - surprise(rival):.0f}[{sum(holder.terms.values())-sum(rival.terms.values()):.0f}]"
-                holder = min(holder, rival, key=surprise)
+
+        def surprise(analysis: Analysis) -> float:
+            """Return minus the log evidence."""
+            hypothesis = analysis.hypothesis
+            occam = seen * complexity(hypothesis.spectra, exposure, analysis.trajectory.grid)
+            return sum(analysis.terms.values()) + occam + handicap * hypothesis.navier_stokes
+
+        def challenge(**change: Any) -> Analysis:
+            rival = replace(holder.hypothesis, **change)
+            return min(holder, self._analyse(data, rival, holder.trajectory, LBFGS()), key=surprise)
+
+        if self.settings.dynamics is None and len(self.trajectory) > 1:
+            holder = challenge(navier_stokes=not holder.hypothesis.navier_stokes)
+        if self.settings.divergent.rms is None:
+            holder = challenge(diverges=not holder.hypothesis.diverges)
         return holder
 
     def _learn(self, data: NormalEquations, exposure: Exposure) -> None:

@@ -28,6 +28,8 @@ def cross_fade(windows: Sequence[range], results: Iterable[Tensor]) -> Iterator[
             phase = math.pi * (torch.arange(shared).to(values) + 0.5) / shared
             weight = ((1 - phase.cos()) / 2).reshape(-1, *[1] * (values.ndim - 1))
             values[:shared] = torch.lerp(pending, values[:shared], weight)
-        finished = (windows[index + 1].start if index + 1 < len(windows) else window.stop) - window.start
+        finished = (
+            windows[index + 1].start if index + 1 < len(windows) else window.stop
+        ) - window.start
         pending = values[finished:].clone()
         yield window.start, values[:finished]
