@@ -20,7 +20,7 @@ def require_integer(key: str, value: object, least: int) -> None:
 
 
 def require_number(key: str, value: object, least: float, *, strict: bool = False) -> None:
-    """Refuse anything but None, which leaves the choice to the data, or a number from `least` up."""
+    """Refuse all but a number from `least` up, or None, which leaves the choice to the data."""
     if value is None:
         return
     valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -1,11 +1,9 @@
 """How far a flow is from the truth."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from torch import Tensor
-
-from torchassim.flow import Flow
 
 BORDER = 8
 
@@ -26,8 +24,8 @@ class ErrorScore:
         self._times: list[int] = []
         self._squares: dict[int, float] = {}
 
-    def add(self, flow: Flow) -> None:
-        for time, velocity in zip(flow.time.tolist(), flow.velocity, strict=True):
+    def add(self, times: Iterable[int], velocities: Tensor) -> None:
+        for time, velocity in zip(times, velocities, strict=True):
             self._times.append(time)
             if time in self._truth:
                 square = squared_error(velocity, self._truth[time])

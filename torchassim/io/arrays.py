@@ -18,7 +18,8 @@ def load_npy(path: Path) -> NDArray[Any]:
         values: NDArray[Any] = np.lib.format.open_memmap(path, mode="r")
     except (OSError, ValueError, EOFError) as error:
         raise InputError(
-            f"{path} cannot be read as an array of numbers ({error}). Save it again with numpy.save."
+            f"{path} cannot be read as an array of numbers ({error}). "
+            "Save it again with numpy.save."
         ) from error
     return values
 

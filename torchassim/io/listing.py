@@ -70,7 +70,8 @@ def _one_series(files: list[Path], folder: str | Path, key: str) -> list[Path]:
     kept = [file for file, pattern in zip(files, patterns, strict=True) if pattern == series[0]]
     if odd := sorted(set(files) - set(kept)):
         log.warning(
-            "Left out, as named unlike the other files: %s. A mask counts only if given as mask=FILE.",
+            "Left out, as named unlike the other files: %s. "
+            "A mask counts only if it is given as mask=FILE.",
             _some(odd),
         )
     return kept

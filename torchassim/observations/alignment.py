@@ -22,10 +22,8 @@ def pyramid_scales(canvas: Canvas) -> list[int]:
     A level finds shifts of up to about one and a half of its cells.
     """
     scales = [1]
-    while (
-        scales[0] < _COARSEST_SCALE
-        and math.prod(canvas.frame) >= (2 * scales[0] * _FEWEST_CELLS) ** 2
-    ):
+    coarsest = min(_COARSEST_SCALE, math.sqrt(math.prod(canvas.frame)) / _FEWEST_CELLS)
+    while 2 * scales[0] <= coarsest:
         scales.insert(0, 2 * scales[0])
     return scales
 
@@ -46,7 +44,7 @@ class Aligned:
 
 
 class FramePairs:
-    """Consecutive images (time, y, x), NaN where unseen, on a canvas at `scale` pixels a cell."""
+    """Consecutive images (time, y, x), NaN where unseen, on a canvas in cells of `scale` px."""
 
     def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1) -> None:
         self.grid = canvas.pixels.with_spacing(scale)

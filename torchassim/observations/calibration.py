@@ -37,8 +37,10 @@ def calibrate(
     shared = steepness - k2 * misfit / 4
 
     cell = max(pixels.spacing)
+    side = max(float(aligned.seen.sum((-2, -1)).max().sqrt()) for aligned in batches)
+    blurs = [cell * s for s in _SMOOTHINGS if s <= max(side / 12, _SMOOTHINGS[0])]
     widths = torch.cartesian_prod(
-        k2.new_tensor([cell * s for s in _SMOOTHINGS] if smoothing is None else [smoothing]),
+        k2.new_tensor(blurs if smoothing is None else [smoothing]),
         k2.new_tensor([cell * b for b in _BACKGROUNDS] if background is None else [background]),
     )
     gain = band_pass(k2, widths[:, :1], widths[:, 1:]).square()

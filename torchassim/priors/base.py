@@ -33,7 +33,7 @@ class Gaussian:
         return state * self._inverse_deviation
 
     def energy(self, state: Tensor) -> Tensor:
-        """Return minus the log density, up to a constant, for each of the states (..., 2, ky, kx)."""
+        """Return minus the log density, up to a constant, of each state in (..., 2, ky, kx)."""
         return (self.grid.power(state) * self.precision).sum((-3, -2, -1)) / 2
 
 

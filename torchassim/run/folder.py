@@ -12,7 +12,8 @@ FLOW, METRICS, PICTURE, TENSORBOARD = "flow.nc", "metrics.json", "flow.png", "te
 def refuse_if_taken(folder: Path, overwrite: bool) -> None:
     if not overwrite and os.path.exists(folder / FLOW):
         raise InputError(
-            f"output: {folder} already holds a result. Choose another folder, or add overwrite=true."
+            f"output: {folder} already holds a result. "
+            "Choose another folder, or add overwrite=true."
         )
 
 

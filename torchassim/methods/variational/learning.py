@@ -25,7 +25,7 @@ _LARGEST_RMS = 3.0
 def learn_spectra(
     analysis: Analysis, given: tuple[Spectrum, ...], exposure: Exposure, window: Tensor
 ) -> Spectra:
-    """Return the spectra that would explain the fit inside `window` (y, x), but for given values."""
+    """Return the spectra that would explain the fit inside `window`. Given values stay."""
     trajectory, spectra = analysis.trajectory, analysis.hypothesis.spectra
     grid, share = trajectory.grid, float(window.square().mean())
     background, model_error = spectra.gaussians(grid)

@@ -31,7 +31,7 @@ class Spectra(NamedTuple):
     divergent_error: Matern
 
     def variances(self, k2: Tensor, grid: SpectralGrid) -> Tensor:
-        """Return the velocity variance per mode as (flow or error, rotational or divergent, ...)."""
+        """Return each mode's velocity variance: (flow or error, rotational or divergent, ...)."""
         return torch.stack([part.variance(k2, grid) for part in self]).unflatten(0, (2, 2))
 
     def gaussians(self, grid: SpectralGrid) -> tuple[Gaussian, Gaussian]:
@@ -70,7 +70,7 @@ class Exposure:
         return cls(pairs, information, correlation, 1 / (1 + 1.4 * correlation * (1 - 1 / pairs)))
 
     def capped(self, spectra: Spectra, grid: SpectralGrid) -> "Exposure":
-        """Lower the weight on a grid too coarse for the data, where the finer flow acts as noise."""
+        """Lower the weight on a grid too coarse for the data, where finer flow acts as noise."""
         finest = float(spectra.variances(torch.tensor(grid.k_max**2), grid)[0].max())
         signal_to_noise = finest * grid.area * self.information * self.pairs
         limit = _FINEST_SIGNAL_TO_NOISE / max(signal_to_noise, 1e-12)
@@ -125,7 +125,7 @@ def resolution(spectra: Spectra, exposure: Exposure, grid: SpectralGrid) -> tupl
 
 
 def complexity(spectra: Spectra, exposure: Exposure, grid: SpectralGrid) -> float:
-    """Return the Occam term of minus the log evidence: half the log of prior over posterior volume."""
+    """Return the evidence's Occam term: the log of the prior volume over the posterior volume."""
     k, modes = _radial_modes(grid, grid.k_max)
     gain = StandIn(spectra, exposure, k**2, grid).gain
     return float(-(modes * torch.log1p(-gain)).sum() / 2)

@@ -1,0 +1,82 @@
+#!/usr/bin/env python3
+"""Error and CPU time of torchassim beside OpenPIV and OpenCV's DIS, on one thread, in one run.
+
+torchassim runs with its defaults. Each peer gets the best of three settings and of nine smoothings
+in space and time, chosen on the score itself, which flatters it. Its time is that of one setting.
+"""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+try:
+    import cases
+    import cv2
+    import peers
+    import torch
+    from scipy import ndimage
+
+    import torchassim
+except ModuleNotFoundError as error:
+    sys.exit(f'The benchmark needs {error.name}. In the checkout, run: pip install -e ".[peers]"')
+
+METHODS = {"4dvar": torchassim.FourDVar(), "horn_schunck": torchassim.HornSchunck()}
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.process_time()
+    return work(), time.process_time() - start
+
+
+def best_of_peer(name: str, case: cases.Case) -> tuple[float, float]:
+    tool, settings = peers.PEERS[name]
+    images, results = peers.as_bytes(case.images.numpy()), []
+    for setting in settings:
+        velocity, seconds = timed(partial(peers.at_frames, tool, images, setting))
+        for frames, pixels in product((0, 0.7, 1.5), (0, 1.5, 3)):
+            smooth = ndimage.gaussian_filter(velocity, (frames, 0, pixels, pixels), mode="nearest")
+            results.append((case.score(torch.from_numpy(smooth)), seconds))
+    return min(results)
+
+
+def compare(name: str, case: cases.Case) -> None:
+    rows = {peer: best_of_peer(peer, case) for peer in peers.PEERS}
+    for label, method in METHODS.items():
+        flow, seconds = timed(partial(torchassim.assimilate, case.images, method, device="cpu"))
+        rows[label] = case.score(flow.velocity), seconds
+    for label, (score, seconds) in rows.items():
+        per_pair, ratio = seconds / (len(case.images) - 1), seconds / rows["OpenPIV"][1]
+        print(f"| {name} | {label} | {score:.4f} | {per_pair:.2f} | {ratio:.2f} |", flush=True)
+
+
+def main() -> None:
+    known = cases.SIMULATED | cases.RECORDED
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(known)}; default: all at hand")
+    parser.add_argument("--own", nargs=2, type=Path, metavar=("FRAMES", "TRUTH"), help="your files")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(known):
+        parser.error(f"no case is called {', '.join(sorted(unknown))}")
+    chosen = {name: known[name] for name in arguments.cases}
+    if arguments.own:
+        chosen[arguments.own[0].name] = partial(cases.recorded, *arguments.own)
+    cv2.setNumThreads(1)
+    print("| case | method | score | CPU s per pair | time, OpenPIV = 1 |\n" + "| --- " * 5 + "|")
+    for name, make in (chosen or (known if cases.DATA.is_dir() else cases.SIMULATED)).items():
+        try:
+            compare(name, make())
+        except torchassim.InputError as error:
+            sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,16 @@
+import pytest
+import torch
+
+from torchassim.analysis.scores import ErrorScore
+
+
+def test_the_error_leaves_out_end_frames_the_border_and_walls():
+    velocity = torch.full((4, 2, 30, 30), 99.0)
+    velocity[1, :, 8:-8, 8:-8] = torch.tensor([3.0, 4.0])[:, None, None]
+    velocity[2, :, 8:-8, 8:-8] = 0
+    velocity[:, :, 15, 15] = torch.nan
+    score = ErrorScore(dict.fromkeys(range(4), torch.zeros(2, 30, 30)))
+    score.add([0, 1], velocity[:2])
+    score.add([2, 3], velocity[2:])
+    assert score.rms == pytest.approx((25 / 2) ** 0.5)
+    assert score.by_frame[1] == pytest.approx(5)

@@ -1,0 +1,131 @@
+"""What every method must do. A method joins these tests by having a file in configs/method/."""
+
+from importlib.resources import files
+
+import numpy as np
+import pytest
+import torch
+from hydra import compose, initialize_config_module
+from hydra.utils import instantiate
+from scenes import drifting, rms, spots, uniform
+from torch.testing import assert_close
+
+import torchassim
+
+NAMES = sorted(
+    file.name.removesuffix(".yaml")
+    for file in (files("torchassim.configs") / "method").iterdir()
+    if file.name.endswith(".yaml")
+)
+
+
+@pytest.fixture(params=NAMES, scope="module")
+def method(request):
+    with initialize_config_module("torchassim.configs", version_base="1.3"):
+        config = compose("config", [f"method={request.param}"])
+    return instantiate(config.method, _convert_="object")
+
+
+def test_the_configuration_gives_the_defaults_of_the_class(method):
+    assert method == type(method)()
+
+
+@pytest.mark.parametrize(("frames", "shape"), [(2, (48, 64)), (3, (61, 37)), (3, (24, 131))])
+def test_u_runs_along_columns_and_v_down_the_rows(method, frames, shape):
+    flow = torchassim.assimilate(drifting(1.3, -0.6, frames=frames, shape=shape), method)
+    assert flow.velocity.shape == (frames, 2, *shape)
+    assert flow.time.tolist() == list(range(frames))
+    assert rms(flow.velocity - uniform(1.3, -0.6)) < 0.03
+    assert (flow.flag == 0).all()
+
+
+def test_turning_from_x_towards_y_is_positive_vorticity(method):
+    flow = torchassim.assimilate(spots(lambda z, t: z * np.exp(0.03j * t)), method)
+    assert float(flow.vorticity[:, 10:-10, 10:-10].mean()) == pytest.approx(0.06, rel=0.05)
+    assert float(flow.divergence[:, 10:-10, 10:-10].mean()) == pytest.approx(0, abs=0.003)
+    assert (flow.v[:, 24, 50] > 0).all()
+
+
+def test_spreading_is_positive_divergence(method):
+    flow = torchassim.assimilate(spots(lambda z, t: z * np.exp(0.02 * t)), method)
+    assert float(flow.divergence[:, 10:-10, 10:-10].mean()) == pytest.approx(0.04, rel=0.05)
+
+
+def test_a_record_is_the_velocity_at_the_instant_of_its_frame(method):
+    flow = torchassim.assimilate(spots(lambda z, t: z + 0.15 * t**2, frames=5), method)
+    assert flow.u[1:-1, 8:-8, 8:-8].mean((1, 2)).tolist() == pytest.approx(
+        [0.3, 0.6, 0.9], abs=0.02
+    )
+
+
+def test_a_large_shift_is_found(method):
+    flow = torchassim.assimilate(drifting(14, 3, frames=2, shape=(128, 160), noise=3), method)
+    assert rms(flow.velocity - uniform(14, 3), border=12) < 0.1
+
+
+def test_a_stride_changes_the_times_but_not_the_unit(method):
+    frames = torchassim.read(drifting(0.5, 0.25, frames=6), start=1, stride=2)
+    flow = torchassim.assimilate(frames, method)
+    assert flow.time.tolist() == [1, 3, 5]
+    assert rms(flow.velocity - uniform(0.5, 0.25)) < 0.02
+
+
+@pytest.mark.parametrize("kind", ["black", "grey", "unseen", "identical"])
+def test_blank_or_identical_frames_give_zero_flow(method, kind):
+    images = drifting(0, 0) if kind == "identical" else np.zeros((3, 40, 50), np.float32)
+    flow = torchassim.assimilate(images + {"grey": 77, "unseen": np.nan}.get(kind, 0), method)
+    assert flow.velocity.abs().max() < 1e-4
+    assert (flow.flag == (0 if kind == "identical" else 1)).all()
+
+
+def test_a_blank_frame_does_not_spoil_its_neighbours(method):
+    images = drifting(1, 0.5, frames=5)
+    images[2] = 0
+    flow = torchassim.assimilate(images, method)
+    assert rms(flow.velocity[[0, 1, 3, 4]] - uniform(1, 0.5)) < 0.05
+    assert flow.flag.amax((1, 2)).tolist() == [0, 0, 1, 0, 0]
+
+
+def test_what_lies_under_masks_has_no_effect_and_is_flagged(method):
+    images, (fluid, visible) = drifting(1, 0.5), np.ones((2, 48, 64), bool)
+    fluid[10:20, 10:22], visible[28:36, 40:50] = False, False
+    flow, scribbled = (
+        torchassim.assimilate(torchassim.read(source, mask=fluid, ignore=visible), method)
+        for source in (images, np.where(fluid & visible, images, 1e4 * images[::-1]))
+    )
+    assert_close(flow.velocity, scribbled.velocity, equal_nan=True, atol=0, rtol=0)
+    assert (flow.flag.numpy() == 2 * ~fluid + ~visible).all()
+    for field in (flow.u, flow.v, flow.vorticity, flow.divergence):
+        assert (field.isnan().numpy() == ~fluid).all()
+    assert rms(flow.velocity - uniform(1, 0.5)) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_flow_follows_a_transposition_and_ignores_the_unit_of_brightness(method, seed):
+    images = spots(lambda z, t: z + t * np.sin(z.imag / 9), seed=seed, noise=2)
+    flow = torchassim.assimilate(images, method)
+    other = torchassim.assimilate(1e-6 * images.transpose(0, 2, 1).astype(float) + 300, method)
+    assert rms(other.velocity.transpose(-2, -1).flip(1) - flow.velocity) < 0.01
+
+
+def test_the_input_is_left_alone_and_a_seed_repeats(method):
+    images = torch.from_numpy(drifting(1, 0, noise=3)).requires_grad_()
+    before = images.detach().clone()
+    first, second = (torchassim.assimilate(images, method, device="cpu", seed=3) for _ in range(2))
+    assert torch.equal(first.velocity, second.velocity)
+    assert torch.equal(images, before)
+
+
+def test_no_tensor_is_made_on_the_default_device(method):
+    """With `meta` as the default, a tensor that does not follow the input fails on first use."""
+    frames = torchassim.read(drifting(1, 0, frames=4))
+    with torch.device("meta"):
+        flow = torchassim.assimilate(frames, method, device="cpu")
+    assert rms(flow.velocity - uniform(1, 0)) < 0.03
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+def test_cuda_agrees_with_the_cpu(method):
+    images = spots(lambda z, t: z * np.exp(0.03j * t), frames=5, noise=2)
+    cpu, cuda = (torchassim.assimilate(images, method, device=name) for name in ("cpu", "cuda"))
+    assert rms(cpu.velocity - cuda.velocity) < 0.01

@@ -1,0 +1,155 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scenes import double_grid, random_state, seeded
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+from torchassim.dynamics.base import Persistence
+from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.fields.biot_savart import state_of, velocity_of
+from torchassim.fields.canvas import Canvas
+from torchassim.methods.variational.cost import Control, WeakConstraintCost
+from torchassim.methods.variational.lbfgs import LBFGS
+from torchassim.methods.variational.statistics import Spectra
+from torchassim.observations.alignment import FramePairs
+from torchassim.observations.brightness import Camera, NormalEquations, linearise
+from torchassim.priors.spectral import SpectralPrior
+from torchassim.priors.spectrum import Matern
+
+GRID, TIMES = double_grid((8, 10), (24.0, 30.0)), 4
+SPECTRA = Spectra(*(Matern(rms, 4.0, 3.0) for rms in (1.0, 0.3, 0.2, 0.1)))
+
+
+def observed(velocity, precision):
+    """The data term of direct measurements, with a precision (time, y, x) for each cell."""
+    curvature = torch.stack([precision, 0 * precision, precision], dim=1)
+    cell = GRID.spacing[0] * GRID.spacing[1]
+    return NormalEquations(velocity, 0 * velocity, curvature, precision / cell, 1 + 0 * precision)
+
+
+def control_for(data, dynamics, reference, grid=GRID):
+    background, model_error = SPECTRA.gaussians(grid)
+    cost = WeakConstraintCost(data, SpectralPrior(), background, dynamics, model_error)
+    return Control(cost, reference, data.mean_information())
+
+
+def measurements(patchy):
+    generator = seeded()
+    velocity = torch.randn(TIMES, 2, *GRID.shape, generator=generator, dtype=torch.float64)
+    precision = torch.rand(TIMES, *GRID.shape, generator=generator, dtype=torch.float64)
+    return velocity, 40 * precision * (precision > 0.3) if patchy else 20 + 0 * precision
+
+
+class Fading:
+    def advance(self, state, duration):
+        return state * torch.exp(-duration * (0.1 * GRID.k2 + 0.7j * GRID.k[0]))
+
+
+def as_matrix(operator):
+    """Return the matrix, on velocities, of an operator on states."""
+    size = 2 * math.prod(GRID.shape)
+    basis = state_of(torch.eye(size, dtype=torch.float64).reshape(size, 2, *GRID.shape), GRID)
+    return velocity_of(operator(basis), GRID).reshape(size, size).T.numpy()
+
+
+def covariance(gaussian):
+    """Return the covariance of the velocity. A white field has a variance of 1/cells per mode."""
+    per_velocity = gaussian.variance / torch.where(GRID.k2 > 0, GRID.k2, 1)
+    return as_matrix(lambda state: state * per_velocity * math.prod(GRID.shape))
+
+
+def kalman_smoother(model, background, error, velocity, precision):
+    """Rauch-Tung-Striebel. The prior on later states enters as a measurement of zero."""
+    mean, spread = np.zeros(len(model)), TIMES * background
+    forecasts, analyses = [], []
+    for time in range(TIMES):
+        if time:
+            mean, spread = model @ mean, model @ spread @ model.T + error
+        forecasts.append((mean, spread))
+        weights = precision[time].expand(2, -1, -1).flatten().numpy()
+        seen = weights > 0
+        rows = np.eye(len(model))[seen]
+        updates = [(rows, velocity[time].flatten().numpy()[seen], np.diag(1 / weights[seen]))]
+        if time:
+            updates.append((np.eye(len(model)), 0 * mean, TIMES * background))
+        for operator, values, noise in updates:
+            gain = (
+                spread @ operator.T @ np.linalg.pinv(operator @ spread @ operator.T + noise, 1e-11)
+            )
+            mean, spread = (
+                mean + gain @ (values - operator @ mean),
+                spread - gain @ operator @ spread,
+            )
+        analyses.append((mean, spread))
+    smoothed = [mean]
+    for (mean, spread), (ahead, wider) in zip(analyses[-2::-1], forecasts[:0:-1], strict=True):
+        gain = spread @ model.T @ np.linalg.pinv(wider, 1e-11)
+        smoothed.insert(0, mean + gain @ (smoothed[0] - ahead))
+    return torch.tensor(np.array(smoothed)).reshape(velocity.shape)
+
+
+def test_a_linear_gaussian_problem_gives_the_kalman_smoother():
+    velocity, precision = measurements(patchy=True)
+    control = control_for(observed(velocity, precision), Fading(), 0 * state_of(velocity, GRID))
+    states, _ = control.trajectory(LBFGS().minimise(control.cost, control.origin(), 200))
+    model = as_matrix(lambda state: Fading().advance(state, 1.0))
+    expected = kalman_smoother(
+        model, *map(covariance, SPECTRA.gaussians(GRID)), velocity, precision
+    )
+    assert expected.std() > 0.1
+    assert_close(velocity_of(states, GRID), expected, atol=1e-5, rtol=0)
+
+
+def test_the_control_solves_a_homogeneous_problem_in_one_step():
+    velocity, precision = measurements(patchy=False)
+    control = control_for(
+        observed(velocity, precision), Persistence(), 0 * state_of(velocity, GRID)
+    )
+    one, many = (LBFGS().minimise(control.cost, control.origin(), steps) for steps in (1, 50))
+    assert_close(one, many, atol=1e-6, rtol=0)
+
+
+def test_the_gradient_of_the_whole_cost_passes_the_taylor_test():
+    reference = random_state(GRID, (TIMES,), divergent=0.3)
+    dynamics = NavierStokes(GRID, 0.1, max_step=0.5)
+    control = control_for(observed(*measurements(patchy=True)), dynamics, reference)
+    origin = control.origin().requires_grad_()
+    direction = torch.randn(origin.shape, generator=seeded(1), dtype=torch.float64)
+    value = control.cost(origin)
+    slope = (torch.autograd.grad(value, origin)[0] * direction).sum()
+    large, small = (abs(control.cost(h * direction) - value - h * slope) for h in (1e-3, 1e-4))
+    assert math.log10(large.detach() / small.detach()) == pytest.approx(2, abs=0.02)
+
+
+def test_the_minimiser_backs_off_from_a_cost_that_is_not_finite():
+    def barrier(x):
+        return (50 * x - x.log()).sum()
+
+    best = LBFGS().minimise(barrier, torch.ones(3, dtype=torch.float64), 60)
+    assert best.tolist() == pytest.approx([0.02] * 3, rel=1e-4)
+
+
+@pytest.mark.parametrize("device", ["meta", "fake"])
+def test_an_outer_loop_stays_on_its_device_and_never_reads_a_value(device):
+    def run(device):
+        images = torch.empty(4, 30, 34, device=device)
+        canvas = Canvas.around(images, 7)
+        pairs, grid = FramePairs(images, canvas, scale=2), canvas.pixels.with_spacing(4)
+        states = random_like(grid)
+        aligned = pairs.align(velocity_of(states, grid, pairs.grid), slice(0, 3))
+        data = linearise(aligned, Camera(1, 8, 0.1, 0), pairs.grid, velocity_of(states, grid), grid)
+        control = control_for(data, NavierStokes(grid, 0.1, max_step=0.5), states, grid)
+        origin = control.origin().requires_grad_()
+        return torch.autograd.grad(control.cost(origin), origin)[0]
+
+    def random_like(grid):
+        return grid.to_spectral(torch.empty(3, 2, *grid.shape, device=grid.device))
+
+    if device == "fake":
+        with FakeTensorMode():
+            assert run("meta").device.type == "meta"
+    else:
+        assert run("meta").device.type == "meta"

@@ -1,0 +1,120 @@
+"""The installed command, run in a folder of its own."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+from hydra import compose, initialize_config_module
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchassim import FourDVar, HornSchunck
+from torchassim.experiments.simulation import Simulation
+from torchassim.run.overrides import quote_paths
+
+SCRIPT = [str(Path(sys.executable).with_name("torchassim"))]
+MODULE = [sys.executable, "-m", "torchassim"]
+
+
+def run(where, *arguments, command=SCRIPT):
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    return subprocess.run(
+        [*command, *arguments], cwd=where, env=environment, capture_output=True, text=True
+    )
+
+
+def configured(*arguments):
+    with initialize_config_module("torchassim.configs", version_base="1.3"):
+        return compose("config", quote_paths(arguments))
+
+
+def test_the_main_job_writes_a_whole_result_and_never_replaces_one_unasked(folder, tmp_path):
+    name = "été [1] a=b, $x^$"
+    folder.rename(tmp_path / name)
+    np.save(tmp_path / "truth.npy", np.ones((4, 2, 48, 64)) * [[[1]], [[-0.5]]])
+    done = run(tmp_path, f"input={name}", "output=2024_01_02", "truth=truth.npy")
+    assert done.returncode == 0, done.stderr
+    result = tmp_path / "2024_01_02"
+    assert {path.name for path in tmp_path.iterdir()} == {name, "truth.npy", result.name}
+    flow = xarray.load_dataset(result / "flow.nc")
+    assert (float(flow.u.mean()), float(flow.v.mean())) == pytest.approx((1, -0.5), abs=0.01)
+    assert json.loads(flow.attrs["configuration"])["input"] == name
+    metrics = json.loads((result / "metrics.json").read_text())
+    assert metrics["error"] < 0.01
+    assert metrics["settings"][0]["frames"] == [0, 3]
+    assert Image.open(result / "flow.png").width > 1000
+    events = EventAccumulator(str(result / "tensorboard")).Reload()
+    assert len(events.Scalars("cost/data")) > 3
+    assert {"fields/velocity", "fields/vorticity"} <= set(events.Tags()["images"])
+
+    before = {path: path.read_bytes() for path in result.rglob("*.*") if path.is_file()}
+    assert result / ".hydra" / "config.yaml" in before
+    again = [f"input={name}", "output=2024_01_02", "method=horn_schunck"]
+    assert "overwrite=true" in run(tmp_path, *again).stderr
+    assert all(path.read_bytes() == content for path, content in before.items())
+    assert run(tmp_path, *again, "overwrite=true").returncode == 0
+    assert json.loads((result / "metrics.json").read_text())["method"] == "horn_schunck"
+
+
+def test_with_no_input_it_scores_a_simulation_beside_the_baseline(tmp_path):
+    done = run(tmp_path, command=MODULE)
+    assert done.returncode == 0, done.stderr
+    (file,) = tmp_path.glob("outputs/*/*/metrics.json")
+    metrics = json.loads(file.read_text())
+    assert metrics["error"] < metrics["horn_schunck_error"] / 2
+    assert f"{metrics['error']:.4f}" in done.stdout
+    assert f"{metrics['horn_schunck_error']:.4f}" in done.stdout
+
+
+def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
+    arguments = ["--multirun", "input=frames", "output=sweep", "method=horn_schunck", "start=0,1"]
+    done = run(tmp_path, *arguments)
+    assert done.returncode == 0, done.stderr
+    flows = [xarray.load_dataset(tmp_path / "sweep" / job / "flow.nc") for job in "01"]
+    assert [flow.sizes["time"] for flow in flows] == [4, 3]
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("input=absent", "absent does not exist"),
+        ("method=5dvar", "Choose from 4dvar, horn_schunck"),
+        ("inptu=frames", "'inptu'"),
+        ("frames", "KEY=VALUE"),
+        ("method.window=1", "method.window=1"),
+        ("device=cuda:99", "Use device=cpu"),
+        ("output=frames/im8.png/result", "cannot be written"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing_behind(folder, tmp_path, argument, message):
+    done = run(tmp_path, "input=frames", argument)
+    assert done.returncode == 1
+    assert message in done.stderr.splitlines()[-1]
+    assert "Traceback" not in done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["frames"]
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["2024_01_02", "a=b", "x,y", "[1]/*.png", "it's", "${HOME}", r"a\${b}", "C:\\run\\", "1e3"],
+)
+def test_a_path_reaches_the_configuration_as_typed(path):
+    assert configured(f"input={path}").input == path
+
+
+@pytest.mark.parametrize(
+    ("override", "key", "kind"),
+    [
+        ("method=4dvar", "method", FourDVar),
+        ("method=horn_schunck", "method", HornSchunck),
+        ("seed=0", "simulation", Simulation),
+    ],
+)
+def test_every_setting_has_a_key(override, key, kind):
+    assert set(configured(override)[key]) == {"_target_", *(field.name for field in fields(kind))}

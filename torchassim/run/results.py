@@ -1,0 +1,95 @@
+"""Running a job into its result folder."""
+
+import json
+import logging
+import time
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+from torch import Tensor
+
+from torchassim.analysis.scores import ErrorScore
+from torchassim.flow import Flow
+from torchassim.io.netcdf import FlowWriter
+from torchassim.methods.base import Observer
+from torchassim.methods.two_frame import HornSchunck
+from torchassim.report.picture import draw_flow
+from torchassim.report.progress import ProgressBar
+from torchassim.report.tensorboard import TensorBoard
+from torchassim.run import folder as layout
+from torchassim.run.api import stream
+from torchassim.run.job import Job
+
+log = logging.getLogger(__name__)
+
+
+def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
+    """Stream the flow into a prepared folder, add the rest, and return the metrics."""
+    frames, release = job.frames, version("torchassim")
+    configuration = json.dumps(OmegaConf.to_container(job.config, resolve=True))
+    writer = FlowWriter(folder / layout.FLOW)
+    score, middle = ErrorScore(job.truth), len(frames) // 2
+    settings: list[dict[str, Any]] = []
+    with TensorBoard(folder / layout.TENSORBOARD) as board, ProgressBar(len(frames)) as bar:
+        wall, cpu = time.perf_counter(), time.process_time()
+        for piece in stream(frames, job.method, _Observers(board, bar), job.generator):
+            writer.append(piece)
+            score.add(piece.time.tolist(), piece.velocity)
+            settings.extend(piece.settings)
+            if frames.times[middle] in piece.time:
+                pictured = piece
+        writer.finish(
+            torchassim_version=release,
+            configuration=configuration,
+            chosen_settings=json.dumps(settings),
+        )
+        for frame, error in score.by_frame.items():
+            board.score(frame, error)
+    metrics: dict[str, Any] = {
+        "torchassim_version": release,
+        "method": method_name,
+        "device": str(job.generator.device),
+        "frames": len(frames),
+        "seconds": time.perf_counter() - wall,
+        "cpu_seconds": time.process_time() - cpu,
+        "settings": settings,
+    }
+    if score.by_frame:
+        metrics |= {"error": score.rms, "error_by_frame": score.by_frame}
+        if job.config.input is None and not isinstance(job.method, HornSchunck):
+            metrics["horn_schunck_error"] = _baseline_error(job)
+    (folder / layout.METRICS).write_text(json.dumps(metrics, indent=2) + "\n")
+    _draw(job, pictured, middle, folder / layout.PICTURE, method_name)
+    return metrics
+
+
+def _baseline_error(job: Job) -> float:
+    score = ErrorScore(job.truth)
+    for piece in stream(job.frames, HornSchunck(), Observer(), job.generator):
+        score.add(piece.time.tolist(), piece.velocity)
+    return score.rms
+
+
+def _draw(job: Job, piece: Flow, frame: int, path: Path, method_name: str) -> None:
+    index = piece.time.tolist().index(job.frames.times[frame])
+    title = f"{method_name} on {Path(job.frames.name).name or job.frames.name}"
+    try:
+        draw_flow(piece, index, job.frames.load(frame, frame + 1)[0], title, path)
+    except Exception as error:  # The result is whole by now, and worth more than its picture.
+        log.warning("%s could not be drawn: %s", path, error)
+
+
+class _Observers(Observer):
+    def __init__(self, *observers: Observer) -> None:
+        self._observers = observers
+
+    def progress(self, frames_done: float, activity: str) -> None:
+        for observer in self._observers:
+            observer.progress(frames_done, activity)
+
+    def iteration(self, scalars: Mapping[str, float], kinematics: Tensor) -> None:
+        for observer in self._observers:
+            observer.iteration(scalars, kinematics)
