@@ -18,6 +18,6 @@ divergent_error: *spectrum
 prior: ${prior}
 margin: 32
 window: 13
-overlap: 4
+overlap: 3
 outer_loops: 24
 inner_loops: 15

@@ -20,9 +20,11 @@ def test_the_true_velocity_carries_one_frame_to_the_next(flow, tracer):
 
 
 def test_flow_round_the_cylinder_does_not_enter_it_and_doubles_at_its_sides():
-    filmed = Simulation("cylinder", height=201, width=201, frames=2, speed=3).run(seeded())
+    filmed = Simulation("cylinder", height=200, width=200, frames=2, speed=3).run(seeded())
     u = filmed.velocity[0, 0]
-    assert (float(u[100, 79]), float(u[79, 100])) == pytest.approx((0.25, 5.75), abs=0.05)
+    blockage = (20 / 20.5) ** 2
+    expected = 3 * (1 - blockage), 3 * (1 + blockage)
+    assert (float(u[100, 79]), float(u[79, 100])) == pytest.approx(expected, abs=0.01)
     assert torch.equal(u.isnan(), ~filmed.fluid)
 
 

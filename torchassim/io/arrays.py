@@ -40,7 +40,7 @@ def as_array(values: Any, name: str) -> NDArray[Any] | Tensor:
                 )
         return np.array([p.numpy(force=True) if isinstance(p, Tensor) else p for p in parts])
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     array = np.asarray(values)
     if array.dtype.kind not in "buif":
         raise InputError(f"{name} holds values of type {array.dtype}. Give real numbers.")

@@ -19,6 +19,7 @@ from torchassim.io.listing import split_name
 
 _TIFF = {".tif", ".tiff"}
 SUFFIXES = {".png", ".bmp", ".jpg", ".jpeg", ".gif", ".pgm", ".ppm", ".pbm", *_TIFF}
+_GREY_OR_RGB: set[int] = {tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB}
 _LUMA = np.array([0.299, 0.587, 0.114])
 
 
@@ -56,7 +57,7 @@ def count_pages(path: Path) -> int:
                 return int(getattr(image, "n_frames", 1))
         with tifffile.TiffFile(file) as tiff:
             # A file may end with a thumbnail of itself.
-            return max(1, sum(not page.keyframe.is_reduced for page in tiff.pages))
+            return max(1, sum(not page.aspage().is_reduced for page in tiff.pages))
 
 
 def read_image(path: Path, page: int = 0) -> Tensor:
@@ -74,18 +75,17 @@ def read_image(path: Path, page: int = 0) -> Tensor:
 def _plain_tiff(file: Path | io.BytesIO, index: int) -> NDArray[Any] | None:
     """Read grey or RGB of any depth, or return None for palettes and codecs that Pillow has."""
     with tifffile.TiffFile(file) as tiff:
-        page = tiff.pages[index]
-        kind = page.keyframe
-        direct = kind.photometric in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB)
-        if not direct or kind.compression not in tifffile.TIFF.DECOMPRESSORS:
+        page = tiff.pages[index].aspage()
+        direct = page.photometric in _GREY_OR_RGB
+        if not direct or page.compression not in tifffile.TIFF.DECOMPRESSORS:
             return None
         try:
             values = page.asarray()
         except (NotImplementedError, ImportError):
             return None
-        if "S" not in kind.axes:
+        if "S" not in page.axes:
             return values
-        values = np.moveaxis(values, kind.axes.index("S"), -1)
+        values = np.moveaxis(values, page.axes.index("S"), -1)
         return values if values.shape[-1] >= 3 else values[..., 0]
 
 

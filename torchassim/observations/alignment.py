@@ -32,7 +32,7 @@ def pyramid_scales(canvas: Canvas) -> list[int]:
 class Aligned:
     """What is left between warped pairs, and how a displacement would change it.
 
-    The fields in Fourier space are zero where either frame is not seen. The leading axis runs over pairs.
+    The fields are zero where either frame is not seen. The leading axis runs over pairs.
     """
 
     seen: Tensor
@@ -83,13 +83,11 @@ class FramePairs:
         seen = (2 * seen - 1).clamp_min(0)
         mean = (first + second) / 2
         mean_hat = grid.to_spectral(mean)
-        return Aligned(
-            seen,
-            half,
-            grid.to_spectral(seen * _without_flicker(second - first, mean, seen)),
-            grid.to_spectral(seen[:, None] * grid.to_physical(grid.gradient(mean_hat))),
-            grid.to_spectral(seen * grid.to_physical(-grid.k2 * mean_hat)),
-        )
+        laplacian = grid.to_physical(-grid.k2 * mean_hat)
+        steady = _without_flicker(torch.stack([second - first, laplacian]), mean, seen)
+        difference_hat, laplacian_hat = grid.to_spectral(seen * steady)
+        gradient_hat = grid.to_spectral(seen[:, None] * grid.to_physical(grid.gradient(mean_hat)))
+        return Aligned(seen, half, difference_hat, gradient_hat, laplacian_hat)
 
 
 def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tensor:
@@ -104,7 +102,7 @@ def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tenso
 
 
 def _without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> Tensor:
-    """Take out of each pair the part that one gain and one offset explain."""
+    """Take out of each pair's difference the part that one gain and one offset explain."""
     weight = seen / seen.sum((-2, -1), keepdim=True).clamp_min(1)
 
     def mean(values: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Brightness is kept along the paths between frames: the data term, as normal equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -26,6 +26,8 @@ class Camera:
     """Standard deviation of the white noise between two frames that would cost as much accuracy."""
     diffusion: float
     """Diffusivity of the tracer, in pixels² per frame."""
+    gain: float = 1.0
+    """What the filter leaves of noise, at the scales that show the motion."""
 
 
 def band_pass(k2: Tensor, smoothing: float | Tensor, background: float | Tensor) -> Tensor:
@@ -59,8 +61,8 @@ class NormalEquations:
         return cls(*(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(cls)))
 
     def weighted(self, weight: float) -> "NormalEquations":
-        terms = (weight * term for term in (self.gradient, self.curvature, self.information))
-        return NormalEquations(self.reference, *terms, seen=self.seen)
+        scaled = ("gradient", "curvature", "information")
+        return replace(self, **{name: weight * getattr(self, name) for name in scaled})
 
     def mean_information(self) -> Tensor:
         """Return the information of each pair, averaged over what is seen."""
@@ -79,7 +81,7 @@ def linearise(
     aligned: Aligned, camera: Camera, pixels: SpectralGrid, reference: Tensor, grid: SpectralGrid
 ) -> NormalEquations:
     """Reduce pairs that were aligned by the velocity `reference` to normal equations on `grid`."""
-    passed = band_pass(pixels.k2, camera.smoothing, camera.background)
+    passed = band_pass(pixels.k2, camera.smoothing, camera.background) / camera.gain
     filtered_hat = passed * residual_hat(aligned, camera.diffusion)
     residual = pixels.to_physical(filtered_hat)
     slope = pixels.to_physical(passed * aligned.gradient_hat)

@@ -43,27 +43,30 @@ def calibrate(
         k2.new_tensor(blurs if smoothing is None else [smoothing]),
         k2.new_tensor([cell * b for b in _BACKGROUNDS] if background is None else [background]),
     )
-    gain = band_pass(k2, widths[:, :1], widths[:, 1:]).square()
+    passed = band_pass(k2, widths[:, :1], widths[:, 1:]).square()
     if diffusion is None:
-        curvature = (gain * (bend - k2**2 * misfit / 4)).sum(1, keepdim=True)
-        kappa = ((gain * cross).sum(1, keepdim=True) / curvature).nan_to_num(0, 0, 0).clamp(0, 1)
+        curvature = (passed * (bend - k2**2 * misfit / 4)).sum(1, keepdim=True)
+        kappa = ((passed * cross).sum(1, keepdim=True) / curvature).nan_to_num(0, 0, 0).clamp(0, 1)
     else:
-        kappa = torch.full_like(gain[:, :1], diffusion)
+        kappa = torch.full_like(passed[:, :1], diffusion)
     left = (misfit - 2 * kappa * cross + kappa**2 * bend).clamp_min(0)
     density = left / modes * pixels.area / max(seen, 1e-9) / pixels.spacing[0] / pixels.spacing[1]
-    response = torch.maximum((gain * shared).sum(1), 0.02 * (gain * steepness).sum(1)) + 1e-30
-    variance = (gain**2 * steepness * density).sum(1) / response + _LEAST_NOISE**2
+    response = torch.maximum((passed * shared).sum(1), 0.02 * (passed * steepness).sum(1)) + 1e-30
+    variance = (passed**2 * steepness * density).sum(1) / response + _LEAST_NOISE**2
     merit = response / variance
     # Among filters that are nearly as good, the smoothest has the widest linear range.
     near_best = merit >= _NEARLY * merit.max()
     best = int(
         torch.where(near_best, widths[:, 0] / cell + 1e-3 * merit / merit.max(), -1).argmax()
     )
+    weighted = passed[best] * steepness + 1e-30
+    gain = ((passed[best] * weighted).sum() / weighted.sum()).sqrt()
     return Camera(
         smoothing=float(widths[best, 0]),
         background=float(widths[best, 1]),
-        noise=float(variance[best].sqrt()) if noise is None else noise,
+        noise=float(variance[best].sqrt() / gain) if noise is None else noise,
         diffusion=float(kappa[best]),
+        gain=float(gain),
     )
 
 

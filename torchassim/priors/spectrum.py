@@ -50,6 +50,8 @@ class Matern:
 _USUAL_SLOPE, _SLOPE_DEVIATION = 3.0, 1.0
 _USUAL_LENGTH, _LENGTH_DEVIATION = 30.0, 0.7
 _LEAST_RMS = 1e-4
+_LENGTHS = [2 ** (quarters / 4) for quarters in range(4, 37)]
+_SLOPES = [tenths / 10 for tenths in range(12, 81)]
 
 
 def first_guess(given: Spectrum, rms: float) -> Matern:
@@ -63,11 +65,9 @@ def fit_spectrum(
 
     This is Whittle's likelihood, searched over length and slope, with the amplitude in closed form.
     """
-    lengths = (
-        2 ** torch.linspace(1, 9, 33) if given.length is None else torch.tensor([given.length])
-    )
-    slopes = torch.linspace(1.2, 8, 69) if given.slope is None else torch.tensor([given.slope])
-    length, slope = torch.cartesian_prod(lengths.to(k2), slopes.to(k2)).unbind(1)
+    lengths = k2.new_tensor(_LENGTHS if given.length is None else [given.length])
+    slopes = k2.new_tensor(_SLOPES if given.slope is None else [given.slope])
+    length, slope = torch.cartesian_prod(lengths, slopes).unbind(1)
     shapes = matern(k2, length[:, None], slope[:, None], area)
     scale = (modes * variance / shapes).sum(1) / modes.sum()
     scale = scale.clamp_max(largest_rms**2).clamp_min(_LEAST_RMS**2)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from scenes import double_grid, random_state, seeded
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 from torchassim.dynamics.base import Persistence
@@ -63,32 +62,24 @@ def covariance(gaussian):
 
 def kalman_smoother(model, background, error, velocity, precision):
     """Rauch-Tung-Striebel. The prior on later states enters as a measurement of zero."""
+    variances, vectors = np.linalg.eigh(background)
+    basis = vectors[:, variances > 1e-6]
+    model, background, error = (basis.T @ matrix @ basis for matrix in (model, background, error))
     mean, spread = np.zeros(len(model)), TIMES * background
     forecasts, analyses = [], []
     for time in range(TIMES):
         if time:
             mean, spread = model @ mean, model @ spread @ model.T + error
         forecasts.append((mean, spread))
-        weights = precision[time].expand(2, -1, -1).flatten().numpy()
-        seen = weights > 0
-        rows = np.eye(len(model))[seen]
-        updates = [(rows, velocity[time].flatten().numpy()[seen], np.diag(1 / weights[seen]))]
-        if time:
-            updates.append((np.eye(len(model)), 0 * mean, TIMES * background))
-        for operator, values, noise in updates:
-            gain = (
-                spread @ operator.T @ np.linalg.pinv(operator @ spread @ operator.T + noise, 1e-11)
-            )
-            mean, spread = (
-                mean + gain @ (values - operator @ mean),
-                spread - gain @ operator @ spread,
-            )
+        weighted = basis.T * precision[time].expand(2, -1, -1).flatten().numpy()
+        gained = weighted @ basis + (time > 0) * np.linalg.inv(TIMES * background)
+        spread = np.linalg.inv(np.linalg.inv(spread) + gained)
+        mean = mean + spread @ (weighted @ velocity[time].flatten().numpy() - gained @ mean)
         analyses.append((mean, spread))
     smoothed = [mean]
     for (mean, spread), (ahead, wider) in zip(analyses[-2::-1], forecasts[:0:-1], strict=True):
-        gain = spread @ model.T @ np.linalg.pinv(wider, 1e-11)
-        smoothed.insert(0, mean + gain @ (smoothed[0] - ahead))
-    return torch.tensor(np.array(smoothed)).reshape(velocity.shape)
+        smoothed.insert(0, mean + spread @ model.T @ np.linalg.solve(wider, smoothed[0] - ahead))
+    return torch.tensor(np.array(smoothed) @ basis.T).reshape(velocity.shape)
 
 
 def test_a_linear_gaussian_problem_gives_the_kalman_smoother():
@@ -132,24 +123,14 @@ def test_the_minimiser_backs_off_from_a_cost_that_is_not_finite():
     assert best.tolist() == pytest.approx([0.02] * 3, rel=1e-4)
 
 
-@pytest.mark.parametrize("device", ["meta", "fake"])
-def test_an_outer_loop_stays_on_its_device_and_never_reads_a_value(device):
-    def run(device):
-        images = torch.empty(4, 30, 34, device=device)
-        canvas = Canvas.around(images, 7)
-        pairs, grid = FramePairs(images, canvas, scale=2), canvas.pixels.with_spacing(4)
-        states = random_like(grid)
-        aligned = pairs.align(velocity_of(states, grid, pairs.grid), slice(0, 3))
-        data = linearise(aligned, Camera(1, 8, 0.1, 0), pairs.grid, velocity_of(states, grid), grid)
-        control = control_for(data, NavierStokes(grid, 0.1, max_step=0.5), states, grid)
-        origin = control.origin().requires_grad_()
-        return torch.autograd.grad(control.cost(origin), origin)[0]
-
-    def random_like(grid):
-        return grid.to_spectral(torch.empty(3, 2, *grid.shape, device=grid.device))
-
-    if device == "fake":
-        with FakeTensorMode():
-            assert run("meta").device.type == "meta"
-    else:
-        assert run("meta").device.type == "meta"
+def test_an_outer_loop_stays_on_its_device_and_never_reads_a_value():
+    """On `meta`, mixing in a CPU tensor raises, and so does a hidden `.item()`."""
+    images = torch.empty(4, 30, 34, device="meta")
+    canvas = Canvas.around(images, 7)
+    pairs, grid = FramePairs(images, canvas, scale=2), canvas.pixels.with_spacing(4)
+    states = grid.to_spectral(images.new_empty(3, 2, *grid.shape))
+    aligned = pairs.align(velocity_of(states, grid, pairs.grid), slice(0, 3))
+    data = linearise(aligned, Camera(1, 8, 0.1, 0), pairs.grid, velocity_of(states, grid), grid)
+    control = control_for(data, NavierStokes(grid, 0.1, max_step=0.5), states, grid)
+    origin = control.origin().requires_grad_()
+    assert torch.autograd.grad(control.cost(origin), origin)[0].is_meta

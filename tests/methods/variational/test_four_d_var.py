@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from scenes import drifting, rms, seeded, spots
 
 import torchassim
@@ -15,13 +16,13 @@ def errors(simulation, method):
     return flows[0], *(rms((flow.velocity - filmed.velocity)[1:-1], 8) for flow in flows)
 
 
-@pytest.mark.parametrize(("tracer", "gain"), [("particles", 2.0), ("dye", 2.0)])
-def test_on_turbulence_it_picks_navier_stokes_and_beats_the_baseline(tracer, gain):
+@pytest.mark.parametrize("tracer", ["particles", "dye"])
+def test_on_turbulence_it_picks_navier_stokes_and_beats_the_baseline(tracer):
     simulation = Simulation(tracer=tracer, height=96, width=112, frames=7, noise=2)
     flow, error, baseline = errors(simulation, FourDVar(outer_loops=8))
     assert flow.settings[0]["dynamics"] == "navier_stokes"
     assert flow.settings[0]["divergent"]["rms"] == 0
-    assert error < baseline / gain
+    assert error < baseline / 2
 
 
 @pytest.mark.parametrize(("name", "speed"), [("shear_layer", 2), ("cylinder", 15), ("source", 2)])
@@ -62,6 +63,12 @@ def test_another_prior_takes_part_in_the_cost():
     images = spots(lambda z, t: z + t * np.sin(z.imag / 9), frames=2, noise=4)
     free, stiff = (torchassim.assimilate(images, m) for m in (FourDVar(), FourDVar(prior=Stiff())))
     assert stiff.vorticity.std() < 0.2 * free.vorticity.std()
+
+
+def test_it_runs_inside_inference_mode():
+    with torch.inference_mode():
+        flow = torchassim.assimilate(torch.from_numpy(drifting(1, 0, shape=(40, 41))))
+    assert float(flow.u.mean()) == pytest.approx(1, abs=0.01)
 
 
 def test_navier_stokes_can_be_forced_on_two_frames():

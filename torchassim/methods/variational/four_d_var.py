@@ -33,9 +33,11 @@ class FourDVar(Settings):
             images, contrast = standardise(frames.load(window.start, window.stop))
             settings = self if self.noise is None else replace(self, noise=self.noise / contrast)
             times = frames.times[window.start], frames.times[window.stop - 1]
-            done = (len(frames) * (windows.index(window) + end) / len(windows) for end in (0, 1))
-            with torch.no_grad():
-                fit = fit_window(images, settings, partial(_report, observer, times, *done))
+            share = len(frames) / len(windows)
+            report = partial(_report, observer, times, share * windows.index(window), share)
+            # The inner loop needs autograd, whatever mode the caller is in.
+            with torch.inference_mode(False), torch.no_grad():
+                fit = fit_window(images, settings, report)
                 chosen.append({"frames": list(times), **_chosen_settings(fit, contrast)})
                 return _at_frames(fit)
 
@@ -62,7 +64,8 @@ def _chosen_settings(fit: WindowFit, contrast: float) -> dict[str, Any]:
     hypothesis, camera = fit.analysis.hypothesis, fit.term.camera
     return {
         "grid_spacing": max(fit.trajectory.grid.spacing),
-        **asdict(replace(camera, noise=camera.noise * contrast)),
+        "noise": camera.noise * contrast,
+        **{name: getattr(camera, name) for name in ("smoothing", "background", "diffusion")},
         "dynamics": "navier_stokes" if hypothesis.navier_stokes else "persistence",
         "viscosity": hypothesis.viscosity if hypothesis.navier_stokes else 0.0,
         **{name: asdict(spectrum) for name, spectrum in hypothesis.spectra._asdict().items()},
@@ -71,13 +74,13 @@ def _chosen_settings(fit: WindowFit, contrast: float) -> dict[str, Any]:
 
 
 def _report(
-    observer: Observer, times: tuple[int, int], begun: float, ended: float, fit: WindowFit
+    observer: Observer, times: tuple[int, int], done: float, share: float, fit: WindowFit
 ) -> None:
     # The number of loops is not known ahead; 12 or so is usual.
-    share = fit.loops**3 / (fit.loops**3 + 12**3)
+    finished = fit.loops**3 / (fit.loops**3 + 12**3)
     size = "full size" if fit.term.scale == 1 else f"1/{fit.term.scale} size"
     activity = f"frames {times[0]} to {times[1]}, {size}, change {fit.change:.3f} px"
-    observer.progress(begun + share * (ended - begun), activity)
+    observer.progress(done + finished * share, activity)
     trajectory = fit.trajectory
     scalars = {
         **{f"cost/{name}": value for name, value in fit.analysis.terms.items()},

@@ -42,8 +42,8 @@ class Settings:
     """How far the grid reaches past the image on each side, at least."""
     window: int = 13
     """The most frames that are fitted together."""
-    overlap: int = 4
-    """Frames that a window shares with the next, at least. The result fades across them."""
+    overlap: int = 3
+    """Frames that a window shares with the next. The result fades across them."""
     outer_loops: int = 24
     """The most linearisations of the full-size images."""
     inner_loops: int = 15

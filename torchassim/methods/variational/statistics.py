@@ -71,7 +71,7 @@ class Exposure:
 
     def capped(self, spectra: Spectra, grid: SpectralGrid) -> "Exposure":
         """Lower the weight on a grid too coarse for the data, where finer flow acts as noise."""
-        finest = float(spectra.variances(torch.tensor(grid.k_max**2), grid)[0].max())
+        finest = float(spectra.variances(torch.tensor(grid.k_max**2, device="cpu"), grid)[0].max())
         signal_to_noise = finest * grid.area * self.information * self.pairs
         limit = _FINEST_SIGNAL_TO_NOISE / max(signal_to_noise, 1e-12)
         return replace(self, weight=min(self.weight, limit))
@@ -84,7 +84,9 @@ class StandIn:
         self, spectra: Spectra, exposure: Exposure, k2: Tensor, grid: SpectralGrid
     ) -> None:
         pairs = exposure.pairs
-        frequency = (math.pi / pairs * torch.arange(pairs).to(k2))[:, None, None]
+        frequency = (math.pi / pairs * torch.arange(pairs, device=k2.device, dtype=k2.dtype))[
+            :, None, None
+        ]
         self.variances = spectra.variances(k2, grid).clamp_min(1e-40)
         roughness = 2 - 2 * frequency.cos()
         # Each of the two quadratic terms' share in a mode's prior precision, as (term, ...).
@@ -133,5 +135,7 @@ def complexity(spectra: Spectra, exposure: Exposure, grid: SpectralGrid) -> floa
 
 def _radial_modes(grid: SpectralGrid, k_max: float) -> tuple[Tensor, Tensor]:
     """Return wavenumbers from the box's longest wave up, and how many modes each stands for."""
-    k = torch.logspace(math.log10(2 * math.pi / max(grid.size)), math.log10(k_max), 96).double()
+    k = torch.logspace(
+        math.log10(2 * math.pi / max(grid.size)), math.log10(k_max), 96, device="cpu"
+    ).double()
     return k, grid.area / (2 * math.pi) * k**2 * (k[1] / k[0]).log()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -114,7 +113,8 @@ class WindowFit:
         self.exposure = Exposure.of(len(start), information, self.term.correlation)
         exposure = self.exposure.capped(self.hypothesis.spectra, start.grid)
         data = data.weighted(exposure.weight)
-        best = self._analyse(data, self.hypothesis, start, self._minimiser)
+        prior, steps = self.settings.prior, self.settings.inner_loops
+        best = analyse(data, self.hypothesis, prior, start, self._minimiser, steps)
         if contest:
             best = self._contest(best, data, exposure)
         moved = (best.trajectory.velocity() - data.reference).square().sum(1)
@@ -125,12 +125,6 @@ class WindowFit:
             self._learn(data, exposure)
         self.loops += 1
         self.report(self)
-
-    def _analyse(
-        self, data: NormalEquations, hypothesis: Hypothesis, start: Trajectory, minimiser: LBFGS
-    ) -> Analysis:
-        prior, iterations = self.settings.prior, self.settings.inner_loops
-        return analyse(data, hypothesis, prior, start, minimiser, iterations)
 
     def _contest(self, holder: Analysis, data: NormalEquations, exposure: Exposure) -> Analysis:
         """Try the other dynamics, then the other view of divergence, and keep the likelier."""
@@ -145,14 +139,19 @@ class WindowFit:
             occam = seen * complexity(hypothesis.spectra, exposure, analysis.trajectory.grid)
             return sum(analysis.terms.values()) + occam + handicap * hypothesis.navier_stokes
 
-        def challenge(**change: Any) -> Analysis:
-            rival = replace(holder.hypothesis, **change)
-            return min(holder, self._analyse(data, rival, holder.trajectory, LBFGS()), key=surprise)
+        def challenge(rival: Hypothesis, steps: int) -> Analysis:
+            tried = analyse(data, rival, self.settings.prior, holder.trajectory, LBFGS(), steps)
+            return min(holder, tried, key=surprise)
 
+        steps = self.settings.inner_loops
         if self.settings.dynamics is None and len(self.trajectory) > 1:
-            holder = challenge(navier_stokes=not holder.hypothesis.navier_stokes)
+            held = holder.hypothesis
+            holder = challenge(replace(held, navier_stokes=not held.navier_stokes), steps)
         if self.settings.divergent.rms is None:
-            holder = challenge(diverges=not holder.hypothesis.diverges)
+            held = holder.hypothesis
+            # Divergence that is really there shows within a few steps.
+            steps = steps if held.diverges else math.ceil(steps / 3)
+            holder = challenge(replace(held, diverges=not held.diverges), steps)
         return holder
 
     def _learn(self, data: NormalEquations, exposure: Exposure) -> None:

@@ -25,7 +25,7 @@ def cross_fade(windows: Sequence[range], results: Iterable[Tensor]) -> Iterator[
     for index, (window, values) in enumerate(zip(windows, results, strict=True)):
         if pending is not None:
             shared = len(pending)
-            phase = math.pi * (torch.arange(shared).to(values) + 0.5) / shared
+            phase = math.pi * (torch.arange(shared, device=values.device) + 0.5) / shared
             weight = ((1 - phase.cos()) / 2).reshape(-1, *[1] * (values.ndim - 1))
             values[:shared] = torch.lerp(pending, values[:shared], weight)
         finished = (
