@@ -22,8 +22,8 @@ def colour_limit(values: Tensor) -> float:
 def draw_flow(flow: Flow, index: int, image: Tensor, title: str, path: Path) -> None:
     """Draw record `index` of a flow, over the frame (y, x) of that instant."""
     height, width = image.shape
-    aspect = min(max(height / width, 0.25), 1.4)
-    figure = Figure(figsize=(12, 9.6 * aspect + 1.2), layout="constrained")
+    across, down = (max(5 * side / max(height, width), 2) for side in (width, height))
+    figure = Figure(figsize=(2 * across + 3, 2 * down + 1.5), layout="compressed")
     figure.suptitle(f"{title}, frame {int(flow.time[index])}", parse_math=False)
     arrows, *panels = figure.subplots(2, 2, sharex=True, sharey=True).flat
     velocity = flow.velocity[index]
@@ -45,7 +45,7 @@ def draw_flow(flow: Flow, index: int, image: Tensor, title: str, path: Path) -> 
     for axes in (arrows, *panels):
         axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
         axes.label_outer()
-    figure.savefig(path, dpi=100)
+    figure.savefig(path, dpi=100, bbox_inches="tight")
 
 
 def _draw_arrows(axes: Axes, image: Tensor, velocity: Tensor, fastest: float) -> None:
