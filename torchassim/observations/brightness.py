@@ -68,6 +68,11 @@ class NormalEquations:
         """Return the information of each pair, averaged over what is seen."""
         return (self.information.sum((-2, -1)) / self.seen.sum((-2, -1)).clamp_min(1)).clamp_min(0)
 
+    def isotropy(self) -> float:
+        """Return 1 if cells see all directions of motion alike, and 0 if each sees only one."""
+        xx, xy, yy = self.curvature.unbind(-3)
+        return float(2 * _least_eigenvalue(xx, xy, yy).sum() / (xx + yy).sum().clamp_min(1e-30))
+
     def cost(self, velocity: Tensor) -> Tensor:
         change = velocity - self.reference
         du, dv = change.unbind(-3)
@@ -99,7 +104,7 @@ def linearise(
     pull_hat = pixels.to_spectral(slope * (weight * residual)[:, None])
     # Along a dye contour the feigned curvature is all there is, and would stall the outer loop.
     # Coarse frames may be far from aligned, and there it is the damping that keeps steps safe.
-    least = (xx + yy) / 2 - torch.hypot((xx - yy) / 2, xy)
+    least = _least_eigenvalue(xx, xy, yy)
     cut = torch.minimum(spurious, 0.9 * least) * (pixels.spacing == (1, 1))
     cut = torch.minimum(cut, (xx + yy) / 2 - least)
     return NormalEquations(
@@ -109,6 +114,10 @@ def linearise(
         (xx + yy) / 2 - spurious,
         resize(aligned.seen, grid.shape),
     )
+
+
+def _least_eigenvalue(xx: Tensor, xy: Tensor, yy: Tensor) -> Tensor:
+    return (xx + yy) / 2 - torch.hypot((xx - yy) / 2, xy)
 
 
 def _robust_weight(misfit: Tensor, seen: Tensor, pixels: SpectralGrid) -> Tensor:

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from scenes import drifting, rms, seeded, spots
+from scenes import drifting, rms, seeded, spots, uniform
+from scipy import ndimage
 
 import torchassim
 from torchassim import FourDVar, HornSchunck, InputError, Spectrum
@@ -84,3 +85,37 @@ def test_navier_stokes_can_be_forced_on_two_frames():
 def test_a_bad_setting_is_named(setting):
     with pytest.raises(InputError, match=f"method.{next(iter(setting))}="):
         FourDVar(**setting)
+
+
+@pytest.mark.parametrize("name", ["rotational", "divergent", "rotational_error", "divergent_error"])
+def test_any_spectrum_may_be_switched_off(name):
+    flow = torchassim.assimilate(drifting(1, 0.5, noise=2), FourDVar(**{name: Spectrum(rms=0)}))
+    assert rms(flow.velocity - uniform(1, 0.5)) < 0.02
+
+
+def test_a_weak_source_in_a_sheared_flow_is_not_judged_absent():
+    def move(z, time):
+        z = z * np.exp(0.02 * time * np.exp(-(np.abs(z / 15) ** 2)))
+        return z + 0.02 * time * z.imag
+
+    flow = torchassim.assimilate(spots(move, frames=4, shape=(96, 96), noise=3))
+    assert float(flow.divergence[:, 45:51, 45:51].mean()) == pytest.approx(0.04, rel=0.25)
+
+
+@pytest.mark.parametrize("growth", [0, 0.12])
+def test_the_close_fit_is_taken_only_where_the_tracer_changes(growth):
+    """Clouds with a fine texture drift, and each thickens or thins at a steady rate."""
+    random = np.random.default_rng(0)
+    cloud, rate, texture = (
+        ndimage.gaussian_filter(random.normal(size=(96, 128)), width, mode="wrap")
+        for width in (4, 5, 1)
+    )
+    cloud, rate, texture = (field / field.std() for field in (cloud, rate, texture))
+    y = np.arange(96)[:, None]
+    images = []
+    for time in range(5):
+        now = cloud + growth * time * rate + 0.1 * texture
+        where = np.broadcast_arrays(y, np.arange(128) - time * (1 + np.sin(y / 15)))
+        images.append(ndimage.map_coordinates(now, where, mode="grid-wrap"))
+    flow = torchassim.assimilate(np.array(images) + random.normal(0, 0.01, (5, 96, 128)))
+    assert (flow.settings[0]["background"] > 128) == (growth > 0)

@@ -18,8 +18,8 @@ from torchassim.methods.variational.trajectory import Trajectory
 from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.base import Prior
 
-_NEGLIGIBLE_GAIN = 0.05
-"""In the cost, which is a log probability."""
+_NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.025
+"""Of one step: in the cost, which is a log probability, and as a share of the gain so far."""
 _CELLS_PER_THREAD = 20_000
 
 
@@ -85,8 +85,12 @@ def analyse(
     background, model_error = hypothesis.spectra.gaussians(grid)
     cost = WeakConstraintCost(data, prior, background, hypothesis.dynamics(start), model_error)
     control = Control(cost, start.states * (background.variance > 0), data.mean_information())
+    # Where the images show one direction only, steps that gain little still move the flow far.
+    share = _NEGLIGIBLE_SHARE * data.isotropy()
     with _threads_for(grid):
-        best = minimiser.minimise(control.cost, control.origin(), iterations, _NEGLIGIBLE_GAIN)
+        best = minimiser.minimise(
+            control.cost, control.origin(), iterations, _NEGLIGIBLE_GAIN, share
+        )
     states, forecasts = control.trajectory(best)
     terms = {name: float(value) for name, value in cost.terms(states, forecasts).items()}
     return Analysis(hypothesis, Trajectory(states, grid), forecasts, terms, minimiser)

@@ -19,11 +19,20 @@ class LBFGS:
         self._history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=memory)
 
     def minimise(
-        self, cost: Callable[[Tensor], Tensor], start: Tensor, iterations: int, tolerance: float = 0
+        self,
+        cost: Callable[[Tensor], Tensor],
+        start: Tensor,
+        iterations: int,
+        absolute: float = 0,
+        relative: float = 0,
     ) -> Tensor:
-        """Descend until a step gains no more than `tolerance`, or for `iterations` steps."""
+        """Take at most `iterations` steps.
+
+        Stop at one that gains no more than `absolute`, or the share `relative` of all gained here.
+        """
         point = start
         value, gradient = _evaluate(cost, point)
+        first = value
         for _ in range(iterations):
             direction = self._direction(gradient)
             slope, length = float(_dot(gradient, direction)), 1.0
@@ -41,7 +50,7 @@ class LBFGS:
                 break
             self._remember(step, new_gradient - gradient)
             gain, point, value, gradient = value - new_value, point + step, new_value, new_gradient
-            if gain <= tolerance:
+            if gain <= max(absolute, relative * (first - value)):
                 break
         return point
 
