@@ -71,6 +71,25 @@ def test_stray_files_are_passed_over_and_an_odd_image_is_named(folder, images, c
     assert "calibration.png" in caplog.text
 
 
+@pytest.mark.parametrize("names", ["a b c d", "x_a x_b x_c x_d", "t0.5 t1.0 t1.5 t10.0"])
+def test_frames_need_not_be_numbered_from_one(tmp_path, images, names):
+    for name, image in zip(names.split(), images, strict=True):
+        Image.fromarray(image).save(tmp_path / f"{name}.png")
+    np.testing.assert_array_equal(loaded(tmp_path), images)
+
+
+def test_decimals_in_names_are_ordered_by_value(tmp_path, images):
+    for name, image in zip(("t0.25", "t0.5", "t0.75", "t1.0"), images, strict=True):
+        Image.fromarray(image).save(tmp_path / f"{name}.png")
+    np.testing.assert_array_equal(loaded(tmp_path), images)
+
+
+def test_counters_after_a_dot_are_ordered_by_value(tmp_path, images):
+    for name, image in zip(("run1.8", "run1.9", "run1.10", "run1.11"), images, strict=True):
+        Image.fromarray(image).save(tmp_path / f"{name}.png")
+    np.testing.assert_array_equal(loaded(tmp_path), images)
+
+
 def test_a_gap_in_the_numbering_is_reported(folder, caplog):
     (folder / "im11.png").rename(folder / "im12.png")
     read(folder)

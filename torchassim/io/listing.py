@@ -15,6 +15,7 @@ from torchassim.errors import InputError
 log = logging.getLogger(__name__)
 
 _SIDE_OF_PAIR = re.compile(r"(?<=[\d_\-. ])[ab]$")
+_COUNTER = re.compile(r"(?<=[\d_\-. ])[a-z]$|\d+")
 
 
 def split_name(path: Path) -> tuple[str, str]:
@@ -38,7 +39,7 @@ def find_files(
         raise InputError(f"{key}: {where} does not exist and matches no file. Check the path.")
     skipped = {other.expanduser().resolve() for other in skip}
     files, others = [], []
-    for file in natsorted(found, key=str, alg=ns.PATH | ns.IGNORECASE):
+    for file in _in_order(found):
         wanted = split_name(file)[1] in suffixes and not file.name.startswith(".")
         if wanted and not file.is_dir() and file.resolve() not in skipped:
             files.append(file)
@@ -55,9 +56,22 @@ def find_files(
     return _one_series(files, where, key) if path.is_dir() else files
 
 
+def _in_order(files: list[Path]) -> list[Path]:
+    """Sort im2 before im10, and t0.25 before t0.5.
+
+    Digits after a dot are decimals, unless some end in a spare zero, as in run1.9 and run1.10.
+    """
+    counter = any(re.search(r"\d\.\d+0(?!\d)", file.name) for file in files)
+
+    def padded(file: Path) -> str:
+        return re.sub(r"(?<=\d\.)\d+", lambda digits: digits[0].ljust(20, "0"), str(file))
+
+    return natsorted(files, key=str if counter else padded, alg=ns.IGNORECASE)
+
+
 def _one_series(files: list[Path], folder: str | Path, key: str) -> list[Path]:
     """Leave out files, such as a mask, that are named unlike the numbered series among them."""
-    patterns = [re.sub(r"\d+", "#", _SIDE_OF_PAIR.sub("", split_name(file)[0])) for file in files]
+    patterns = [_COUNTER.sub("#", split_name(file)[0]) for file in files]
     series = [pattern for pattern, count in Counter(patterns).items() if count > 1]
     if len(series) > 1:
         first, second = (files[patterns.index(pattern)].name for pattern in series[:2])

@@ -77,9 +77,8 @@ class NormalEquations:
         change = velocity - self.reference
         du, dv = change.unbind(-3)
         xx, xy, yy = self.curvature.unbind(-3)
-        return (self.gradient * change).sum() + (
-            du * (xx * du + 2 * xy * dv) + yy * dv * dv
-        ).sum() / 2
+        quadratic = du * (xx * du + 2 * xy * dv) + yy * dv * dv
+        return (self.gradient * change).sum() + quadratic.sum() / 2
 
 
 def linearise(
@@ -102,8 +101,8 @@ def linearise(
     products = torch.stack([gx * gx, gx * gy, gy * gy, feigned / 2], dim=1) * weight[:, None]
     xx, xy, yy, spurious = resize(products, grid.shape).unbind(1)
     pull_hat = pixels.to_spectral(slope * (weight * residual)[:, None])
-    # Along a dye contour the feigned curvature is all there is, and would stall the outer loop.
-    # Coarse frames may be far from aligned, and there it is the damping that keeps steps safe.
+    # Along a dye contour the feigned curvature is all there is, and would stall the outer loop, so
+    # it is cut. Not in coarse frames, which may be far from aligned: there it keeps steps safe.
     least = _least_eigenvalue(xx, xy, yy)
     cut = torch.minimum(spurious, 0.9 * least) * (pixels.spacing == (1, 1))
     cut = torch.minimum(cut, (xx + yy) / 2 - least)

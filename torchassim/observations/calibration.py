@@ -55,10 +55,8 @@ def calibrate(
     variance = (passed**2 * steepness * density).sum(1) / response + _LEAST_NOISE**2
     merit = response / variance
     # Among filters that are nearly as good, the smoothest has the widest linear range.
-    near_best = merit >= _NEARLY * merit.max()
-    best = int(
-        torch.where(near_best, widths[:, 0] / cell + 1e-3 * merit / merit.max(), -1).argmax()
-    )
+    smoothest = widths[merit >= _NEARLY * merit.max(), 0].max()
+    best = int((merit * (widths[:, 0] == smoothest)).argmax())
     weighted = passed[best] * steepness + 1e-30
     gain = ((passed[best] * weighted).sum() / weighted.sum()).sqrt()
     return Camera(

@@ -90,10 +90,8 @@ class WindowFit:
     def _follow(self, spacing: float, may_coarsen: bool) -> bool:
         """Move the grid towards this spacing, and return whether it changed."""
         finest = _FINEST_SPACING[self.hypothesis.navier_stokes]
-        now, wanted = (
-            max(self.trajectory.grid.spacing),
-            min(max(spacing, finest), _COARSEST_SPACING),
-        )
+        now = max(self.trajectory.grid.spacing)
+        wanted = min(max(spacing, finest), _COARSEST_SPACING)
         worthwhile = wanted < now / 1.15 or (may_coarsen and wanted > 1.5 * now)
         if self.settings.grid_spacing is not None or not worthwhile:
             return False
