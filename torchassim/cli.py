@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -19,6 +19,7 @@ from torchassim.run.overrides import quote_paths
 
 # The folder configs/ is installed as this package.
 _CONFIGS = "pkg://torchassim.configs"
+_FAULTS = (InputError, HydraException, OmegaConfBaseException, OSError)
 
 
 def main() -> None:
@@ -29,21 +30,30 @@ def main() -> None:
     logger.handlers, logger.propagate = [logging.StreamHandler()], False
     logger.setLevel(logging.INFO)
     try:
-        hydra.main(_CONFIGS, "config", version_base="1.3")(_run)()
-    except (InputError, HydraException, OmegaConfBaseException, OSError) as error:
-        sys.exit(f"torchassim: error: {_explain(error)}")
+        hydra.main(_CONFIGS, "config", version_base="1.3")(_task)()
+    except _FAULTS as error:
+        _exit_with(error)
     except KeyboardInterrupt:
         print("torchassim: interrupted before the result was whole.", file=sys.stderr)
         sys.exit(130)
 
 
-def _run(config: DictConfig) -> None:
+def _task(config: DictConfig) -> None:
+    sweep = HydraConfig.get().mode == RunMode.MULTIRUN
+    try:
+        _run(config, sweep)
+    except _FAULTS as error:
+        if sweep:
+            raise  # Hydra runs the other jobs, and then says which one failed.
+        _exit_with(error)
+
+
+def _run(config: DictConfig, sweep: bool) -> None:
     runtime = HydraConfig.get()
     require(
         isinstance(config.output, str) and config.output != "", "output", config.output, "a path"
     )
     require(isinstance(config.overwrite, bool), "overwrite", config.overwrite, "true or false")
-    sweep = runtime.mode == RunMode.MULTIRUN
     folder = Path(runtime.runtime.output_dir if sweep else config.output).expanduser()
     layout.refuse_if_taken(folder, config.overwrite)
 
@@ -74,6 +84,10 @@ def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
     print(
         f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s. See {folder / layout.PICTURE}"
     )
+
+
+def _exit_with(error: BaseException) -> NoReturn:
+    sys.exit(f"torchassim: error: {_explain(error)}")
 
 
 def _explain(error: BaseException) -> str:

@@ -95,8 +95,8 @@ def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
 def test_bad_input_gets_one_line_and_leaves_nothing_behind(folder, tmp_path, argument, message):
     done = run(tmp_path, "input=frames", argument)
     assert done.returncode == 1
-    assert message in done.stderr.splitlines()[-1]
-    assert "Traceback" not in done.stderr
+    (line,) = (line for line in done.stderr.splitlines() if "4 frames of" not in line)
+    assert message in line
     assert [path.name for path in tmp_path.iterdir()] == ["frames"]
 
 
