@@ -16,7 +16,7 @@ divergent: *spectrum
 rotational_error: *spectrum
 divergent_error: *spectrum
 prior: ${prior}
-margin: 32
+margin: null
 window: 13
 overlap: 3
 outer_loops: 24

@@ -63,6 +63,7 @@ def _chosen_settings(fit: WindowFit, contrast: float) -> dict[str, Any]:
     """Return the settings of the last outer loop, under the names by which they can be set."""
     hypothesis, camera = fit.analysis.hypothesis, fit.term.camera
     return {
+        "margin": fit.margin,
         "grid_spacing": max(fit.trajectory.grid.spacing),
         "noise": camera.noise * contrast,
         **{name: getattr(camera, name) for name in ("smoothing", "background", "diffusion")},

@@ -38,7 +38,7 @@ class Settings:
     """Spectrum of the change per frame that the dynamics miss."""
     divergent_error: Spectrum = field(default_factory=Spectrum)
     prior: Prior = field(default_factory=SpectralPrior)
-    margin: int = 32
+    margin: int | None = None
     """How far the grid reaches past the image on each side, at least."""
     window: int = 13
     """The most frames that are fitted together."""
@@ -61,7 +61,8 @@ class Settings:
             require_number(f"method.{key}", getattr(self, key), 0)
         for key in ("overlap", "outer_loops", "inner_loops"):
             require_integer(f"method.{key}", getattr(self, key), 1)
-        require_integer("method.margin", self.margin, 4)
+        if self.margin is not None:
+            require_integer("method.margin", self.margin, 4)
         require_integer("method.window", self.window, 2)
         limit = f"at most half of method.window, {self.window}"
         require(2 * self.overlap <= self.window, "method.overlap", self.overlap, limit)

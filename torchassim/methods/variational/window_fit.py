@@ -25,6 +25,7 @@ _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 _LEARNING_SCALE = 4
 """Coarser images than this say too little about the spectra and the dynamics."""
 _COARSE_LOOPS, _COARSE_TOLERANCE = 4, 0.03
+_LEAST_MARGIN = 32
 _CELLS_PER_SCALE = 3
 _CONTEST_LOOPS = (1, 7)
 _TOLERANCE = 0.5
@@ -47,7 +48,9 @@ class WindowFit:
         self, images: Tensor, settings: Settings, report: Callable[["WindowFit"], None]
     ) -> None:
         self.images, self.settings, self.report = images, settings, report
-        self.canvas = Canvas.around(images, settings.margin)
+        # A periodic box has no net circulation, so the margin needs room to cancel the frame's.
+        self.margin = settings.margin or max(_LEAST_MARGIN, min(images.shape[-2:]) // 10)
+        self.canvas = Canvas.around(images, self.margin)
         self.hypothesis = Hypothesis(
             Spectra(*map(first_guess, settings.spectra, _FIRST_RMS)),
             navier_stokes=settings.dynamics == "navier_stokes",
