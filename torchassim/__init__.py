@@ -15,20 +15,28 @@ if TYPE_CHECKING:
     from torchassim.flow import Flow as Flow
     from torchassim.frames import Frames as Frames
     from torchassim.io.reading import read as read
+    from torchassim.methods.filters.ensemble_kalman import EnKF as EnKF
+    from torchassim.methods.filters.ensemble_kalman import WEnKF as WEnKF
     from torchassim.methods.two_frame import HornSchunck as HornSchunck
+    from torchassim.methods.two_frame import StochasticLucasKanade as StochasticLucasKanade
     from torchassim.methods.variational.four_d_var import FourDVar as FourDVar
     from torchassim.priors.spectrum import Spectrum as Spectrum
     from torchassim.run.api import assimilate as assimilate
+    from torchassim.run.api import track as track
 
 _HOMES = {
+    "EnKF": "methods.filters.ensemble_kalman",
     "Flow": "flow",
     "FourDVar": "methods.variational.four_d_var",
     "Frames": "frames",
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",
     "Spectrum": "priors.spectrum",
+    "StochasticLucasKanade": "methods.two_frame",
+    "WEnKF": "methods.filters.ensemble_kalman",
     "assimilate": "run.api",
     "read": "io.reading",
+    "track": "run.api",
 }
 __all__ = list(_HOMES)
 

@@ -28,3 +28,9 @@ def require_number(key: str, value: object, least: float, *, strict: bool = Fals
     require(
         valid, key, value, f"a number above {least}" if strict else f"a number, {least} or more"
     )
+
+
+def require_between(key: str, value: object, low: float, high: float = math.inf) -> None:
+    """Refuse all but a number between the two, neither included."""
+    valid = isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high
+    require(valid, key, value, f"a number above {low}" + (high < math.inf) * f" and under {high}")

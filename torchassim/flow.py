@@ -28,6 +28,8 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "v": {"long_name": "velocity along y, dy/dt, in pixels per frame", "units": "1"},
     "vorticity": {"long_name": "vorticity, dv/dx - du/dy, per frame", "units": "1"},
     "divergence": {"long_name": "divergence, du/dx + dv/dy, per frame", "units": "1"},
+    "u_std": {"long_name": "standard deviation of the error of u", "units": "1"},
+    "v_std": {"long_name": "standard deviation of the error of v", "units": "1"},
     "time": {"long_name": "number of the frame in the input, from 0", "units": "1"},
     "y": {"long_name": "row of the pixel, from the top", "units": "1", "axis": "Y"},
     "x": {"long_name": "column of the pixel, from the left", "units": "1", "axis": "X"},
@@ -52,6 +54,8 @@ class Flow:
     """(time, y, x): du/dx + dv/dy."""
     flag: Tensor
     """(time, y, x): 0 seen, 1 not seen and filled in by the method, 2 no fluid."""
+    velocity_std: Tensor | None = None
+    """(time, 2, y, x): standard deviations of the errors of u and v, if the method gives them."""
     settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     """What the method chose from the data, one entry for each stretch of frames that it fitted."""
 
@@ -66,6 +70,14 @@ class Flow:
     def v(self) -> Tensor:
         return self.velocity[:, 1]
 
+    @property
+    def u_std(self) -> Tensor | None:
+        return None if self.velocity_std is None else self.velocity_std[:, 0]
+
+    @property
+    def v_std(self) -> Tensor | None:
+        return None if self.velocity_std is None else self.velocity_std[:, 1]
+
     def to(self, device: str | torch.device) -> "Flow":
         """Return the same flow with its tensors on this device."""
         return replace(self, **{name: value.to(device) for name, value in _tensors(self).items()})
@@ -75,10 +87,11 @@ class Flow:
         import numpy as np
         import xarray
 
-        names = ("u", "v", "vorticity", "divergence")
+        names = ("u", "v", "vorticity", "divergence", "u_std", "v_std")
         variables = {
             name: (DIMENSIONS, getattr(self, name).numpy(force=True), _ATTRIBUTES[name])
             for name in names
+            if getattr(self, name) is not None
         }
         flags = {
             "long_name": "whether the fluid was seen",

@@ -1,6 +1,6 @@
 """The input type: a sequence of grey images, read as it is needed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -54,6 +54,10 @@ class Frames:
     def to(self, device: torch.device) -> "Frames":
         """Return the same frames, to be loaded onto this device."""
         return replace(self, fluid=self.fluid.to(device), visible=self.visible.to(device))
+
+    def singly(self) -> Iterator["Frames"]:
+        """Yield each frame alone."""
+        return (replace(self, indices=self.indices[n : n + 1]) for n in range(len(self)))
 
     def load(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Return these frames as (time, y, x) on the device, with NaN where no fluid is seen.

@@ -25,3 +25,11 @@ def gaussian_field(
     shape = (*batch, *variance.shape[:-2], *grid.shape)
     white = torch.randn(shape, generator=generator, device=grid.device, dtype=grid.dtype)
     return grid.to_spectral(white) * (variance * math.prod(grid.shape)).sqrt()
+
+
+def centred_fields(
+    variance: Tensor, grid: SpectralGrid, generator: torch.Generator, members: int
+) -> Tensor:
+    """Draw a field for each member, less their mean, so as not to move the estimate."""
+    fields = gaussian_field(variance, grid, generator, (members,))
+    return fields - fields.mean(0)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from PIL import Image
 from torch import Tensor
 
 from torchassim.errors import InputError
@@ -69,3 +70,19 @@ class ImageStack:
                 return image if image.dtype == torch.float32 else image.double()
             image = image.numpy(force=True)
         return to_tensor(luminance(image) if image.ndim == 3 else image)
+
+
+def single_image(values: Any, name: str) -> Tensor:
+    """Return one array, tensor or Pillow image as a grey image (y, x)."""
+    if (
+        isinstance(values, Image.Image)
+        and values.mode not in ("1", "L", "F")
+        and "I" not in values.mode
+    ):
+        values = values.convert("RGB")  # A palette's indices are not its brightness.
+    image = as_array(values, name)
+    if image.ndim != 2 and not (image.ndim == 3 and image.shape[-1] in (3, 4)):
+        raise InputError(
+            f"{name} has shape {tuple(image.shape)}. Give (y, x), or (y, x, 3) in colour."
+        )
+    return ImageStack(image[None], name)[0]

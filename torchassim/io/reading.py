@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchassim.errors import InputError, require, require_integer
 from torchassim.frames import Frames
-from torchassim.io.arrays import ImageStack, as_array, load_npy
+from torchassim.io.arrays import ImageStack, as_array, load_npy, single_image
 from torchassim.io.images import SUFFIXES, ImageFiles, read_image, to_tensor
 from torchassim.io.listing import check_sequence, find_files, split_name
 
@@ -62,6 +63,36 @@ def read(
     if _is_path(source):
         log.info("%s: %d frames of %dx%d pixels", name, len(frames), *frames.shape[::-1])
     return frames
+
+
+def read_singly(source: Any, mask: Any = None, ignore: Any = None) -> Iterator[Frames]:
+    """Yield images one by one, each read only when it is asked for. They may never end."""
+    if isinstance(source, Frames):
+        given = mask is None and ignore is None
+        require(given, "mask, ignore", "...", "given to torchassim.read, for frames that it read")
+        return source.singly()
+    if _is_path(source):
+        return read(source, mask=mask, ignore=ignore).singly()
+    require(isinstance(source, Iterable), "images", source, "an iterable of images")
+    return _arrivals(source, mask, ignore)
+
+
+def _arrivals(images: Iterable[Any], mask: Any, ignore: Any) -> Iterator[Frames]:
+    number = -1
+    for number, values in enumerate(images):
+        name = f"Frame {number}"
+        # A camera may write the next image into the same memory.
+        image = single_image(values, name).clone()
+        if number == 0:
+            fluid, visible = _region(mask, "mask", image), _region(ignore, "ignore", image)
+        if image.shape != fluid.shape:
+            raise InputError(
+                f"{name} has shape {tuple(image.shape)}, but the first has {tuple(fluid.shape)}. "
+                "They must have one size."
+            )
+        yield Frames({number: image}, range(number, number + 1), fluid, visible, name)
+    if number < 1:
+        raise InputError(f"The images ended after {number + 1}, and motion needs at least 2.")
 
 
 def _is_path(value: Any) -> bool:

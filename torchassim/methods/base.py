@@ -9,6 +9,9 @@ from torch import Tensor
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
 
+UNKNOWN_STD = 25.0
+"""The error bar, in pixels per step, where nothing is known: the largest shift that is found."""
+
 
 class Observer:
     """Hears how a method is getting on. This one ignores it all."""
@@ -16,8 +19,10 @@ class Observer:
     def progress(self, frames_done: float, activity: str) -> None:
         """Hear an estimate of how many frames' worth of the work is done."""
 
-    def iteration(self, scalars: Mapping[str, float], kinematics: Tensor) -> None:
-        """Hear the figures of one iteration, and its estimate (4, y, x) at any resolution."""
+    def iteration(
+        self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None
+    ) -> None:
+        """Hear an iteration's figures, flow (4, y, x) and error bars (2, y, x), at any size."""
 
 
 class Method(Protocol):
@@ -28,15 +33,23 @@ class Method(Protocol):
 
 
 def flow_at(
-    frames: Frames, start: int, kinematics: Tensor, settings: Mapping[str, Any] | None = None
+    frames: Frames,
+    start: int,
+    kinematics: Tensor,
+    settings: Mapping[str, Any] | None = None,
+    std: Tensor | None = None,
 ) -> Flow:
     """Return the result for the frames from `start` on.
 
-    `kinematics` (time, 4, y, x) holds u, v, vorticity and divergence per step between the frames
-    used. The result is per frame of the input, whatever the stride.
+    `kinematics` (time, 4, y, x) holds u, v, vorticity and divergence, and `std` the error bars of
+    u and v, per step between the frames used. The result is per frame of the input.
     """
+
+    def worded(fields: Tensor) -> Tensor:
+        return torch.where(frames.fluid, fields / frames.indices.step, torch.nan)
+
     stop = start + len(kinematics)
-    values = torch.where(frames.fluid, kinematics / frames.indices.step, torch.nan)
+    values = worded(kinematics)
     flag = torch.where(frames.load(start, stop).isnan(), Flag.FILLED_IN, Flag.SEEN)
     return Flow(
         time=torch.tensor(frames.times[start:stop], device=values.device),
@@ -44,5 +57,6 @@ def flow_at(
         vorticity=values[:, 2],
         divergence=values[:, 3],
         flag=torch.where(frames.fluid, flag, Flag.NO_FLUID).to(torch.int8),
+        velocity_std=None if std is None else worded(std),
         settings=() if settings is None else (dict(settings),),
     )

@@ -45,6 +45,10 @@ class Matern:
         """Return the variance of the velocity in one mode of the grid, at these wavenumbers."""
         return self.rms**2 * matern(k2, self.length, self.slope, grid.area)
 
+    def beyond(self, wavenumber: float) -> float:
+        """Return the mean square speed of all the waves that are shorter than this one."""
+        return float(self.rms**2 * (1 + (wavenumber * self.length) ** 2) ** ((1 - self.slope) / 2))
+
 
 # What is believed before the data speak: means and deviations of the slope and of log(length).
 _USUAL_SLOPE, _SLOPE_DEVIATION = 3.0, 1.0

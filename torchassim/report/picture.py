@@ -1,4 +1,4 @@
-"""One picture of a flow: arrows over a frame, speed, vorticity and divergence."""
+"""One picture of a flow: arrows over a frame, speed, vorticity, divergence and error bars."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchassim.flow import Flow
 
-SIGNED_COLOURS = "RdBu_r"
+SIGNED_COLOURS, SPREAD_COLOURS = "RdBu_r", "magma"
 _ARROWS = 30
 
 
@@ -19,13 +19,20 @@ def colour_limit(values: Tensor) -> float:
     return max(float(np.quantile(sizes, 0.998)), 1e-9) if sizes.size else 1.0
 
 
+def spread_limit(spread: Tensor) -> float:
+    """Return the top of a colour scale for error bars, which the wide ones at edges do not set."""
+    return max(4 * float(spread.nanmedian()), 1e-9)
+
+
 def draw_flow(flow: Flow, index: int, image: Tensor, title: str, path: Path) -> None:
     """Draw record `index` of a flow, over the frame (y, x) of that instant."""
     height, width = image.shape
     across, down = (max(5 * side / max(height, width), 2) for side in (width, height))
-    figure = Figure(figsize=(2 * across + 3, 2 * down + 1.5), layout="compressed")
+    columns = 2 if flow.velocity_std is None else 3
+    figure = Figure(figsize=(columns * (across + 1.5), 2 * down + 1.5), layout="compressed")
     figure.suptitle(f"{title}, frame {int(flow.time[index])}", parse_math=False)
-    arrows, *panels = figure.subplots(2, 2, sharex=True, sharey=True).flat
+    table = np.asarray(figure.subplots(2, columns, sharex=True, sharey=True))
+    arrows, *panels = np.concatenate([table[:, :2], table[:, 2:]], axis=None)
     velocity = flow.velocity[index]
     speed = velocity.norm(dim=0)
     _draw_arrows(arrows, image, velocity, colour_limit(speed))
@@ -36,6 +43,10 @@ def draw_flow(flow: Flow, index: int, image: Tensor, title: str, path: Path) -> 
         "vorticity (red turns clockwise)": (flow.vorticity[index], signed),
         "divergence (red spreads)": (flow.divergence[index], signed),
     }
+    if flow.velocity_std is not None:
+        bars = (SPREAD_COLOURS, 0.0, spread_limit(flow.velocity_std[index]), "pixels per frame")
+        for name, std in zip("uv", flow.velocity_std[index], strict=True):
+            fields[f"standard deviation of {name}"] = (std, bars)
     for axes, (name, (field, (colours, low, high, unit))) in zip(
         panels, fields.items(), strict=True
     ):

@@ -1,6 +1,6 @@
 """Running a method on frames, with no files in between."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -8,8 +8,9 @@ import torch
 from torchassim.errors import InputError, require, require_integer
 from torchassim.flow import Flow, concatenate
 from torchassim.frames import Frames
-from torchassim.io.reading import read
+from torchassim.io.reading import read, read_singly
 from torchassim.methods.base import Method, Observer
+from torchassim.methods.filters.ensemble_kalman import EnKF, WEnKF
 from torchassim.methods.variational.four_d_var import FourDVar
 
 
@@ -30,6 +31,32 @@ def assimilate(
     generator = seeded_generator(device, seed)
     frames = frames if isinstance(frames, Frames) else read(frames)
     return concatenate(list(stream(frames, method, Observer(), generator)))
+
+
+def track(
+    images: Iterable[Any] | Frames,
+    method: EnKF | None = None,
+    *,
+    mask: Any = None,
+    ignore: Any = None,
+    device: str | torch.device = "auto",
+    seed: int = 0,
+) -> Iterator[Flow]:
+    """Yield the flow at each frame as soon as that frame has arrived, as one record on the CPU.
+
+    The first record comes with the second frame. Memory does not grow with the number of frames.
+
+    Args:
+        images: Any iterable of arrays or tensors (y, x), such as a camera's, or `Frames`.
+        method: A filter: `WEnKF()` unless given.
+        mask, ignore: As for `read`.
+        device, seed: As for `assimilate`.
+    """
+    method = WEnKF() if method is None else method
+    require(isinstance(method, EnKF), "method", method, "a filter, such as torchassim.WEnKF()")
+    generator = seeded_generator(device, seed)
+    arrivals = (frame.to(generator.device) for frame in read_singly(images, mask, ignore))
+    return (flow.to("cpu") for flow in method._follow(arrivals, Observer(), generator))
 
 
 def stream(

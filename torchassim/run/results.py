@@ -90,6 +90,8 @@ class _Observers(Observer):
         for observer in self._observers:
             observer.progress(frames_done, activity)
 
-    def iteration(self, scalars: Mapping[str, float], kinematics: Tensor) -> None:
+    def iteration(
+        self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None
+    ) -> None:
         for observer in self._observers:
-            observer.iteration(scalars, kinematics)
+            observer.iteration(scalars, kinematics, std)

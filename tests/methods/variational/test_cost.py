@@ -12,9 +12,9 @@ from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.canvas import Canvas
 from torchassim.methods.variational.cost import Control, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
-from torchassim.methods.variational.statistics import Spectra
 from torchassim.observations.alignment import FramePairs
 from torchassim.observations.brightness import Camera, NormalEquations, linearise
+from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectral import SpectralPrior
 from torchassim.priors.spectrum import Matern
 

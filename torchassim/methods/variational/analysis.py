@@ -11,12 +11,12 @@ from torch import Tensor
 from torchassim.dynamics.base import Dynamics, Persistence
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.grid import SpectralGrid
+from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.cost import Control, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
-from torchassim.methods.variational.statistics import Spectra
-from torchassim.methods.variational.trajectory import Trajectory
 from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.base import Prior
+from torchassim.priors.spectra import Spectra
 
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.025
 """Of one step: in the cost, which is a log probability, and as a share of the gain so far."""

@@ -1,7 +1,7 @@
 """Weak-constraint 4D-Var, fitted to the images themselves."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, flow_at
+from torchassim.methods.settings import as_settings
 from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
@@ -31,7 +32,7 @@ class FourDVar(Settings):
 
         def solve(window: range) -> Tensor:
             images, contrast = standardise(frames.load(window.start, window.stop))
-            settings = self if self.noise is None else replace(self, noise=self.noise / contrast)
+            settings = self._for_contrast(contrast)
             times = frames.times[window.start], frames.times[window.stop - 1]
             share = len(frames) / len(windows)
             report = partial(_report, observer, times, share * windows.index(window), share)
@@ -61,17 +62,10 @@ def _at_frames(fit: WindowFit) -> Tensor:
 
 def _chosen_settings(fit: WindowFit, contrast: float) -> dict[str, Any]:
     """Return the settings of the last outer loop, under the names by which they can be set."""
-    hypothesis, camera = fit.analysis.hypothesis, fit.term.camera
-    return {
-        "margin": fit.margin,
-        "grid_spacing": max(fit.trajectory.grid.spacing),
-        "noise": camera.noise * contrast,
-        **{name: getattr(camera, name) for name in ("smoothing", "background", "diffusion")},
-        "dynamics": "navier_stokes" if hypothesis.navier_stokes else "persistence",
-        "viscosity": hypothesis.viscosity if hypothesis.navier_stokes else 0.0,
-        **{name: asdict(spectrum) for name, spectrum in hypothesis.spectra._asdict().items()},
-        "converged": fit.converged,
-    }
+    hypothesis, grid = fit.analysis.hypothesis, fit.trajectory.grid
+    viscosity = hypothesis.viscosity if hypothesis.navier_stokes else None
+    chosen = as_settings(fit.margin, grid, fit.term.camera, contrast, viscosity, hypothesis.spectra)
+    return {**chosen, "converged": fit.converged}
 
 
 def _report(

@@ -6,16 +6,14 @@ Each ring of wavenumbers is corrected by that ratio, and a smooth spectrum is fi
 
 import math
 
-import torch
 from torch import Tensor
 
-from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.rings import power_within, rings_of
 from torchassim.methods.variational.analysis import Analysis
-from torchassim.methods.variational.statistics import Exposure, Spectra, StandIn
-from torchassim.priors.base import Gaussian
+from torchassim.methods.variational.statistics import Exposure, StandIn
+from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectrum import Spectrum, fit_spectrum
 
-_RINGS_PER_OCTAVE = 3
 _UPDATE_LIMITS = (1 / 4.0, 30)
 """A variance may rise faster than it falls: a prior that has closed hides what would reopen it."""
 _LARGEST_RMS = 3.0
@@ -30,10 +28,10 @@ def learn_spectra(
     grid, share = trajectory.grid, float(window.square().mean())
     background, model_error = spectra.gaussians(grid)
     energies = grid.k2.new_zeros(2, 2, *grid.k2.shape)
-    energies[0] = _power_within(window, background, trajectory.states) / len(trajectory)
+    energies[0] = power_within(window, background.whiten(trajectory.states), grid).mean(0)
     if len(trajectory) > 1:
-        energies[1] = _power_within(window, model_error, analysis.model_errors)
-    k2, modes, energies = _rings(energies / share, grid)
+        energies[1] = power_within(window, model_error.whiten(analysis.model_errors), grid).sum(0)
+    k2, modes, energies = rings_of(energies, grid)
 
     stand_in = StandIn(spectra, exposure, k2, grid)
     ratio = (energies / stand_in.expected_energy().clamp_min(1e-300)).clamp(*_UPDATE_LIMITS)
@@ -52,20 +50,3 @@ def learn_spectra(
             )
         )
     )
-
-
-def _power_within(window: Tensor, gaussian: Gaussian, states: Tensor) -> Tensor:
-    """Return the power of whitened states inside a window, summed over time."""
-    grid = gaussian.grid
-    white = grid.to_physical(gaussian.whiten(states) * (grid.k2 > 0))
-    return grid.power(grid.to_spectral(window * white)).sum(0)
-
-
-def _rings(power: Tensor, grid: SpectralGrid) -> tuple[Tensor, Tensor, Tensor]:
-    """Return k², the number of modes and the power per mode, in rings of resolved wavenumbers."""
-    inside = ((grid.resolved > 0) & (grid.k2 > 0)).cpu()
-    k2, count, power = (a.cpu().double()[..., inside] for a in (grid.k2, grid.multiplicity, power))
-    ring = (torch.log2(grid.k_max**2 / k2) * _RINGS_PER_OCTAVE / 2).long()
-    member = (ring[:, None] == ring.unique()).double()
-    modes = count @ member
-    return ((count * k2.log()) @ member / modes).exp(), modes, power @ member / modes

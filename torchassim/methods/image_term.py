@@ -1,12 +1,12 @@
-"""The images' side of the outer loop: align, calibrate, and reduce to normal equations."""
+"""The images' side of a fit: align, calibrate, and reduce to normal equations."""
 
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
-from torchassim.methods.variational.settings import Settings
-from torchassim.methods.variational.trajectory import Trajectory
+from torchassim.methods.settings import ModelSettings
+from torchassim.methods.trajectory import Trajectory
 from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import Camera, NormalEquations, linearise
 from torchassim.observations.calibration import calibrate, noise_correlation
@@ -21,14 +21,17 @@ class ImageTerm:
 
     camera: Camera
     """As of the last linearisation."""
+    aligned: list[Aligned]
+    """The same, in batches of pairs."""
 
-    def __init__(self, images: Tensor, canvas: Canvas, scale: int, settings: Settings) -> None:
+    def __init__(self, images: Tensor, canvas: Canvas, scale: int, settings: ModelSettings) -> None:
         self.scale, self.correlation = scale, 0.0
         self._pairs, self._settings, self._loop = FramePairs(images, canvas, scale), settings, 0
 
     def linearise(self, trajectory: Trajectory, dynamics: Dynamics) -> NormalEquations:
         pixels, given = self._pairs.grid, self._settings
-        batches = self._align(trajectory, dynamics)
+        self.aligned = []  # Frees the last ones before the next are made.
+        self.aligned = batches = self._align(trajectory, dynamics)
         if self.scale > 1:
             widths = _COARSE_BLUR * self.scale, _COARSE_BACKGROUND * self.scale
             self.camera = calibrate(batches, pixels, *widths, diffusion=given.diffusion)
@@ -36,7 +39,7 @@ class ImageTerm:
             self.camera = calibrate(
                 batches, pixels, given.smoothing, given.background, given.noise, given.diffusion
             )
-            if self._loop in _MEASURING_LOOPS:
+            if self._loop in _MEASURING_LOOPS and len(trajectory) > 1:
                 self.correlation = noise_correlation(batches, self.camera, pixels)
         self._loop += 1
         return NormalEquations.join(

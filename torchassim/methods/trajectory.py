@@ -1,4 +1,4 @@
-"""The unknown of 4D-Var: one state for the middle of each interval between frames."""
+"""A flow as the methods hold it: one state for the middle of each interval between frames."""
 
 from dataclasses import dataclass
 

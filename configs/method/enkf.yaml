@@ -1,0 +1,25 @@
+# The keys are the fields of torchassim.EnKF. null is chosen from the data.
+_target_: torchassim.EnKF
+members: 32
+levels: 3
+window: 2.0
+window_ratio: 0.3
+observation: images
+localisation: true
+inflation: true
+grid_spacing: null
+noise: null
+smoothing: null
+background: null
+diffusion: null
+dynamics: null
+viscosity: null
+rotational: &spectrum
+  _target_: torchassim.Spectrum
+  rms: null
+  length: null
+  slope: null
+divergent: *spectrum
+rotational_error: *spectrum
+divergent_error: *spectrum
+margin: null

@@ -1,0 +1,37 @@
+"""Spectra, averaged over rings of wavenumbers."""
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.grid import SpectralGrid
+
+_RINGS_PER_OCTAVE = 3
+
+
+def rings_of(power: Tensor, grid: SpectralGrid) -> tuple[Tensor, Tensor, Tensor]:
+    """Return k², the number of modes and the power per mode, in rings of resolved wavenumbers.
+
+    The rings run from fine to coarse. The results are on the CPU, in double precision.
+    """
+    inside = ((grid.resolved > 0) & (grid.k2 > 0)).cpu()
+    k2, count, power = (a.cpu().double()[..., inside] for a in (grid.k2, grid.multiplicity, power))
+    ring = (torch.log2(grid.k_max**2 / k2) * _RINGS_PER_OCTAVE / 2).long()
+    member = (ring[:, None] == ring.unique()).double()
+    modes = count @ member
+    return ((count * k2.log()) @ member / modes).exp(), modes, power @ member / modes
+
+
+def isotropic(power: Tensor, grid: SpectralGrid) -> Tensor:
+    """Give each mode of (..., ky, kx) the mean power of the modes of about its wavenumber."""
+    ring = (grid.k2.sqrt() * max(grid.size) / (2 * torch.pi)).round().long().flatten()
+    rings = int(max(grid.size) / min(grid.spacing)) + 2
+    values = torch.cat([grid.multiplicity[None], power.reshape(-1, *grid.k2.shape)]).flatten(1)
+    # Unlike index_add_, this sums in a fixed order on CUDA too, so that a seed repeats.
+    sums = values.new_zeros(rings, len(values)).index_put_((ring,), values.T, accumulate=True)
+    return (sums[:, 1:] / sums[:, :1])[ring].T.reshape(power.shape)
+
+
+def power_within(window: Tensor, values_hat: Tensor, grid: SpectralGrid) -> Tensor:
+    """Return the power that fields would have if they were everywhere as they are in a window."""
+    inside = grid.to_spectral(window * grid.to_physical(values_hat * (grid.k2 > 0)))
+    return grid.power(inside) / window.square().mean().clamp_min(1e-12)

@@ -1,0 +1,1 @@
+"""Methods that give each answer as its frame arrives."""

@@ -1,0 +1,149 @@
+"""An ensemble that follows a flow: forecast, inflation and update, one pair of frames at a time."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.biot_savart import velocity_of
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.kinematics import kinematics_of_state
+from torchassim.fields.random import centred_fields
+from torchassim.fields.resize import resize
+from torchassim.methods.filters import adaptation, inflation, update
+from torchassim.methods.filters.recovery import without_blow_ups
+from torchassim.methods.filters.sensor import Sensor
+from torchassim.methods.filters.settings import FilterSettings
+from torchassim.methods.filters.start import first_members, first_model
+from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.statistics import Exposure, resolution
+from torchassim.methods.variational.window_fit import WindowFit
+from torchassim.observations.measurement import Measurement
+
+_SPACINGS = (3.2, 6.0)
+_REFINEMENT = 1.3
+"""A filter gathers many pairs, so its cells are this much finer than one pair could use."""
+_SURPRISING, _ATTEMPTS = 1.4, 4
+"""Innovations this much larger than expected have the forcing refitted and drawn again."""
+
+
+class Cycle:
+    """Holds the members at the middle of the last pair of frames."""
+
+    innovation = 1.0
+    """The size of the last innovations, over the size that the forecast expected."""
+
+    def __init__(
+        self, fit: WindowFit, settings: FilterSettings, generator: torch.Generator
+    ) -> None:
+        self.canvas, self.margin, self._generator = fit.canvas, fit.margin, generator
+        self._frame = self.canvas.embed(torch.ones_like(fit.images[0]), margin=0)
+        grid = self._grid_for(max(fit.trajectory.grid.spacing), settings)
+        state = fit.trajectory.on(grid).states[0]
+        self.sensor = Sensor(fit.images, self.canvas, grid, settings)
+        model = first_model(fit.hypothesis.spectra, state, grid, self.sensor.window, settings)
+        measurement = self.sensor.linearise(model, state)
+        self.members = first_members(state, model, measurement, settings.members, generator)
+        self.model = adaptation.fit_flow(model, self.members, self.sensor.window, settings)
+        self.weighting = update.Weighting(settings.members, exponent=0.0, bearable=0.0)
+
+    def coast(self, settings: FilterSettings) -> None:
+        """Move on by one frame, without seeing anything."""
+        self._advance(self._frame.new_ones(self.model.grid.shape), settings)
+        self.members = self.members + self.model.forcing(settings.members, self._generator)
+        self.members = without_blow_ups(self.members, self.model.grid)
+
+    def assimilate(self, images: Tensor, settings: FilterSettings) -> None:
+        """Move on to the middle of these two standardised images, and take them in."""
+        self._refine(settings)
+        self.sensor = sensor = Sensor(images, self.canvas, self.model.grid, settings)
+        last = self.members.mean(0)
+        preview = sensor.linearise(self.model, self.model.dynamics.advance(last, 1.0))
+        if settings.dynamics is None:
+            self.model = adaptation.choose_dynamics(self.model, last, preview, sensor.window)
+        self._advance(1 - sensor.seen, settings)
+        if settings.inflation:
+            self.members = inflation.stretch_along_contours(
+                self.members, self.model, sensor.data.curvature[0], sensor.window
+            )
+        self._force(preview, settings)
+        self._update(settings)
+        self.model = adaptation.fit_flow(self.model, self.members, sensor.window, settings)
+
+    def misfit(self) -> float:
+        """Return the mean squared grey level that the mean leaves in the last pair."""
+        mean = Trajectory(self.members.mean(0, keepdim=True), self.model.grid)
+        return self.sensor.term.misfit(mean, 0)
+
+    def estimate(self, offset: float) -> tuple[Tensor, Tensor]:
+        """Return the flow (4, y, x) and its error bars (2, y, x), `offset` frames from now."""
+        model, canvas = self.model, self.canvas
+        state = model.dynamics.advance(self.members.mean(0), offset)
+        variance = resize(velocity_of(self.members, model.grid).var(0), canvas.pixels.shape)
+        variance = variance + model.variance_beside_members(abs(offset))
+        kinematics = kinematics_of_state(state, model.grid, canvas.pixels)
+        return canvas.crop(kinematics), canvas.crop(variance).sqrt()
+
+    def _advance(self, unseen: Tensor, settings: FilterSettings) -> None:
+        """The deterministic part of (3.10), for all members as one batch."""
+        model, grid = self.model, self.model.grid
+        members = without_blow_ups(model.dynamics.advance(self.members, 1.0), grid)
+        self.members = inflation.bound_unseen(members, model, unseen)
+        if settings.inflation:
+            outside = (1 - 2 * grid.blur(resize(self._frame, grid.shape), 4.0)).clamp_min(0)
+            self.members = inflation.renew_margin(self.members, model, outside, self._generator)
+
+    def _force(self, measurement: Measurement, settings: FilterSettings) -> None:
+        """Add the forcing, and fit its spectrum to the innovations: the adaptive inflation."""
+        unforced, count = self.members, settings.members
+        noise = update.perturbations(measurement, count, self._generator)
+        for attempt in range(_ATTEMPTS if settings.inflation else 1):
+            forced = unforced + self.model.forcing(count, self._generator)
+            self.members = without_blow_ups(forced, self.model.grid)
+            innovations = update.innovations_of(self.members, measurement) + noise
+            self.model, size = adaptation.fit_forcing(
+                self.model, innovations, measurement, self.sensor.window, settings
+            )
+            if attempt == 0:
+                self.innovation = size
+            if size < _SURPRISING:
+                break
+
+    def _update(self, settings: FilterSettings) -> None:
+        model, sensor = self.model, self.sensor
+        tempered = settings._weights == "tempered"
+        reserved = self.weighting.bearable if tempered else 0.0
+        members, last = update.kalman_update(
+            self.members,
+            partial(sensor.measure, model),
+            settings,
+            1 - reserved,
+            sensor.window,
+            self._generator,
+        )
+        self.members = without_blow_ups(members * (model.variances.sum(0) > 0), model.grid)
+        if settings._weights is not None:
+            self.members, self.weighting = update.weigh_and_resample(
+                self.members,
+                last,
+                reserved if tempered else None,
+                separate=tempered and settings.inflation,
+                generator=self._generator,
+            )
+
+    def _grid_for(self, spacing: float, settings: FilterSettings) -> SpectralGrid:
+        """Return the grid for images of which one pair resolves cells of this size."""
+        wanted = min(max(spacing / _REFINEMENT, _SPACINGS[0]), _SPACINGS[1])
+        return self.canvas.pixels.with_spacing(settings.grid_spacing or wanted)
+
+    def _refine(self, settings: FilterSettings) -> None:
+        """Move to a finer grid if the flow has come to need one, as when it starts from rest."""
+        exposure = Exposure.of(1, float(self.sensor.data.mean_information()), 0.0)
+        wavenumber, _ = resolution(self.model.spectra, exposure, self.canvas.pixels)
+        old, new = self.model.grid, self._grid_for(2 * torch.pi / 3 / wavenumber, settings)
+        if new.k_max > _REFINEMENT * old.k_max:
+            self.model = replace(self.model, grid=new)
+            unknown = self.model.variances[0] * (new.k2 >= old.k_max**2)
+            finer = centred_fields(unknown, new, self._generator, settings.members)
+            self.members = old.resample(self.members, new) + finer

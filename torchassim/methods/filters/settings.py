@@ -1,0 +1,47 @@
+"""What a user may set in the ensemble filters."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torchassim.errors import require, require_between, require_integer
+from torchassim.methods.settings import ModelSettings
+
+OBSERVATIONS = ("images", "slk")
+FEWEST_MEMBERS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterSettings(ModelSettings):
+    members: int = 32
+    levels: int = 3
+    """Updates for each frame, from coarse to fine. The frames are warped anew for each."""
+    window: float = 2.0
+    """The scale λ of the finest level."""
+    window_ratio: float = 0.3
+    """What λ is multiplied by from one level to the next."""
+    observation: str = "images"
+    """`images`, their own normal equations, or `slk`, the paper's Lucas-Kanade vorticity."""
+    localisation: bool = True
+    inflation: bool = True
+    """Whether the spread is widened where the model and the images would leave it too small."""
+
+    @property
+    def windows(self) -> list[float]:
+        """λ of each level, from coarse to fine."""
+        return [self.window / self.window_ratio**level for level in reversed(range(self.levels))]
+
+    @property
+    def _weights(self) -> Literal["tempered", "full"] | None:
+        return None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_integer("method.members", self.members, FEWEST_MEMBERS)
+        require_integer("method.levels", self.levels, 1)
+        require_between("method.window", self.window, 0.5)
+        require_between("method.window_ratio", self.window_ratio, 0, 1)
+        known = self.observation in OBSERVATIONS
+        require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
+        for key in ("localisation", "inflation"):
+            value = getattr(self, key)
+            require(isinstance(value, bool), f"method.{key}", value, "true or false")

@@ -1,0 +1,88 @@
+"""A filter's life: it starts on the first pair that shows something, and again if it gets lost."""
+
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchassim.methods.filters.cycle import Cycle
+from torchassim.methods.filters.recovery import BlowUp
+from torchassim.methods.filters.settings import FilterSettings
+from torchassim.methods.filters.start import fit_pair
+from torchassim.methods.settings import as_settings
+from torchassim.observations.contrast import standardise
+
+log = logging.getLogger(__name__)
+
+_FEWEST_PIXELS = 36
+_SUSPICIOUS, _CLEARLY_BETTER = 2.5, 0.5
+"""A misfit this many times the usual has a new start tried, which must leave this share of it."""
+_CREEP = 1.03
+"""How fast the usual misfit may rise, per frame."""
+
+
+class Tracker:
+    def __init__(self, settings: FilterSettings, generator: torch.Generator) -> None:
+        self._settings, self._generator = settings, generator
+        self.cycle: Cycle | None = None
+        self._usual = self._contrast = 1.0
+
+    def take(self, pair: Tensor, time: int) -> None:
+        """Move to the middle of two frames (2, y, x), of which the second has this number."""
+        images, contrast = standardise(pair)
+        shows = int((~images.isnan().any(0)).sum()) >= _FEWEST_PIXELS
+        settings = self._settings._for_contrast(contrast)
+        if shows:
+            self._contrast = contrast
+        try:
+            if self.cycle is not None and shows:
+                self.cycle.assimilate(images, settings)
+                self._keep_or_restart(self.cycle.misfit(), images, settings, time)
+            elif self.cycle is not None:
+                self.cycle.coast(settings)
+        except BlowUp as cause:
+            log.warning("At frame %d, %s. The filter starts again.", time, cause)
+            self.cycle = None
+        if self.cycle is None and shows:
+            self.cycle = Cycle(fit_pair(images, settings), settings, self._generator)
+            self._usual = self.cycle.misfit()
+
+    def _keep_or_restart(
+        self, misfit: float, images: Tensor, settings: FilterSettings, time: int
+    ) -> None:
+        # Without localisation the fit is always poor, and every frame would be a new start.
+        if misfit <= _SUSPICIOUS * self._usual + 1e-6 or not settings.localisation:
+            self._usual = min(misfit, _CREEP * self._usual)
+            return
+        fit = fit_pair(images, settings)
+        fresh = fit.term.misfit(fit.trajectory, 0)
+        if fresh < _CLEARLY_BETTER * misfit:
+            log.warning("At frame %d the flow was lost. The filter starts again.", time)
+            self.cycle = Cycle(fit, settings, self._generator)
+        self._usual = min(fresh, misfit)
+
+    def figures(self) -> dict[str, float]:
+        """Return the health of the filter."""
+        if self.cycle is None:
+            return {}
+        weighting = self.cycle.weighting
+        return {
+            "innovation": self.cycle.innovation,
+            "effective_sample_size": weighting.effective_size,
+            "weight_exponent": weighting.exponent,
+        }
+
+    def chosen_settings(self) -> dict[str, Any]:
+        """Return the settings in force, under the names by which they can be set."""
+        if self.cycle is None:
+            return {}
+        model = self.cycle.model
+        return as_settings(
+            self.cycle.margin,
+            model.grid,
+            self.cycle.sensor.term.camera,
+            self._contrast,
+            model.navier_stokes.viscosity if model.lead > 0 else None,
+            model.spectra,
+        )

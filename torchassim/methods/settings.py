@@ -1,0 +1,85 @@
+"""What a user may set in every method that fits a model of the flow to the images."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
+
+from torchassim.errors import require, require_integer, require_number
+from torchassim.fields.grid import SpectralGrid
+from torchassim.observations.brightness import Camera
+from torchassim.priors.spectra import Spectra
+from torchassim.priors.spectrum import Spectrum
+
+DYNAMICS = ("navier_stokes", "persistence")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSettings:
+    """Lengths are in pixels, and times in steps between the frames used.
+
+    A value left at None is chosen from the data.
+    """
+
+    grid_spacing: float | None = None
+    """Width of the cells that hold the state. The shortest wave resolved is three cells long."""
+    noise: float | None = None
+    """Standard deviation of the difference of two aligned frames, in the images' units."""
+    smoothing: float | None = None
+    """Width of the Gaussian blur that removes pixel noise."""
+    background: float | None = None
+    """Width of the Gaussian blur that is subtracted, to remove changes of light."""
+    diffusion: float | None = None
+    """Diffusivity of the tracer."""
+    dynamics: str | None = None
+    """`navier_stokes` or `persistence`."""
+    viscosity: float | None = None
+    rotational: Spectrum = field(default_factory=Spectrum)
+    """Spectrum of the divergence-free part of the flow."""
+    divergent: Spectrum = field(default_factory=Spectrum)
+    """Spectrum of the rest. An `rms` of 0 makes the flow divergence-free."""
+    rotational_error: Spectrum = field(default_factory=Spectrum)
+    """Spectrum of the change per frame that the dynamics miss."""
+    divergent_error: Spectrum = field(default_factory=Spectrum)
+    margin: int | None = None
+    """How far the grid reaches past the image on each side, at least."""
+
+    @property
+    def spectra(self) -> tuple[Spectrum, ...]:
+        return self.rotational, self.divergent, self.rotational_error, self.divergent_error
+
+    def _for_contrast(self, contrast: float) -> Self:
+        """Return the settings for images that were divided by this contrast."""
+        return self if self.noise is None else replace(self, noise=self.noise / contrast)
+
+    def __post_init__(self) -> None:
+        require_number("method.grid_spacing", self.grid_spacing, 1)
+        for key in ("noise", "background"):
+            require_number(f"method.{key}", getattr(self, key), 0, strict=True)
+        for key in ("smoothing", "diffusion", "viscosity"):
+            require_number(f"method.{key}", getattr(self, key), 0)
+        if self.margin is not None:
+            require_integer("method.margin", self.margin, 4)
+        known = self.dynamics in (None, *DYNAMICS)
+        require(known, "method.dynamics", self.dynamics, " or ".join(DYNAMICS))
+        for key in ("rotational", "divergent", "rotational_error", "divergent_error"):
+            value = getattr(self, key)
+            require(isinstance(value, Spectrum), f"method.{key}", value, "a Spectrum")
+
+
+def as_settings(
+    margin: int,
+    grid: SpectralGrid,
+    camera: Camera,
+    contrast: float,
+    viscosity: float | None,
+    spectra: Spectra,
+) -> dict[str, Any]:
+    """Return what a method chose, under the names that set it. No viscosity means persistence."""
+    return {
+        "margin": margin,
+        "grid_spacing": max(grid.spacing),
+        "noise": camera.noise * contrast,
+        **{name: getattr(camera, name) for name in ("smoothing", "background", "diffusion")},
+        "dynamics": "persistence" if viscosity is None else "navier_stokes",
+        "viscosity": viscosity or 0.0,
+        **{name: asdict(spectrum) for name, spectrum in spectra._asdict().items()},
+    }
