@@ -71,10 +71,12 @@ class Cycle:
         self._update(settings)
         self.model = adaptation.fit_flow(self.model, self.members, sensor.window, settings)
 
+    def mean(self) -> Trajectory:
+        return Trajectory(self.members.mean(0, keepdim=True), self.model.grid)
+
     def misfit(self) -> float:
         """Return the mean squared grey level that the mean leaves in the last pair."""
-        mean = Trajectory(self.members.mean(0, keepdim=True), self.model.grid)
-        return self.sensor.term.misfit(mean, 0)
+        return self.sensor.term.misfit(self.mean(), 0)
 
     def estimate(self, offset: float) -> tuple[Tensor, Tensor]:
         """Return the flow (4, y, x) and its error bars (2, y, x), `offset` frames from now."""

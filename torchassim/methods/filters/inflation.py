@@ -13,7 +13,7 @@ from torchassim.observations.aperture import hidden_direction
 _RENEWAL_AREA, _MOST_RENEWED = 4.0, 0.3
 """A mode's variance is renewed at k² times this area per frame. Large eddies go slowly, since
 their pull reaches far into the frame."""
-_CONTOUR_RATE, _CONTOUR_LIMIT = 0.3, 4.0
+_CONTOUR_RATE, _CONTOUR_LIMIT = 0.7, 0.3
 
 
 def renew_margin(
@@ -43,7 +43,7 @@ def stretch_along_contours(
 
     One flow stirs both the vorticity and the dye, so its jets run along the dye's contours, where
     they are not seen, far more often than a Gaussian prior allows. Inflation lets that part of the
-    spread grow until the images limit it, or until a ring holds several times the flow's variance.
+    spread grow until the images limit it, or until a ring holds a set share of the flow's variance.
     """
     grid, flow, anomalies = model.grid, model.variances[0], members - members.mean(0)
     xx, xy, yy = hidden_direction(structure, grid) * window

@@ -30,7 +30,7 @@ class Sensor:
     def __init__(
         self, images: Tensor, canvas: Canvas, grid: SpectralGrid, settings: FilterSettings
     ) -> None:
-        self.term = ImageTerm(images, canvas, 1, settings)
+        self.images, self.term = images, ImageTerm(images, canvas, 1, settings)
         self._pixels, self._slk = canvas.pixels, settings.observation == "slk"
         seen = (~images.isnan().any(0)).to(images.dtype)
         self.seen = resize(canvas.embed(seen, margin=0), grid.shape)

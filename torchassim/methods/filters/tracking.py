@@ -1,6 +1,7 @@
 """A filter's life: it starts on the first pair that shows something, and again if it gets lost."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ from torchassim.methods.filters.recovery import BlowUp
 from torchassim.methods.filters.settings import FilterSettings
 from torchassim.methods.filters.start import fit_pair
 from torchassim.methods.settings import as_settings
+from torchassim.methods.variational.changing_tracer import clearly_wins, close_settings, may_change
+from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.contrast import standardise
 
 log = logging.getLogger(__name__)
@@ -20,6 +23,8 @@ _SUSPICIOUS, _CLEARLY_BETTER = 2.5, 0.5
 """A misfit this many times the usual has a new start tried, which must leave this share of it."""
 _CREEP = 1.03
 """How fast the usual misfit may rise, per frame."""
+_CONTEST_AGE = 2
+"""Pairs after a start, at which the settings for a changing tracer are tried."""
 
 
 class Tracker:
@@ -27,6 +32,7 @@ class Tracker:
         self._settings, self._generator = settings, generator
         self.cycle: Cycle | None = None
         self._usual = self._contrast = 1.0
+        self._age = 0
 
     def take(self, pair: Tensor, time: int) -> None:
         """Move to the middle of two frames (2, y, x), of which the second has this number."""
@@ -37,16 +43,34 @@ class Tracker:
             self._contrast = contrast
         try:
             if self.cycle is not None and shows:
-                self.cycle.assimilate(images, settings)
-                self._keep_or_restart(self.cycle.misfit(), images, settings, time)
+                self._assimilate(self.cycle, images, settings, time)
             elif self.cycle is not None:
                 self.cycle.coast(settings)
         except BlowUp as cause:
             log.warning("At frame %d, %s. The filter starts again.", time, cause)
             self.cycle = None
         if self.cycle is None and shows:
-            self.cycle = Cycle(fit_pair(images, settings), settings, self._generator)
-            self._usual = self.cycle.misfit()
+            self._start(fit_pair(images, settings), settings)
+
+    def _start(self, fit: WindowFit, settings: FilterSettings) -> None:
+        self.cycle = Cycle(fit, settings, self._generator)
+        self._usual, self._age = self.cycle.misfit(), 0
+
+    def _assimilate(
+        self, cycle: Cycle, images: Tensor, settings: FilterSettings, time: int
+    ) -> None:
+        last_images, last = cycle.sensor.images, cycle.mean()
+        cycle.assimilate(images, settings)
+        self._age += 1
+        due = self._age == _CONTEST_AGE and settings.localisation and settings.inflation
+        if due and cycle.model.lead <= 0 and may_change(settings):
+            close = close_settings(settings, last, cycle.canvas)
+            rival = fit_pair(last_images, close, near=last).trajectory
+            if clearly_wins(rival, last, cycle.sensor.term, 0):
+                self._settings = replace(close, noise=self._settings.noise)
+                self._start(fit_pair(images, close, near=cycle.mean()), close)
+                return
+        self._keep_or_restart(cycle.misfit(), images, settings, time)
 
     def _keep_or_restart(
         self, misfit: float, images: Tensor, settings: FilterSettings, time: int
@@ -59,7 +83,7 @@ class Tracker:
         fresh = fit.term.misfit(fit.trajectory, 0)
         if fresh < _CLEARLY_BETTER * misfit:
             log.warning("At frame %d the flow was lost. The filter starts again.", time)
-            self.cycle = Cycle(fit, settings, self._generator)
+            self._start(fit, settings)
         self._usual = min(fresh, misfit)
 
     def figures(self) -> dict[str, float]:

@@ -7,48 +7,67 @@ on a pair that it has not seen.
 """
 
 from dataclasses import replace
+from typing import TypeVar
 
+from torchassim.fields.canvas import Canvas
+from torchassim.methods.image_term import ImageTerm
+from torchassim.methods.settings import ModelSettings
+from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.priors.spectrum import Spectrum
 
-_TRIAL_PAIRS, _LOOPS = 2, 5
+_TRIAL_PAIRS = 2
+CLOSE_LOOPS = 5
 _CLEAR_WIN = 0.96
 """The mean squared misfit of the unseen pair must fall to this share."""
 _GRID_SPACING = 4.0
 _LENGTH, _SLOPE = 30.0, 3.0
 _ERROR_SHARE, _ERROR_LENGTH = 0.5, 8.0
 
+SomeSettings = TypeVar("SomeSettings", bound=ModelSettings)
 
-def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:
-    """Return the close fit where it predicts better, and otherwise the fit that was given."""
-    given, last = fit.settings, len(fit.trajectory) - 1
-    left_open = given.background is None and set(given.spectra) == {Spectrum()}
-    if fit.hypothesis.navier_stokes or last < 1 or not left_open:
-        return fit
-    velocity = fit.canvas.crop(fit.trajectory.velocity(fit.canvas.pixels))
+
+def may_change(given: ModelSettings) -> bool:
+    """Return whether the user has left open all that the close fit would set."""
+    spectra_open = set(given.spectra) == {Spectrum()}
+    return spectra_open and given.background is None and given.dynamics != "navier_stokes"
+
+
+def close_settings(given: SomeSettings, trajectory: Trajectory, canvas: Canvas) -> SomeSettings:
+    """Return the settings that follow each pair closely, for a flow about as fast as this one."""
+    velocity = canvas.crop(trajectory.velocity(canvas.pixels))
     speed = float(velocity.var((-2, -1)).sum(1).mean().sqrt())
     flow = Spectrum(speed, _LENGTH, _SLOPE)
     error = Spectrum(_ERROR_SHARE * speed, _ERROR_LENGTH, _SLOPE)
-    close = replace(
+    return replace(
         given,
         dynamics="persistence",
-        background=float(max(fit.canvas.pixels.size)),
+        background=float(max(canvas.pixels.size)),
         grid_spacing=given.grid_spacing or _GRID_SPACING,
-        outer_loops=min(given.outer_loops, _LOOPS),
         rotational=flow,
         divergent=flow,
         rotational_error=error,
         divergent_error=error,
     )
+
+
+def clearly_wins(rival: Trajectory, holder: Trajectory, term: ImageTerm, pair: int) -> bool:
+    """Compare two forecasts, of one state each, on a pair of frames."""
+    return term.misfit(rival, pair) < _CLEAR_WIN * term.misfit(holder, pair)
+
+
+def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:
+    """Return the close fit where it predicts better, and otherwise the fit that was given."""
+    last = len(fit.trajectory) - 1
+    if fit.hypothesis.navier_stokes or last < 1 or not may_change(fit.settings):
+        return fit
+    close = close_settings(fit.settings, fit.trajectory, fit.canvas)
+    close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))
     first = max(0, last - _TRIAL_PAIRS)
     trial = WindowFit(fit.images[first : last + 1], close, report=lambda _: None)
     trial.refine(fit.trajectory[first:last])
     # The holder has seen the last pair, so the comparison leans its way.
-    holder, rival = (
-        fit.term.misfit(forecast, last)
-        for forecast in (fit.trajectory[-2:-1], trial.trajectory[-1:])
-    )
-    if not rival < _CLEAR_WIN * holder:
+    if not clearly_wins(trial.trajectory[-1:], fit.trajectory[-2:-1], fit.term, last):
         return fit
     refit = WindowFit(fit.images, close, fit.report)
     refit.loops = fit.loops
