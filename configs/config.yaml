@@ -1,9 +1,10 @@
 defaults:
   - method: 4dvar
   - prior: spectral
+  - _self_
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
-  - _self_
 
 input: null
 output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
@@ -45,6 +46,8 @@ hydra:
 
         torchassim                                  a simulated flow, scored against its truth
         torchassim input=frames/ output=result/     your frames; nothing else needs setting
+        torchassim input=frames/ method=wenkf       a filter, with error bars
+        torchassim experiment=beyou_turbulence      a paper's comparison, as figures and a table
         torchassim --multirun input=run1,run2 method=4dvar,horn_schunck
 
         input                a folder or glob of images, a multi-page TIFF, or a .npy file

@@ -72,13 +72,19 @@ def _run(config: DictConfig, sweep: bool) -> None:
         ("overrides", runtime.overrides.task),
     ):
         OmegaConf.save(part, folder / ".hydra" / f"{name}.yaml")
-    _print_summary(write_results(job, folder, runtime.runtime.choices["method"]), folder)
+    if job.experiment is None:
+        _print_summary(write_results(job, folder, runtime.runtime.choices["method"]), folder)
+    else:
+        table = job.experiment.run(job.frames, job.truth, job.method, job.generator, folder)
+        (folder / layout.TABLE).write_text(table)
+        print(f"{table}\nWrote the table and the figures to {folder}")
 
 
 def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
     if metrics.get("error") is not None:
         print("RMS error against the truth, in pixels per frame:")
-        print(f"  {metrics['method']:14}{metrics['error']:.4f}")
+        bars = f"  (error bars: {metrics['spread']:.4f})" if "spread" in metrics else ""
+        print(f"  {metrics['method']:14}{metrics['error']:.4f}{bars}")
         if "horn_schunck_error" in metrics:
             print(f"  {'horn_schunck':14}{metrics['horn_schunck_error']:.4f}")
     print(

@@ -1,6 +1,6 @@
 # The keys are the fields of torchassim.EnKF. null is chosen from the data.
 _target_: torchassim.EnKF
-members: 32
+members: 24
 levels: 3
 window: 2.0
 window_ratio: 0.3

@@ -3,17 +3,23 @@
 import math
 from collections.abc import Iterable, Mapping
 
+import torch
 from torch import Tensor
 
 BORDER = 8
 
 
-def squared_error(velocity: Tensor, truth: Tensor) -> float:
-    """Return the mean squared length of the error in (2, y, x), without a border or NaN."""
-    squares = (velocity - truth.to(velocity)).square().sum(0)
+def mean_square(vectors: Tensor) -> float:
+    """Return the mean squared length of (component, y, x), without a border or NaN."""
+    squares = vectors.square().sum(0)
     if min(squares.shape) > 2 * BORDER:
         squares = squares[BORDER:-BORDER, BORDER:-BORDER]
     return float(squares.nanmean())
+
+
+def vorticity_by_differences(velocity: Tensor) -> Tensor:
+    """Return ∂v/∂x - ∂u/∂y of (2, y, x), so that a truth and an estimate are treated alike."""
+    return torch.gradient(velocity[1], dim=1)[0] - torch.gradient(velocity[0], dim=0)[0]
 
 
 class ErrorScore:
@@ -28,7 +34,7 @@ class ErrorScore:
         for time, velocity in zip(times, velocities, strict=True):
             self._times.append(time)
             if time in self._truth:
-                square = squared_error(velocity, self._truth[time])
+                square = mean_square(velocity - self._truth[time].to(velocity))
                 if math.isfinite(square):
                     self._squares[time] = square
 

@@ -10,7 +10,7 @@ from PIL import Image
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.images import luminance, to_tensor
+from torchassim.io.images import luminance, pixels_of, to_tensor
 
 
 def load_npy(path: Path) -> NDArray[Any]:
@@ -74,13 +74,7 @@ class ImageStack:
 
 def single_image(values: Any, name: str) -> Tensor:
     """Return one array, tensor or Pillow image as a grey image (y, x)."""
-    if (
-        isinstance(values, Image.Image)
-        and values.mode not in ("1", "L", "F")
-        and "I" not in values.mode
-    ):
-        values = values.convert("RGB")  # A palette's indices are not its brightness.
-    image = as_array(values, name)
+    image = as_array(pixels_of(values) if isinstance(values, Image.Image) else values, name)
     if image.ndim != 2 and not (image.ndim == 3 and image.shape[-1] in (3, 4)):
         raise InputError(
             f"{name} has shape {tuple(image.shape)}. Give (y, x), or (y, x, 3) in colour."

@@ -35,6 +35,12 @@ def to_tensor(values: NDArray[Any]) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.float64 if wide else np.float32, order="C"))
 
 
+def pixels_of(image: Image.Image) -> NDArray[Any]:
+    """Return grey levels, or RGBA. A palette's indices are not its brightness."""
+    plain = image.mode in ("1", "L", "I", "F") or image.mode.startswith("I;")
+    return np.asarray(image if plain else image.convert("RGBA"))
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[Path | io.BytesIO]:
     """Give what a decoder can open, and word any failure of it for the user."""
@@ -67,8 +73,7 @@ def read_image(path: Path, page: int = 0) -> Tensor:
         if values is None:
             with Image.open(file) as image:
                 image.seek(page)
-                plain = image.mode in ("1", "L", "I", "F") or image.mode.startswith("I;")
-                values = np.asarray(image if plain else image.convert("RGBA"))
+                values = pixels_of(image)
         return to_tensor(luminance(values) if values.ndim == 3 else values)
 
 

@@ -7,10 +7,12 @@ from pathlib import Path
 from torchassim.errors import InputError
 
 FLOW, METRICS, PICTURE, TENSORBOARD = "flow.nc", "metrics.json", "flow.png", "tensorboard"
+TABLE = "table.md"
+"""What an experiment writes last."""
 
 
 def refuse_if_taken(folder: Path, overwrite: bool) -> None:
-    if not overwrite and os.path.exists(folder / FLOW):
+    if not overwrite and any(os.path.exists(folder / name) for name in (FLOW, TABLE)):
         raise InputError(
             f"output: {folder} already holds a result. "
             "Choose another folder, or add overwrite=true."

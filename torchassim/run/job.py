@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from torchassim.errors import require
+from torchassim.experiments.base import Experiment
 from torchassim.frames import Frames
 from torchassim.io.reading import read
 from torchassim.io.truth import read_truth
@@ -26,12 +27,14 @@ class Job:
     generator: torch.Generator
     frames: Frames
     truth: Mapping[int, Tensor]
+    experiment: Experiment | None
 
     @classmethod
     def from_config(cls, config: DictConfig) -> "Job":
         method = instantiate(config.method, _convert_="object")
         generator = seeded_generator(config.device, config.seed)
-        return cls(config, method, generator, *_frames_and_truth(config))
+        experiment = instantiate(config.get("experiment"), _convert_="object")
+        return cls(config, method, generator, *_frames_and_truth(config), experiment)
 
 
 def _frames_and_truth(config: DictConfig) -> tuple[Frames, Mapping[int, Tensor]]:

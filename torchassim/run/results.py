@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import OmegaConf
 from torch import Tensor
 
@@ -32,12 +33,15 @@ def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
     configuration = json.dumps(OmegaConf.to_container(job.config, resolve=True))
     writer = FlowWriter(folder / layout.FLOW)
     score, middle = ErrorScore(job.truth), len(frames) // 2
+    spread = ErrorScore(dict.fromkeys(job.truth, torch.zeros(())))
     settings: list[dict[str, Any]] = []
     with TensorBoard(folder / layout.TENSORBOARD) as board, ProgressBar(len(frames)) as bar:
         wall, cpu = time.perf_counter(), time.process_time()
         for piece in stream(frames, job.method, _Observers(board, bar), job.generator):
             writer.append(piece)
             score.add(piece.time.tolist(), piece.velocity)
+            if piece.velocity_std is not None:
+                spread.add(piece.time.tolist(), piece.velocity_std)
             settings.extend(piece.settings)
             if frames.times[middle] in piece.time:
                 pictured = piece
@@ -59,6 +63,8 @@ def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
     }
     if score.by_frame:
         metrics |= {"error": score.rms, "error_by_frame": score.by_frame}
+        if spread.by_frame:
+            metrics |= {"spread": spread.rms, "spread_by_frame": spread.by_frame}
         if job.config.input is None and not isinstance(job.method, HornSchunck):
             metrics["horn_schunck_error"] = _baseline_error(job)
     (folder / layout.METRICS).write_text(json.dumps(metrics, indent=2) + "\n")

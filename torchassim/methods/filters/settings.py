@@ -12,7 +12,7 @@ FEWEST_MEMBERS = 4
 
 @dataclass(frozen=True, kw_only=True)
 class FilterSettings(ModelSettings):
-    members: int = 32
+    members: int = 24
     levels: int = 3
     """Updates for each frame, from coarse to fine. The frames are warped anew for each."""
     window: float = 2.0
