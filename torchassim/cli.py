@@ -62,6 +62,7 @@ def _run(config: DictConfig, sweep: bool) -> None:
 
     job = Job.from_config(config)
     layout.prepare(folder)
+    from torchassim.run.comparison import write_comparison
     from torchassim.run.results import write_results
 
     # Hydra would write these before any check, over those of a result that is then refused.
@@ -72,12 +73,10 @@ def _run(config: DictConfig, sweep: bool) -> None:
         ("overrides", runtime.overrides.task),
     ):
         OmegaConf.save(part, folder / ".hydra" / f"{name}.yaml")
-    if job.experiment is None:
-        _print_summary(write_results(job, folder, runtime.runtime.choices["method"]), folder)
+    if job.compared:
+        print(f"{write_comparison(job, folder)}\nWrote the table and the figures to {folder}")
     else:
-        table = job.experiment.run(job.frames, job.truth, job.method, job.generator, folder)
-        (folder / layout.TABLE).write_text(table)
-        print(f"{table}\nWrote the table and the figures to {folder}")
+        _print_summary(write_results(job, folder, runtime.runtime.choices["method"]), folder)
 
 
 def _print_summary(metrics: dict[str, Any], folder: Path) -> None:

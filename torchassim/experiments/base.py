@@ -1,23 +1,16 @@
 """What the command asks of a paper's experiment."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Protocol
 
-import torch
-from torch import Tensor
-
-from torchassim.frames import Frames
 from torchassim.methods.base import Method
 
 
-class Experiment(Protocol):
-    def run(
-        self,
-        frames: Frames,
-        truth: Mapping[int, Tensor],
-        method: Method,
-        generator: torch.Generator,
-        folder: Path,
-    ) -> str:
-        """Write the figures into a folder, and return the table as Markdown."""
+class Comparison(Protocol):
+    """Several methods, run on one sequence and scored against its truth."""
+
+    @property
+    def settled(self) -> int:
+        """The table leaves out this many frames at the start."""
+
+    def methods(self, configured: Method) -> dict[str, Method]:
+        """Return the methods by their labels, given the one that the user's keys have set."""

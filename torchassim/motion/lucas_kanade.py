@@ -142,7 +142,8 @@ def _level(
         fit = local_fit(aligned, calibrate([aligned], grid, blur, light, diffusion=0), grid, window)
         chi2, cover = grid.blur(torch.stack([fit.chi2 * fit.cover, fit.cover]), 2 * window)
         share = (1 - _SIGNIFICANCE * cover.clamp_min(1e-6) / chi2.clamp_min(1e-12)).clamp(0, 1)
-        share = share[:, None]
+        # The first level has no variance yet, and nothing to fall back on.
+        share = torch.where(variance[:, :1] > 0, share[:, None], 1)
         velocity, trust = velocity + share * fit.increment, torch.maximum(trust, share)
     blind = fit.cover[:, None] < 0.1
     trust = torch.where(variance > 0, trust * ~blind, 1)

@@ -1,16 +1,18 @@
-"""Figures that set several methods side by side."""
+"""Tables and figures that set several methods side by side."""
 
+import csv
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from torch import Tensor
 
+from torchassim.analysis.comparison import COLUMNS, Entry
 from torchassim.analysis.scores import vorticity_by_differences
-from torchassim.experiments.comparison import Entry
 from torchassim.report.picture import SIGNED_COLOURS, colour_limit
 
 
@@ -46,3 +48,27 @@ def draw_vorticities(entries: Mapping[str, Entry], truth: Tensor, frame: int, pa
         axes.label_outer()
     figure.colorbar(shown, ax=figure.axes, label="per frame", shrink=0.7)
     figure.savefig(path, dpi=110)
+
+
+def markdown_table(entries: Mapping[str, Entry], frames: Sequence[int]) -> str:
+    """Return the RMS of each column over some frames."""
+    rows = [["method", *COLUMNS, "CPU s per frame"], ["---"] * (len(COLUMNS) + 2)]
+    for name, entry in entries.items():
+        rms = torch.tensor([entry.scores[frame] for frame in frames]).square().nanmean(0).sqrt()
+        rows.append([name, *(_text(x, ".4f") for x in rms.tolist()), f"{entry.cpu_seconds:.2f}"])
+    units = "Velocity and spread are in pixels per frame, and vorticity is per frame."
+    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return f"RMS over frames {frames[0]} to {frames[-1]}. {units}\n\n{table}"
+
+
+def write_csv(entries: Mapping[str, Entry], path: Path) -> None:
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["method", "frame", *COLUMNS])
+        for name, entry in entries.items():
+            for frame, values in entry.scores.items():
+                writer.writerow([name, frame, *(_text(value, ".6g") for value in values)])
+
+
+def _text(value: float, form: str) -> str:
+    return "" if math.isnan(value) else format(value, form)

@@ -1,16 +1,16 @@
 """One run of the command, with its input and settings checked before anything is written."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchassim.errors import require
-from torchassim.experiments.base import Experiment
+from torchassim.errors import InputError, require
+from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
 from torchassim.io.reading import read
 from torchassim.io.truth import read_truth
@@ -27,14 +27,27 @@ class Job:
     generator: torch.Generator
     frames: Frames
     truth: Mapping[int, Tensor]
-    experiment: Experiment | None
+    compared: Mapping[str, Method] = field(default_factory=dict)
+    """The methods of an experiment, if one was asked for."""
+    tabled: Sequence[int] = ()
+    """The frames that its table scores."""
 
     @classmethod
     def from_config(cls, config: DictConfig) -> "Job":
         method = instantiate(config.method, _convert_="object")
         generator = seeded_generator(config.device, config.seed)
-        experiment = instantiate(config.get("experiment"), _convert_="object")
-        return cls(config, method, generator, *_frames_and_truth(config), experiment)
+        if "experiment" not in config:
+            return cls(config, method, generator, *_frames_and_truth(config))
+        experiment: Comparison = instantiate(config.experiment, _convert_="object")
+        compared = experiment.methods(method)
+        frames, truth = _frames_and_truth(config)
+        tabled = [time for time in frames.times[experiment.settled :] if time in truth]
+        if not tabled:
+            raise InputError(
+                f"This experiment needs a truth after the first {experiment.settled} frames. "
+                "Give more frames, or a truth, or lower experiment.settled."
+            )
+        return cls(config, method, generator, frames, truth, compared, tabled)
 
 
 def _frames_and_truth(config: DictConfig) -> tuple[Frames, Mapping[int, Tensor]]:

@@ -16,6 +16,7 @@ from torchassim.methods.filters.recovery import without_blow_ups
 from torchassim.methods.filters.sensor import Sensor
 from torchassim.methods.filters.settings import FilterSettings
 from torchassim.methods.filters.start import first_members, first_model
+from torchassim.methods.filters.trend import Trend
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.statistics import Exposure, resolution
 from torchassim.methods.variational.window_fit import WindowFit
@@ -46,6 +47,7 @@ class Cycle:
         measurement = self.sensor.linearise(model, state)
         self.members = first_members(state, model, measurement, settings.members, generator)
         self.model = adaptation.fit_flow(model, self.members, self.sensor.window, settings)
+        self._trend = Trend(grid)
         self.weighting = update.Weighting(settings.members, exponent=0.0, bearable=0.0)
 
     def coast(self, settings: FilterSettings) -> None:
@@ -53,6 +55,7 @@ class Cycle:
         self._advance(self._frame.new_ones(self.model.grid.shape), settings)
         self.members = self.members + self.model.forcing(settings.members, self._generator)
         self.members = without_blow_ups(self.members, self.model.grid)
+        self._trend = Trend(self.model.grid)
 
     def assimilate(self, images: Tensor, settings: FilterSettings) -> None:
         """Move on to the middle of these two standardised images, and take them in."""
@@ -67,8 +70,10 @@ class Cycle:
             self.members = inflation.stretch_along_contours(
                 self.members, self.model, sensor.data.curvature[0], sensor.window
             )
+        forecast = self.members.mean(0)
         self._force(preview, settings)
         self._update(settings)
+        self._trend.add(self.members.mean(0) - forecast)
         self.model = adaptation.fit_flow(self.model, self.members, sensor.window, settings)
 
     def mean(self) -> Trajectory:
@@ -82,6 +87,7 @@ class Cycle:
         """Return the flow (4, y, x) and its error bars (2, y, x), `offset` frames from now."""
         model, canvas = self.model, self.canvas
         state = model.dynamics.advance(self.members.mean(0), offset)
+        state = state + offset * self._trend.per_frame()
         variance = resize(velocity_of(self.members, model.grid).var(0), canvas.pixels.shape)
         variance = variance + model.variance_beside_members(abs(offset))
         kinematics = kinematics_of_state(state, model.grid, canvas.pixels)
@@ -145,7 +151,7 @@ class Cycle:
         wavenumber, _ = resolution(self.model.spectra, exposure, self.canvas.pixels)
         old, new = self.model.grid, self._grid_for(2 * torch.pi / 3 / wavenumber, settings)
         if new.k_max > _REFINEMENT * old.k_max:
-            self.model = replace(self.model, grid=new)
+            self.model, self._trend = replace(self.model, grid=new), Trend(new)
             unknown = self.model.variances[0] * (new.k2 >= old.k_max**2)
             finer = centred_fields(unknown, new, self._generator, settings.members)
             self.members = old.resample(self.members, new) + finer

@@ -35,10 +35,10 @@ def separation(parents: Tensor) -> Tensor:
     copy takes the place of a dropped member, whose anomaly is added to one twin and taken from the
     other. That is a rotation, so the spread and the rank of the ensemble stay.
     """
-    chosen, mixing = parents.tolist(), torch.eye(len(parents))
+    chosen, mixing = parents.tolist(), torch.eye(len(parents), device=parents.device)
     extra = [parent for parent, last in zip(chosen[1:], chosen, strict=False) if parent == last]
     dropped = sorted(set(range(len(chosen))) - set(chosen))
-    turn = torch.tensor([[1.0, -1.0], [1.0, 1.0]]) / 2**0.5
+    turn = mixing.new_tensor([[1.0, -1.0], [1.0, 1.0]]) / 2**0.5
     for pair in map(list, zip(extra, dropped, strict=True)):
         mixing[pair] = turn @ mixing[pair]
-    return mixing.to(parents.device)
+    return mixing
