@@ -13,11 +13,14 @@ from scipy import ndimage
 from torch import Tensor
 
 import torchassim
-from torchassim.analysis.scores import ErrorScore
+from torchassim.analysis.scores import ErrorScore, mean_square
 from torchassim.experiments.simulation import Simulation
 from torchassim.io.truth import read_truth
 
 DATA = Path(os.environ.get("TORCHASSIM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+TRACERS = ("particles", "particles_noisy", "dye", "dye_noisy")
+SETTLED = 10
+"""The first frame at which a filter is scored."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,19 @@ def recorded(source: Path, truth: Path, ends: bool = False) -> Case:
     """The first 12 frames of some files. With `ends`, the first and last frames count too."""
     frames = torchassim.read(source, stop=12)
     return against_truth(frames.load(), read_truth(truth, frames), ends)
+
+
+def settled(name: str) -> Case:
+    """All of one sequence of recorded turbulence, scored from frame `SETTLED` to the last."""
+    frames = torchassim.read(DATA / "turbulence" / name)
+    truth = read_truth(DATA / "turbulence" / "truth.nc", frames)
+    velocity = torch.stack([truth[time] for time in frames.times])
+    return Case(frames.load(), lambda estimate: rms((estimate - velocity)[SETTLED:]))
+
+
+def rms(vectors: Tensor) -> float:
+    """Return the RMS length of errors or error bars (time, 2, y, x), without the border."""
+    return float(np.sqrt(np.mean([mean_square(field) for field in vectors])))
 
 
 def simulated(**settings: Any) -> Case:
@@ -80,7 +96,7 @@ SIMULATED: dict[str, Callable[[], Case]] = {
 RECORDED: dict[str, Callable[[], Case]] = {
     **{
         name: partial(recorded, DATA / "turbulence" / name, DATA / "turbulence" / "truth.nc")
-        for name in ("particles", "particles_noisy", "dye", "dye_noisy")
+        for name in TRACERS
     },
     "fluid_dns": partial(recorded, DATA / "fluid_dns", DATA / "fluid_dns" / "truth", ends=True),
     "channel": partial(next_pair, DATA / "channel"),

@@ -52,10 +52,11 @@ def test_spreading_is_positive_divergence(method):
 
 
 def test_a_record_is_the_velocity_at_the_instant_of_its_frame(method):
-    flow = torchassim.assimilate(spots(lambda z, t: z + 0.15 * t**2, frames=5), method)
-    assert flow.u[1:-1, 8:-8, 8:-8].mean((1, 2)).tolist() == pytest.approx(
-        [0.3, 0.6, 0.9], abs=0.02
-    )
+    flow = torchassim.assimilate(spots(lambda z, t: z + 0.15 * t**2, frames=6), method)
+    # A filter sees no later frame, so it is half a frame late until it has seen the change last.
+    first = 3 if isinstance(method, torchassim.EnKF) else 1
+    found = flow.u[first:-1, 8:-8, 8:-8].mean((1, 2)).tolist()
+    assert found == pytest.approx([0.3 * time for time in range(first, 5)], abs=0.02)
 
 
 def test_a_large_shift_is_found(method):

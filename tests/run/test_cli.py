@@ -1,5 +1,6 @@
 """The installed command, run in a folder of its own."""
 
+import csv
 import json
 import os
 import subprocess
@@ -14,7 +15,7 @@ from hydra import compose, initialize_config_module
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchassim import FourDVar, HornSchunck
+from torchassim import EnKF, FourDVar, HornSchunck, StochasticLucasKanade, WEnKF
 from torchassim.experiments.simulation import Simulation
 from torchassim.run.overrides import quote_paths
 
@@ -72,6 +73,36 @@ def test_with_no_input_it_scores_a_simulation_beside_the_baseline(tmp_path):
     assert f"{metrics['horn_schunck_error']:.4f}" in done.stdout
 
 
+def test_a_filter_writes_its_error_bars_and_its_health(folder, tmp_path):
+    done = run(tmp_path, "input=frames", "output=result", "method=wenkf", "method.members=8")
+    assert done.returncode == 0, done.stderr
+    flow = xarray.load_dataset(tmp_path / "result" / "flow.nc")
+    for name in ("u_std", "v_std"):
+        assert flow[name].dims == ("time", "y", "x")
+        assert 0 < flow[name].min() < flow[name].median() < 0.05
+    events = EventAccumulator(str(tmp_path / "result" / "tensorboard")).Reload()
+    for name in ("spread", "innovation", "effective_sample_size"):
+        assert len(events.Scalars(f"filter/{name}")) == 4
+    assert {"fields/velocity", "fields/spread"} <= set(events.Tags()["images"])
+
+
+def test_the_experiment_compares_the_methods_over_time(tmp_path):
+    size = ["simulation.height=64", "simulation.width=64", "simulation.frames=7"]
+    done = run(tmp_path, "experiment=beyou_turbulence", "experiment.settled=3", "output=o", *size)
+    assert done.returncode == 0, done.stderr
+    with (tmp_path / "o" / "errors.csv").open() as file:
+        errors = {
+            (r["method"], r["frame"]): float(r["velocity error"]) for r in csv.DictReader(file)
+        }
+    assert len(errors) == 5 * 7
+    for name in ("WEnKF, 1 level", "WEnKF, 3 levels", "4D-Var"):
+        assert errors[name, "5"] < errors["SLK", "5"]
+        assert name in (tmp_path / "o" / "table.md").read_text()
+    assert all(
+        Image.open(tmp_path / "o" / f"{n}.png").width > 1000 for n in ("errors", "vorticity")
+    )
+
+
 def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
     arguments = ["--multirun", "input=frames", "output=sweep", "method=horn_schunck", "start=0,1"]
     done = run(tmp_path, *arguments)
@@ -84,10 +115,11 @@ def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
     ("argument", "message"),
     [
         ("input=absent", "absent does not exist"),
-        ("method=5dvar", "Choose from 4dvar, horn_schunck"),
+        ("method=5dvar", "Choose from 4dvar, enkf, horn_schunck, slk, wenkf"),
         ("inptu=frames", "'inptu'"),
         ("frames", "KEY=VALUE"),
         ("method.window=1", "method.window=1"),
+        ("experiment=beyou_turbulence", "needs a truth"),
         ("device=cuda:99", "Use device=cpu"),
         ("output=frames/im8.png/result", "cannot be written"),
     ],
@@ -113,6 +145,9 @@ def test_a_path_reaches_the_configuration_as_typed(path):
     [
         ("method=4dvar", "method", FourDVar),
         ("method=horn_schunck", "method", HornSchunck),
+        ("method=slk", "method", StochasticLucasKanade),
+        ("method=enkf", "method", EnKF),
+        ("method=wenkf", "method", WEnKF),
         ("seed=0", "simulation", Simulation),
     ],
 )

@@ -9,7 +9,7 @@ from torchassim.methods.settings import ModelSettings
 from torchassim.methods.trajectory import Trajectory
 from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import Camera, NormalEquations, linearise
-from torchassim.observations.calibration import calibrate, noise_correlation
+from torchassim.observations.calibration import calibrate, likeness, noise_correlation
 
 _COARSE_BLUR, _COARSE_BACKGROUND = 0.5, 4.0
 """In cells. Frames that are not yet aligned cannot choose their filter."""
@@ -57,6 +57,10 @@ class ImageTerm:
         aligned = self._pairs.align(trajectory.velocity(pixels), slice(pair, pair + 1))
         power = pixels.power(aligned.difference_hat * pixels.gaussian(self.scale)).sum()
         return float(power / aligned.seen.square().mean().clamp_min(1e-9))
+
+    def shows_motion(self) -> bool:
+        """Return whether the frames, as last aligned, have more in common than noise would."""
+        return likeness(self.aligned, self._pairs.grid) > 1
 
     def _align(self, trajectory: Trajectory, dynamics: Dynamics) -> list[Aligned]:
         pixels = self._pairs.grid

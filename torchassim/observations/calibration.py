@@ -14,6 +14,9 @@ _SMOOTHINGS = (0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0)
 _BACKGROUNDS = (1.5, 2.5, 4.0, 8.0, 16.0, 64.0)
 _NEARLY = 0.9
 _LEAST_NOISE = 1e-3
+_ROUNDING = 1e-6
+"""The least noise that can be given: single precision has about as much."""
+_LIKENESS_BLURS, _CHANCE, _CERTAIN = (0.5, 1.0, 2.0, 4.0), 16.0, 0.6
 _RINGS_PER_RADIAN = 40
 
 
@@ -62,10 +65,26 @@ def calibrate(
     return Camera(
         smoothing=float(widths[best, 0]),
         background=float(widths[best, 1]),
-        noise=float(variance[best].sqrt() / gain) if noise is None else noise,
+        noise=float(variance[best].sqrt() / gain) if noise is None else max(noise, _ROUNDING),
         diffusion=float(kappa[best]),
         gain=float(gain),
     )
+
+
+def likeness(batches: Sequence[Aligned], pixels: SpectralGrid) -> float:
+    """Return how well the gradients of aligned frames correlate, over what noise does by chance.
+
+    Under 1, the frames have nothing in common. Chance includes the search for the alignment.
+    """
+    k2, _, steepness, misfit, *_ = _ring_spectra(batches, pixels)
+    blurs = k2.new_tensor(_LIKENESS_BLURS)
+    passed = torch.exp(-k2 * (max(pixels.spacing) * blurs[:, None]) ** 2)
+    summed, differing = passed @ steepness, passed @ (k2 * misfit / 4)
+    correlation = (summed - differing) / (summed + differing).clamp_min(1e-300)
+    seen = sum(float(aligned.seen.square().sum()) for aligned in batches)
+    chance = _CHANCE * blurs.clamp_min(1) / max(seen, 1) ** 0.5
+    chance[0] = chance[0].clamp_max(_CERTAIN)
+    return float((correlation / chance).max())
 
 
 def _ring_spectra(batches: Sequence[Aligned], pixels: SpectralGrid) -> Tensor:

@@ -28,7 +28,8 @@ class FilterSettings(ModelSettings):
     @property
     def windows(self) -> list[float]:
         """λ of each level, from coarse to fine."""
-        return [self.window / self.window_ratio**level for level in reversed(range(self.levels))]
+        ratios = (max(self.window_ratio**level, 1e-9) for level in reversed(range(self.levels)))
+        return [self.window / ratio for ratio in ratios]
 
     @property
     def _weights(self) -> Literal["tempered", "full"] | None:

@@ -32,7 +32,7 @@ class Tracker:
         self._settings, self._generator = settings, generator
         self.cycle: Cycle | None = None
         self._usual = self._contrast = 1.0
-        self._age = 0
+        self._age = self._doubts = 0
 
     def take(self, pair: Tensor, time: int) -> None:
         """Move to the middle of two frames (2, y, x), of which the second has this number."""
@@ -50,11 +50,15 @@ class Tracker:
             log.warning("At frame %d, %s. The filter starts again.", time, cause)
             self.cycle = None
         if self.cycle is None and shows:
-            self._start(fit_pair(images, settings), settings)
+            fit = fit_pair(images, settings)
+            if fit.term.shows_motion():
+                self._start(fit, settings)
+            else:
+                log.warning("Frame %d matches the one before no better than noise would.", time)
 
     def _start(self, fit: WindowFit, settings: FilterSettings) -> None:
         self.cycle = Cycle(fit, settings, self._generator)
-        self._usual, self._age = self.cycle.misfit(), 0
+        self._usual, self._age, self._doubts = self.cycle.misfit(), 0, 0
 
     def _assimilate(
         self, cycle: Cycle, images: Tensor, settings: FilterSettings, time: int
@@ -76,15 +80,19 @@ class Tracker:
         self, misfit: float, images: Tensor, settings: FilterSettings, time: int
     ) -> None:
         # Without localisation the fit is always poor, and every frame would be a new start.
-        if misfit <= _SUSPICIOUS * self._usual + 1e-6 or not settings.localisation:
-            self._usual = min(misfit, _CREEP * self._usual)
+        suspicious = misfit > _SUSPICIOUS * self._usual + 1e-6 and settings.localisation
+        self._usual = min(misfit, _CREEP * self._usual)
+        self._doubts = self._doubts + 1 if suspicious else 0
+        # No start fits the pair across a cut, so the 2nd, 4th, 8th... poor pair is tried too.
+        if self._doubts.bit_count() != 1:
             return
         fit = fit_pair(images, settings)
-        fresh = fit.term.misfit(fit.trajectory, 0)
-        if fresh < _CLEARLY_BETTER * misfit:
+        if (
+            fit.term.shows_motion()
+            and fit.term.misfit(fit.trajectory, 0) < _CLEARLY_BETTER * misfit
+        ):
             log.warning("At frame %d the flow was lost. The filter starts again.", time)
             self._start(fit, settings)
-        self._usual = min(fresh, misfit)
 
     def figures(self) -> dict[str, float]:
         """Return the health of the filter."""
