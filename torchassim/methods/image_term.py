@@ -59,8 +59,8 @@ class ImageTerm:
         return float(power / aligned.seen.square().mean().clamp_min(1e-9))
 
     def shows_motion(self) -> bool:
-        """Return whether the frames, as last aligned, have more in common than noise would."""
-        return likeness(self.aligned, self._pairs.grid) > 1
+        """Return whether two frames, as last aligned, have more in common than noise would."""
+        return likeness(self.aligned[0], self._pairs.grid) > 1
 
     def _align(self, trajectory: Trajectory, dynamics: Dynamics) -> list[Aligned]:
         pixels = self._pairs.grid

@@ -41,6 +41,8 @@ class Aligned:
     difference_hat: Tensor
     gradient_hat: Tensor
     laplacian_hat: Tensor
+    flicker: Tensor
+    """(pair,): the change of contrast that was taken out. ±2 if one frame has it all."""
 
 
 class FramePairs:
@@ -84,10 +86,10 @@ class FramePairs:
         mean = (first + second) / 2
         mean_hat = grid.to_spectral(mean)
         laplacian = grid.to_physical(-grid.k2 * mean_hat)
-        steady = _without_flicker(torch.stack([second - first, laplacian]), mean, seen)
+        steady, gains = _without_flicker(torch.stack([second - first, laplacian]), mean, seen)
         difference_hat, laplacian_hat = grid.to_spectral(seen * steady)
         gradient_hat = grid.to_spectral(seen[:, None] * grid.to_physical(grid.gradient(mean_hat)))
-        return Aligned(seen, half, difference_hat, gradient_hat, laplacian_hat)
+        return Aligned(seen, half, difference_hat, gradient_hat, laplacian_hat, gains[0])
 
 
 def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tensor:
@@ -101,8 +103,8 @@ def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tenso
     return torch.where(resize(seen, coarse.shape) > 0.6, total / weight.clamp_min(0.1), torch.nan)
 
 
-def _without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> Tensor:
-    """Take out of each pair's difference the part that one gain and one offset explain."""
+def _without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each pair's difference less what one gain and one offset explain, and that gain."""
     weight = seen / seen.sum((-2, -1), keepdim=True).clamp_min(1)
 
     def mean(values: Tensor) -> Tensor:
@@ -110,4 +112,4 @@ def _without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> Te
 
     contrast = brightness - mean(brightness)
     gain = mean(contrast * difference) / mean(contrast.square()).clamp_min(1e-12)
-    return difference - mean(difference) - gain * contrast
+    return difference - mean(difference) - gain * contrast, gain[..., 0, 0]

@@ -71,18 +71,18 @@ def calibrate(
     )
 
 
-def likeness(batches: Sequence[Aligned], pixels: SpectralGrid) -> float:
-    """Return how well the gradients of aligned frames correlate, over what noise does by chance.
+def likeness(pair: Aligned, pixels: SpectralGrid) -> float:
+    """Return how well the gradients of two aligned frames correlate, over what chance would do.
 
     Under 1, the frames have nothing in common. Chance includes the search for the alignment.
     """
-    k2, _, steepness, misfit, *_ = _ring_spectra(batches, pixels)
+    k2, _, steepness, misfit, *_ = _ring_spectra([pair], pixels)
+    misfit = misfit / max(1 - float(pair.flicker) ** 2 / 4, 1e-6) ** 2  # As at equal contrasts.
     blurs = k2.new_tensor(_LIKENESS_BLURS)
     passed = torch.exp(-k2 * (max(pixels.spacing) * blurs[:, None]) ** 2)
     summed, differing = passed @ steepness, passed @ (k2 * misfit / 4)
     correlation = (summed - differing) / (summed + differing).clamp_min(1e-300)
-    seen = sum(float(aligned.seen.square().sum()) for aligned in batches)
-    chance = _CHANCE * blurs.clamp_min(1) / max(seen, 1) ** 0.5
+    chance = _CHANCE * blurs.clamp_min(1) / max(float(pair.seen.square().sum()), 1) ** 0.5
     chance[0] = chance[0].clamp_max(_CERTAIN)
     return float((correlation / chance).max())
 

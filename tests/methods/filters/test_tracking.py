@@ -45,9 +45,10 @@ def test_memory_does_not_grow_with_the_frames():
     assert sizes[1] <= sizes[0]
 
 
-def test_turbulence_is_followed_with_honest_error_bars_and_again_after_blank_frames():
+@pytest.mark.parametrize("grain", [0, 2])
+def test_turbulence_is_followed_with_honest_error_bars_and_again_after_blank_frames(grain):
     filmed = Simulation(height=96, width=96, frames=24, noise=10).run(seeded(2))
-    filmed.images[14:17] = 0
+    filmed.images[14:17] = grain * torch.randn(3, 96, 96, generator=seeded())
     flow = assimilate(filmed.images, WEnKF())
     error = flow.velocity - filmed.velocity
     pairs = assimilate(filmed.images[8:14], torchassim.StochasticLucasKanade())
@@ -71,8 +72,9 @@ def test_a_cut_to_another_flow_is_followed(caplog):
     assert "starts again" in caplog.text
 
 
-def test_frames_of_noise_before_the_light_comes_on_give_no_flow_and_wide_error_bars(caplog):
-    dark = np.random.default_rng(0).normal(10, 2, (3, 48, 64))
+@pytest.mark.parametrize("noise", [2, 15])
+def test_frames_before_the_light_comes_on_give_no_flow_and_wide_error_bars(caplog, noise):
+    dark = np.random.default_rng(0).normal(10, noise, (3, 48, 64))
     flow = assimilate(np.concatenate([dark, drifting(1, 0.5, noise=2)]), WEnKF())
     assert "no better than noise" in caplog.text
     assert (flow.velocity[:3] == 0).all()

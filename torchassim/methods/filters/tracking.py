@@ -19,6 +19,8 @@ from torchassim.observations.contrast import standardise
 log = logging.getLogger(__name__)
 
 _FEWEST_PIXELS = 36
+_DARK = 0.2
+"""A frame with under this share of its partner's contrast is taken for a missed flash."""
 _SUSPICIOUS, _CLEARLY_BETTER = 2.5, 0.5
 """A misfit this many times the usual has a new start tried, which must leave this share of it."""
 _CREEP = 1.03
@@ -37,7 +39,7 @@ class Tracker:
     def take(self, pair: Tensor, time: int) -> None:
         """Move to the middle of two frames (2, y, x), of which the second has this number."""
         images, contrast = standardise(pair)
-        shows = int((~images.isnan().any(0)).sum()) >= _FEWEST_PIXELS
+        shows = _both_lit(images, time)
         settings = self._settings._for_contrast(contrast)
         if shows:
             self._contrast = contrast
@@ -118,3 +120,14 @@ class Tracker:
             model.navier_stokes.viscosity if model.lead > 0 else None,
             model.spectra,
         )
+
+
+def _both_lit(images: Tensor, time: int) -> bool:
+    shared = images[:, ~images.isnan().any(0)]
+    if shared.shape[1] < _FEWEST_PIXELS:
+        return False
+    contrasts = shared.std(1)
+    if contrasts.min() < _DARK * contrasts.max():
+        log.warning("Frame %d or the one before is nearly blank, so that pair is left out.", time)
+        return False
+    return True
