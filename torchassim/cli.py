@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchassim.errors import InputError, require
+from torchassim.errors import InputError, require, require_boolean
 from torchassim.run import folder as layout
 from torchassim.run.overrides import quote_paths
 
@@ -53,7 +53,7 @@ def _run(config: DictConfig, sweep: bool) -> None:
     require(
         isinstance(config.output, str) and config.output != "", "output", config.output, "a path"
     )
-    require(isinstance(config.overwrite, bool), "overwrite", config.overwrite, "true or false")
+    require_boolean("overwrite", config.overwrite)
     folder = Path(runtime.runtime.output_dir if sweep else config.output).expanduser()
     layout.refuse_if_taken(folder, config.overwrite)
 

@@ -14,6 +14,10 @@ def require(condition: bool, key: str, value: object, expected: str) -> None:
         raise InputError(f"{key}={value!r} is not valid: it must be {expected}.")
 
 
+def require_boolean(key: str, value: object) -> None:
+    require(isinstance(value, bool), key, value, "true or false")
+
+
 def require_integer(key: str, value: object, least: int) -> None:
     valid = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
     require(valid, key, value, f"a whole number, {least} or more")

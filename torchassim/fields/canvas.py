@@ -8,13 +8,6 @@ from torch import Tensor
 
 from torchassim.fields.grid import SpectralGrid, fft_size
 
-_LEAST_MARGIN = 32
-
-
-def usual_margin(images: Tensor) -> int:
-    """A periodic box has no net circulation, so the margin needs room to cancel the frame's."""
-    return max(_LEAST_MARGIN, min(images.shape[-2:]) // 10)
-
 
 @dataclass(frozen=True)
 class Canvas:

@@ -9,10 +9,13 @@ from torchassim.methods.settings import ModelSettings
 from torchassim.methods.trajectory import Trajectory
 from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import Camera, NormalEquations, linearise
-from torchassim.observations.calibration import calibrate, likeness, noise_correlation
+from torchassim.observations.calibration import (
+    calibrate,
+    coarse_widths,
+    likeness,
+    noise_correlation,
+)
 
-_COARSE_BLUR, _COARSE_BACKGROUND = 0.5, 4.0
-"""In cells. Frames that are not yet aligned cannot choose their filter."""
 _MEASURING_LOOPS = (1, 3)
 
 
@@ -33,7 +36,7 @@ class ImageTerm:
         self.aligned = []  # Frees the last ones before the next are made.
         self.aligned = batches = self._align(trajectory, dynamics)
         if self.scale > 1:
-            widths = _COARSE_BLUR * self.scale, _COARSE_BACKGROUND * self.scale
+            widths = coarse_widths(self.scale)
             self.camera = calibrate(batches, pixels, *widths, diffusion=given.diffusion)
         else:
             self.camera = calibrate(

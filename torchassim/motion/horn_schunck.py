@@ -1,10 +1,10 @@
 """Horn and Schunck's optical flow, on a pyramid with warping."""
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
+from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.observations.alignment import FramePairs, pyramid_scales
@@ -62,17 +62,12 @@ def _increment(
 
     # The same operator, with the images' part replaced by a constant, is diagonal in Fourier space.
     inverse = 1 / (0.25 + alpha2 * grid.k2 * grid.spacing[0] * grid.spacing[1])
-    residual = alpha2 * _laplacian(velocity) - slope * change
-    increment, direction = torch.zeros_like(velocity), torch.zeros_like(velocity)
-    last = torch.ones_like(dot(residual, residual))
-    for _ in range(iterations):
-        preconditioned = grid.to_physical(inverse * grid.to_spectral(residual))
-        size = dot(residual, preconditioned)
-        direction = preconditioned + size / last.clamp_min(1e-20) * direction
-        image = apply(direction)
-        step = size / dot(direction, image).clamp_min(1e-20)
-        increment, residual, last = increment + step * direction, residual - step * image, size
-    return increment
+
+    def precondition(field: Tensor) -> Tensor:
+        return grid.to_physical(inverse * grid.to_spectral(field))
+
+    target = alpha2 * _laplacian(velocity) - slope * change
+    return conjugate_gradients(apply, target, precondition, dot, iterations, floor=1e-20)
 
 
 def _laplacian(field: Tensor) -> Tensor:

@@ -12,12 +12,11 @@ from torchassim.fields.resize import fill, resize
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import Camera, band_pass
-from torchassim.observations.calibration import calibrate
+from torchassim.observations.calibration import calibrate, coarse_widths
 
 _MARGIN = 16
 _CELLS_PER_WINDOW = 3.0
 """A window of this many cells, or up to twice as many, is worked at that level of the pyramid."""
-_COARSE_BLUR, _COARSE_BACKGROUND = 0.5, 4.0
 _DAMPING = 0.01
 """Added to the diagonal of (2.15), as a share of its mean, for windows that see one direction."""
 _SIGNIFICANCE = 0.5
@@ -135,7 +134,7 @@ def _level(
     """Take step 2 of algorithm 2.1, and keep as much of its change as stands out of the noise."""
     grid = pairs.grid
     cell = max(grid.spacing)
-    blur, light = (_COARSE_BLUR * cell, _COARSE_BACKGROUND * cell) if cell > 1 else (None, None)
+    blur, light = coarse_widths(cell) if cell > 1 else (None, None)
     trust = torch.zeros_like(velocity[:, :1])
     for _ in range(iterations):
         aligned = pairs.align(velocity, batch)

@@ -12,12 +12,21 @@ from torchassim.observations.brightness import Camera, band_pass, residual_hat
 
 _SMOOTHINGS = (0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0)
 _BACKGROUNDS = (1.5, 2.5, 4.0, 8.0, 16.0, 64.0)
+_COARSE_BLUR, _COARSE_BACKGROUND = 0.5, 4.0
 _NEARLY = 0.9
 _LEAST_NOISE = 1e-3
 _ROUNDING = 1e-6
 """The least noise that can be given: single precision has about as much."""
 _LIKENESS_BLURS, _CHANCE, _CERTAIN = (0.5, 1.0, 2.0, 4.0), 16.0, 0.6
 _RINGS_PER_RADIAN = 40
+
+
+def coarse_widths(cell: float) -> tuple[float, float]:
+    """Return the smoothing and background for a coarse level, with cells of this many pixels.
+
+    Frames that are not yet aligned cannot choose their filter.
+    """
+    return _COARSE_BLUR * cell, _COARSE_BACKGROUND * cell
 
 
 def calibrate(

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchassim.errors import require
+from torchassim.errors import require_boolean
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, flow_at
@@ -63,9 +63,7 @@ class WEnKF(EnKF):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            isinstance(self.tempering, bool), "method.tempering", self.tempering, "true or false"
-        )
+        require_boolean("method.tempering", self.tempering)
 
     @property
     def _weights(self) -> Literal["tempered", "full"] | None:

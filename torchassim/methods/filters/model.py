@@ -1,6 +1,7 @@
 """The stochastic vorticity model: (4.1) and (4.4) of Beyou et al."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -40,7 +41,7 @@ class Model:
     def dynamics(self) -> Dynamics:
         return self.navier_stokes if self.lead > 0 else Persistence()
 
-    @property
+    @cached_property
     def variances(self) -> Tensor:
         """Of a state's coefficients: (flow or forcing, vorticity or divergence, ky, kx)."""
         variances = self.spectra.variances(self.grid.k2, self.grid) * self.grid.resolved

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from torchassim.errors import require, require_between, require_integer
+from torchassim.errors import require, require_between, require_boolean, require_integer
 from torchassim.methods.settings import ModelSettings
 
 OBSERVATIONS = ("images", "slk")
@@ -43,6 +43,5 @@ class FilterSettings(ModelSettings):
         require_between("method.window_ratio", self.window_ratio, 0, 1)
         known = self.observation in OBSERVATIONS
         require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
-        for key in ("localisation", "inflation"):
-            value = getattr(self, key)
-            require(isinstance(value, bool), f"method.{key}", value, "true or false")
+        require_boolean("method.localisation", self.localisation)
+        require_boolean("method.inflation", self.inflation)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchassim.fields.biot_savart import state_of, state_variance, velocity_of
+from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.rings import isotropic, power_within
 from torchassim.observations.measurement import Measurement
@@ -48,16 +49,9 @@ def spectral_increments(
         products = torch.view_as_real(a) * torch.view_as_real(b)
         return (products.flatten(1) @ count)[:, None, None, None]
 
-    residual = pull(innovations) - torch.where(root > 0, taken / root, 0)
-    solution, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-    last = torch.ones_like(dot(residual, residual))
-    for _ in range(iterations):
-        preconditioned = preconditioner * residual
-        size = dot(residual, preconditioned)
-        direction = preconditioned.addcmul_(direction, size / last.clamp_min(1e-30))
-        image = pull(measurement.observe(velocity_of(to_state * direction, grid))).add_(direction)
-        step = size / dot(direction, image).clamp_min(1e-30)
-        solution.addcmul_(direction, step)
-        residual.addcmul_(image, -step)
-        last = size
+    def apply(z: Tensor) -> Tensor:
+        return pull(measurement.observe(velocity_of(to_state * z, grid))).add_(z)
+
+    target = pull(innovations) - torch.where(root > 0, taken / root, 0)
+    solution = conjugate_gradients(apply, target, preconditioner.mul, dot, iterations, floor=1e-30)
     return to_state * solution

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchassim.fields.canvas import Canvas, usual_margin
+from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
 from torchassim.methods.image_term import ImageTerm
 from torchassim.methods.trajectory import Trajectory
@@ -26,6 +26,7 @@ _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 _LEARNING_SCALE = 4
 """Coarser images than this say too little about the spectra and the dynamics."""
 _COARSE_LOOPS, _COARSE_TOLERANCE = 4, 0.03
+_LEAST_MARGIN = 32
 _CELLS_PER_SCALE = 3
 _CONTEST_LOOPS = (1, 7)
 _TOLERANCE = 0.5
@@ -48,7 +49,8 @@ class WindowFit:
         self, images: Tensor, settings: Settings, report: Callable[["WindowFit"], None]
     ) -> None:
         self.images, self.settings, self.report = images, settings, report
-        self.margin = settings.margin or usual_margin(images)
+        # A periodic box has no net circulation, so the margin needs room to cancel the frame's.
+        self.margin = settings.margin or max(_LEAST_MARGIN, min(images.shape[-2:]) // 10)
         self.canvas = Canvas.around(images, self.margin)
         self.hypothesis = Hypothesis(
             Spectra(*map(first_guess, settings.spectra, _FIRST_RMS)),
