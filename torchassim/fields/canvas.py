@@ -28,8 +28,21 @@ class Canvas:
         rows, columns = (a - b for a, b in zip(self.pixels.shape, self.frame, strict=True))
         return columns // 2, columns - columns // 2, rows // 2, rows - rows // 2
 
+    def centres(self, grid: SpectralGrid) -> Tensor:
+        """Return x and y (2, y, x) of the cells of a grid over this box, in the frame's pixels."""
+        left, _, top, _ = self._padding
+        y, x = (
+            (torch.arange(count, device=grid.device, dtype=grid.dtype) + 0.5) * step - 0.5 - offset
+            for count, step, offset in zip(grid.shape, grid.spacing, (top, left), strict=True)
+        )
+        return torch.stack(torch.meshgrid(x, y, indexing="xy"))
+
     def embed(self, values: Tensor, margin: float = torch.nan) -> Tensor:
         return F.pad(values, self._padding, value=margin)
+
+    def extend(self, values: Tensor) -> Tensor:
+        """Embed (n, channels, y, x), and continue their edge through the margin."""
+        return F.pad(values, self._padding, mode="replicate")
 
     def crop(self, values: Tensor) -> Tensor:
         left, _, top, _ = self._padding

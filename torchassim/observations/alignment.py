@@ -43,6 +43,10 @@ class Aligned:
     laplacian_hat: Tensor
     flicker: Tensor
     """(pair,): the change of contrast that was taken out. ±2 if one frame has it all."""
+    brightness: Tensor
+    """The mean of the two warped frames, seen or not."""
+    density_hat: Tensor | None = None
+    """How a divergence would change the difference, under the continuity equation."""
 
 
 class FramePairs:
@@ -86,10 +90,10 @@ class FramePairs:
         mean = (first + second) / 2
         mean_hat = grid.to_spectral(mean)
         laplacian = grid.to_physical(-grid.k2 * mean_hat)
-        steady, gains = _without_flicker(torch.stack([second - first, laplacian]), mean, seen)
+        steady, gains = without_flicker(torch.stack([second - first, laplacian]), mean, seen)
         difference_hat, laplacian_hat = grid.to_spectral(seen * steady)
         gradient_hat = grid.to_spectral(seen[:, None] * grid.to_physical(grid.gradient(mean_hat)))
-        return Aligned(seen, half, difference_hat, gradient_hat, laplacian_hat, gains[0])
+        return Aligned(seen, half, difference_hat, gradient_hat, laplacian_hat, gains[0], mean)
 
 
 def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tensor:
@@ -103,7 +107,7 @@ def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tenso
     return torch.where(resize(seen, coarse.shape) > 0.6, total / weight.clamp_min(0.1), torch.nan)
 
 
-def _without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+def without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     """Return each pair's difference less what one gain and one offset explain, and that gain."""
     weight = seen / seen.sum((-2, -1), keepdim=True).clamp_min(1)
 

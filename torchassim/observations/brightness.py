@@ -45,13 +45,14 @@ class NormalEquations:
 
         gradient·δ + δ·curvature·δ / 2,        δ = w - reference.
 
-    The leading axis runs over pairs, and the last two over the cells of the state's grid.
+    The leading axis runs over pairs, and the last two over the cells of the state's grid. Under
+    the continuity equation, w has the divergence d as a third component.
     """
 
     reference: Tensor
     gradient: Tensor
     curvature: Tensor
-    """The entries xx, xy and yy."""
+    """The entries xx, xy and yy, and then any xd, yd and dd."""
     information: Tensor
     """Precision of one velocity component per unit area, less what noise alone feigns."""
     seen: Tensor
@@ -70,14 +71,17 @@ class NormalEquations:
 
     def isotropy(self) -> float:
         """Return 1 if cells see all directions of motion alike, and 0 if each sees only one."""
-        xx, xy, yy = self.curvature.unbind(-3)
+        xx, xy, yy, *_ = self.curvature.unbind(-3)
         return float(2 * _least_eigenvalue(xx, xy, yy).sum() / (xx + yy).sum().clamp_min(1e-30))
 
     def cost(self, velocity: Tensor) -> Tensor:
         change = velocity - self.reference
-        du, dv = change.unbind(-3)
-        xx, xy, yy = self.curvature.unbind(-3)
+        du, dv, *spreading = change.unbind(-3)
+        xx, xy, yy, *more = self.curvature.unbind(-3)
         quadratic = du * (xx * du + 2 * xy * dv) + yy * dv * dv
+        if spreading:
+            (d,), (xd, yd, dd) = spreading, more
+            quadratic = quadratic + d * (2 * (xd * du + yd * dv) + dd * d)
         return (self.gradient * change).sum() + quadratic.sum() / 2
 
 
@@ -100,16 +104,22 @@ def linearise(
     gx, gy = slope.unbind(1)
     products = torch.stack([gx * gx, gx * gy, gy * gy, feigned / 2], dim=1) * weight[:, None]
     xx, xy, yy, spurious = resize(products, grid.shape).unbind(1)
-    pull_hat = pixels.to_spectral(slope * (weight * residual)[:, None])
     # Along a dye contour the feigned curvature is all there is, and would stall the outer loop, so
     # it is cut. Not in coarse frames, which may be far from aligned: there it keeps steps safe.
     least = _least_eigenvalue(xx, xy, yy)
     cut = torch.minimum(spurious, 0.9 * least) * (pixels.spacing == (1, 1))
     cut = torch.minimum(cut, (xx + yy) / 2 - least)
+    curvature = torch.stack([xx - cut, xy, yy - cut], dim=1)
+    if aligned.density_hat is not None:  # With the cut, the 3x3 matrices might be indefinite.
+        density = pixels.to_physical(passed * aligned.density_hat)[:, None]
+        slope = torch.cat([slope, density], dim=1)
+        more = resize(slope * density * weight[:, None], grid.shape)
+        curvature = torch.cat([torch.stack([xx, xy, yy], dim=1), more], dim=1)
+    pull_hat = pixels.to_spectral(slope * (weight * residual)[:, None])
     return NormalEquations(
         reference,
         cell * grid.to_physical(pixels.resample(pull_hat, grid)),
-        cell * torch.stack([xx - cut, xy, yy - cut], dim=1),
+        cell * curvature,
         (xx + yy) / 2 - spurious,
         resize(aligned.seen, grid.shape),
     )

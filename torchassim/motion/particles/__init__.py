@@ -1,0 +1,1 @@
+"""Vortex and source particles, fitted to a pair of frames."""

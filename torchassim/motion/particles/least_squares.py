@@ -1,0 +1,187 @@
+"""The best parameters for a given set of particles, by Levenberg-Marquardt."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
+from torchassim.fields.polynomials import TERMS
+from torchassim.motion.particles.cells import Cells
+from torchassim.motion.particles.scene import Scene
+
+PEAK = 0.1016
+"""A particle's greatest speed, over its strength divided by its radius."""
+REACH = 0.25
+"""How far outside the frame a particle may lie, in mean sides of the frame."""
+_WIDEST = 0.3
+_NEGLIGIBLE_GAIN = 0.1
+_CELLS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A Gaussian belief about some of the particles, from earlier frames."""
+
+    identities: tuple[int, ...]
+    mean: Tensor
+    """(count, 4)."""
+    covariance: Tensor
+    """(4 count, 4 count)."""
+
+    def among(self, scene: Scene) -> tuple[list[int], list[int]]:
+        """Return the particles that are still in a scene: their rows here, and their rows there."""
+        here = [row for row, name in enumerate(self.identities) if name in scene.identities]
+        return here, [scene.identities.index(self.identities[row]) for row in here]
+
+
+def entries(rows: list[int]) -> list[int]:
+    """Return where the parameters of these particles lie in a vector."""
+    return [4 * row + column for row in rows for column in range(4)]
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """Invert a positive definite matrix whose entries have very different units."""
+    scale = matrix.diagonal().clamp_min(1e-300).rsqrt()
+    scales = scale * scale[:, None]
+    nugget = 1e-12 * torch.eye(len(matrix), device=matrix.device, dtype=matrix.dtype)
+    return torch.linalg.inv(matrix * scales + nugget) * scales
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The cost of a scene: the images, a forecast if there is one, and what is plausible."""
+
+    cells: Cells
+    speed: float
+    """The RMS of the flow about its mean. A particle is not expected to be much faster."""
+    smoothness: float
+    """α of the transport's Horn-Schunck energy, α ∫ |∇u|² + |∇v|² / 2."""
+    forecast: Forecast | None = None
+
+    def solve(self, start: Scene, iterations: int) -> "Solution":
+        beliefs, scene, damping = _Beliefs(self, start), start, 1e-4
+        cost = self._data_cost(scene) + beliefs.cost(scene)
+        for _ in range(iterations):
+            gradient, hessian = self._linearised(scene, beliefs)
+            hessian = hessian + beliefs.forecast_precision
+            for _ in range(8):
+                step = -inverse(hessian + damping * hessian.diagonal().diag()) @ gradient
+                tried = scene.with_vector(scene.vector() + _trusted(step, scene))
+                gain = cost - self._data_cost(tried) - beliefs.cost(tried)
+                if gain > 0:
+                    scene, cost, damping = tried, cost - gain, damping / 8
+                    break
+                damping *= 10
+            if not gain > _NEGLIGIBLE_GAIN:
+                break
+        return Solution(self, scene, cost)
+
+    def _data_cost(self, scene: Scene) -> float:
+        return float(self.cells.cost(scene.values(self.cells.points, self.cells.channels)))
+
+    def _linearised(self, scene: Scene, beliefs: "_Beliefs") -> tuple[Tensor, Tensor]:
+        """Return the cost's gradient, and its Gauss-Newton Hessian without the forecast's."""
+        gradient, hessian = beliefs.linearised(scene)
+        for cells in self.cells.split(_CELLS_AT_ONCE):
+            jacobian = scene.jacobian(cells.points, cells.channels)
+            pull = cells.pull(scene.values(cells.points, cells.channels))
+            gradient = gradient + jacobian.flatten(1) @ pull.flatten()
+            hessian = hessian + jacobian.flatten(1) @ cells.stiffened(jacobian).flatten(1).T
+        return gradient, hessian
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A minimum, and the Gaussian that Laplace's method puts around it."""
+
+    problem: Problem
+    scene: Scene
+    cost: float
+
+    @cached_property
+    def values(self) -> Tensor:
+        return self.scene.values(self.problem.cells.points, self.problem.cells.channels)
+
+    @cached_property
+    def precisions(self) -> tuple[Tensor, Tensor]:
+        """The Hessian in two parts: all that is known without the forecast, and the forecast's."""
+        beliefs = _Beliefs(self.problem, self.scene)
+        return self.problem._linearised(self.scene, beliefs)[1], beliefs.forecast_precision
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return inverse(torch.add(*self.precisions))
+
+    def worth(self) -> Tensor:
+        """Return about what the cost would rise by without each particle, the rest refitted."""
+        count = len(self.scene)
+        own = self.covariance[: 4 * count, : 4 * count].reshape(count, 4, count, 4)
+        precision = torch.linalg.inv(own.diagonal(dim1=0, dim2=2).permute(2, 0, 1))
+        return self.scene.blobs[:, STRENGTH] ** 2 * precision[:, STRENGTH, STRENGTH] / 2
+
+    def likeliest_smoothness(self) -> float:
+        """Return α by MacKay's update: the terms that the data decide, over their roughness."""
+        transport, alpha = self.scene.transport, self.problem.smoothness
+        roughness = torch.block_diag(*[self.scene.basis.roughness(transport)] * 2)
+        left = float((roughness * self.covariance[-2 * TERMS :, -2 * TERMS :]).sum())
+        found = float(transport.flatten() @ roughness @ transport.flatten())
+        return max(2 * (TERMS - 1) - alpha * left, 1.0) / (found + 1e-8)
+
+
+class _Beliefs:
+    """All of the cost but the images: a Gaussian about a scene, and soft walls."""
+
+    def __init__(self, problem: Problem, scene: Scene) -> None:
+        blobs, (height, width) = scene.blobs, scene.basis.shape
+        side, cell = math.sqrt(height * width), max(problem.cells.grid.spacing)
+        std = blobs.new_tensor([side / 2, side / 2, 0.0, 1.0]).repeat(len(scene), 1)
+        std[:, STRENGTH] = problem.speed * blobs[:, LOG_RADIUS].exp() / PEAK
+        mean, weight = blobs.clone(), std**-2
+        mean[:, STRENGTH], mean[:, LOG_RADIUS] = 0, math.log(side / 12)
+        size = len(scene.vector())
+        self.forecast_precision = blobs.new_zeros(size, size)
+        if (forecast := problem.forecast) is not None:
+            here, there = forecast.among(scene)
+            mean[there], weight[there] = forecast.mean[here], 0
+            index = blobs.new_tensor(entries(there), dtype=torch.long)
+            known = forecast.covariance[entries(here)][:, entries(here)]
+            self.forecast_precision[index[:, None], index] = inverse(known)
+        smooth = problem.smoothness * scene.basis.roughness(blobs)
+        smooth[0, 0] += 1e-4  # A drift of up to 100 pixels a step.
+        self._precision = torch.block_diag(weight.flatten().diag(), smooth, smooth)
+        self._mean = F.pad(mean.flatten(), (0, 2 * TERMS))
+        reach, least = REACH * side, math.log(0.75 * cell)
+        widest = max(math.log(_WIDEST * side), least)
+        self._low = blobs.new_tensor([-reach, -reach, -math.inf, least])
+        self._high = blobs.new_tensor([width - 1 + reach, height - 1 + reach, math.inf, widest])
+        self._walls = blobs.new_tensor([side / 200, side / 200, 1.0, 0.02]) ** -2
+
+    def cost(self, scene: Scene) -> float:
+        change = scene.vector() - self._mean
+        gaussian = change @ (self._precision + self.forecast_precision) @ change
+        return float(gaussian + (self._walls * self._beyond(scene) ** 2).sum()) / 2
+
+    def linearised(self, scene: Scene) -> tuple[Tensor, Tensor]:
+        beyond = self._beyond(scene)
+        push, stiffness = (
+            F.pad((self._walls * part).flatten(), (0, 2 * TERMS)) for part in (beyond, beyond != 0)
+        )
+        gradient = (self._precision + self.forecast_precision) @ (scene.vector() - self._mean)
+        return gradient + push, self._precision + stiffness.diag()
+
+    def _beyond(self, scene: Scene) -> Tensor:
+        return scene.blobs - scene.blobs.clamp(self._low, self._high)
+
+
+def _trusted(step: Tensor, scene: Scene) -> Tensor:
+    """Cut a step so that no particle moves by more than its radius, or doubles it."""
+    change = scene.with_vector(step).blobs
+    excess = torch.maximum(
+        change[:, :2].norm(dim=1) / scene.blobs[:, LOG_RADIUS].exp(),
+        change[:, LOG_RADIUS].abs() / math.log(2),
+    )
+    return torch.cat([(change / excess.clamp_min(1)[:, None]).flatten(), step[4 * len(scene) :]])

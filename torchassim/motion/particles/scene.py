@@ -1,0 +1,133 @@
+"""A flow as a few vortices and sources on a smooth transport."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchassim.dynamics.vortices import VortexDynamics
+from torchassim.fields.blobs import (
+    density,
+    source_jacobian,
+    source_velocity,
+    turned,
+    vortex_velocity,
+)
+from torchassim.fields.polynomials import TERMS, Polynomials
+
+VORTEX, SOURCE = KINDS = "vortex", "source"
+NEW = -1
+"""The identity of a particle that has not been given one yet."""
+
+
+@dataclass(frozen=True)
+class Scene:
+    """In pixels and steps. The tensors may have a leading axis of samples."""
+
+    blobs: Tensor
+    """(..., count, 4); see `fields.blobs`."""
+    kinds: tuple[str, ...]
+    identities: tuple[int, ...]
+    transport: Tensor
+    """(..., 2, TERMS): the coefficients of u and v."""
+    basis: Polynomials
+
+    @classmethod
+    def at_rest(cls, image: Tensor) -> "Scene":
+        blobs, transport = (image.new_zeros(s, dtype=torch.float64) for s in ((0, 4), (2, TERMS)))
+        return cls(blobs, (), (), transport, Polynomials((image.shape[-2], image.shape[-1])))
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def rows(self, kind: str) -> list[int]:
+        return [row for row, own in enumerate(self.kinds) if own == kind]
+
+    def of(self, kind: str) -> Tensor:
+        return self.blobs[..., self.rows(kind), :]
+
+    def keeping(self, rows: Sequence[int]) -> "Scene":
+        return replace(
+            self,
+            blobs=self.blobs[..., list(rows), :],
+            kinds=tuple(self.kinds[row] for row in rows),
+            identities=tuple(self.identities[row] for row in rows),
+        )
+
+    def without(self, rows: Sequence[int]) -> "Scene":
+        return self.keeping([row for row in range(len(self)) if row not in rows])
+
+    def adding(self, blobs: Tensor, kinds: Sequence[str]) -> "Scene":
+        return replace(
+            self,
+            blobs=torch.cat([self.blobs, blobs], dim=-2),
+            kinds=(*self.kinds, *kinds),
+            identities=self.identities + (NEW,) * len(kinds),
+        )
+
+    def vector(self) -> Tensor:
+        """Return all parameters: four for each particle, and then the transport's."""
+        return torch.cat([self.blobs.flatten(-2), self.transport.flatten(-2)], dim=-1)
+
+    def with_vector(self, vector: Tensor) -> "Scene":
+        blobs, transport = vector.split([4 * len(self), 2 * TERMS], dim=-1)
+        return replace(
+            self,
+            blobs=blobs.unflatten(-1, (len(self), 4)),
+            transport=transport.unflatten(-1, (2, TERMS)),
+        )
+
+    def single(self) -> "Scene":
+        """Return the scene in single precision, which is enough for all but the fit."""
+        return self.with_vector(self.vector().float())
+
+    def carrying(self, points: Tensor) -> Tensor:
+        """Return the velocity of all but the vortices."""
+        return self.transport @ self.basis.values(points) + source_velocity(points, self.of(SOURCE))
+
+    def velocity(self, points: Tensor) -> Tensor:
+        """Return (..., 2, points) at points (2, points)."""
+        return self.carrying(points) + vortex_velocity(points, self.of(VORTEX))
+
+    def curl_and_divergence(self, points: Tensor) -> Tensor:
+        (du_dx, dv_dx), (du_dy, dv_dy) = (
+            (self.transport @ part).split(1, dim=-2) for part in self.basis.gradients(points)
+        )
+        vorticity = density(points, self.of(VORTEX)) + dv_dx - du_dy
+        return torch.cat([vorticity, density(points, self.of(SOURCE)) + du_dx + dv_dy], dim=-2)
+
+    def values(self, points: Tensor, channels: int) -> Tensor:
+        """Return u and v, and as a third channel the divergence."""
+        if channels == 2:
+            return self.velocity(points)
+        return torch.cat([self.velocity(points), self.curl_and_divergence(points)[..., 1:, :]], -2)
+
+    def jacobian(self, points: Tensor, channels: int) -> Tensor:
+        """Return the derivatives of `values` by `vector`, as (parameters, channels, points)."""
+        own, vortices = source_jacobian(points, self.blobs), self.rows(VORTEX)
+        own[vortices, :, :2] = turned(own[vortices, :, :2])
+        own[vortices, :, 2] = 0
+        terms, (d_dx, d_dy) = self.basis.values(points), self.basis.gradients(points)
+        of_u, of_v = torch.stack([terms, 0 * terms, d_dx], 1), torch.stack([0 * terms, terms, d_dy], 1)
+        return torch.cat([part[:, :channels] for part in (own.flatten(0, 1), of_u, of_v)])
+
+    def dynamics(self) -> VortexDynamics:
+        return VortexDynamics(self.carrying)
+
+    def advanced(self, duration: float) -> "Scene":
+        """Return the scene after a short time, by the mid-point rule. Sources stay where they are."""
+        blobs, vortices, drift = self.blobs.clone(), self.of(VORTEX), self.dynamics().drift
+        blobs[self.rows(VORTEX)] += duration * drift(vortices + duration / 2 * drift(vortices))
+        return replace(self, blobs=blobs)
+
+    def path_ends(self, points: Tensor, duration: float) -> tuple[Tensor, Tensor]:
+        """Return where the fluid at these points was half this time ago, and where it will be."""
+        ends, now = [], self.velocity(points)
+        for dt in (-duration / 2, duration / 2):  # One step of RK4, among vortices that move.
+            halfway = self.advanced(dt / 2)
+            second = halfway.velocity(points + dt / 2 * now)
+            third = halfway.velocity(points + dt / 2 * second)
+            last = self.advanced(dt).velocity(points + dt * third)
+            ends.append(points + dt / 6 * (now + 2 * second + 2 * third + last))
+        return ends[0], ends[1]

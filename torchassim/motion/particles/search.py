@@ -1,0 +1,103 @@
+"""Which particles there are: births where the fit is poor, deaths, and moves."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torchassim.fields.blobs import STRENGTH
+from torchassim.motion.particles.least_squares import Problem, Solution
+from torchassim.motion.particles.mean_shift import ErrorMap
+from torchassim.motion.particles.scene import KINDS, Scene
+
+_SIGNIFICANT = 25.0
+"""The log likelihood that a particle must gain. The best of all places gains about 10 on noise."""
+_SHARE = 0.02
+"""A particle must also explain this share of what is left, or real flows would take hundreds."""
+_ITERATIONS = 6
+
+
+@dataclass(frozen=True)
+class Census:
+    """How many particles of each kind there are to be."""
+
+    exactly: dict[str, int | None]
+    """None leaves the number to the data."""
+    most: int
+
+    def room(self, scene: Scene, kind: str) -> int:
+        told = self.exactly[kind]
+        return (self.most if told is None else told) - len(scene.rows(kind))
+
+
+def weighed(problem: Problem, scene: Scene) -> tuple[Problem, float]:
+    """Return the problem with its images trusted as far as a scene fits them, and a particle's price.
+
+    What the particles cannot describe counts as more noise, as in a quasi-likelihood.
+    """
+    cells = problem.cells
+    misfit, expected = cells.misfit(scene.values(cells.points, cells.channels))
+    excess = max(1.0, misfit / max(expected, 1.0))
+    price = max(_SIGNIFICANT * min(excess, 2.0), _SHARE * misfit) / excess
+    return replace(problem, cells=cells.weighted(1 / excess)), price
+
+
+def search(problem: Problem, scene: Scene, census: Census, rounds: int) -> Solution:
+    """Fit a scene, and change its particles for at most so many rounds."""
+    scene = weighed(problem, scene)[0].solve(scene, _ITERATIONS).scene
+    for _ in range(rounds):
+        trusted, price = weighed(problem, scene)
+        held = _pruned(trusted.solve(scene, 2), census, price)
+        errors = ErrorMap.of(held)
+        best = _grown(held, errors, census, price) or _moved(held, errors)
+        scene = (best or held).scene
+        if best is None:
+            break
+    trusted, price = weighed(problem, scene)
+    solution = trusted.solve(scene, _ITERATIONS)
+    return _pruned(solution, census, price) if rounds else solution
+
+
+def _grown(held: Solution, errors: ErrorMap, census: Census, price: float) -> Solution | None:
+    """Return the fit with more particles, if they are worth their price or were asked for."""
+    scene, problem = held.scene, held.problem
+    most = 2 + len(scene) // 2
+    owed = {k: census.room(scene, k) * (census.exactly[k] is not None) for k in KINDS}
+    blobs, kinds = errors.seeds(owed, most, least=0.0)
+    if kinds:
+        return problem.solve(scene.adding(blobs, kinds), _ITERATIONS)
+    room = {kind: census.room(scene, kind) for kind in KINDS}
+    blobs, kinds = errors.seeds(room, most, least=price / 3)
+    if not kinds:
+        return None
+    tried = _pruned(problem.solve(scene.adding(blobs, kinds), _ITERATIONS), census, price)
+    added = len(tried.scene) - len(scene)
+    return tried if held.cost - tried.cost > price * max(added, 1) else None
+
+
+def _pruned(solution: Solution, census: Census, price: float) -> Solution:
+    """Take out particles that are not worth their price, the least first."""
+    while len(solution.scene):
+        scene, worth = solution.scene, solution.worth().tolist()
+        free = [row for row, kind in enumerate(scene.kinds) if census.exactly[kind] is None]
+        weak = sorted((row for row in free if worth[row] < price), key=worth.__getitem__)
+        # Two particles that stand in for each other both look weak, so a batch may fail.
+        for count in sorted({math.ceil(len(weak) / 2), min(len(weak), 1)} - {0}, reverse=True):
+            tried = solution.problem.solve(scene.without(weak[:count]), _ITERATIONS)
+            if tried.cost - solution.cost < price * count:
+                solution = tried
+                break
+        else:
+            break
+    return solution
+
+
+def _moved(held: Solution, errors: ErrorMap) -> Solution | None:
+    """Return the fit with the least useful particles shifted to modes of the error, if it gains."""
+    scene = held.scene
+    if not len(scene):
+        return None
+    weakest = held.worth().argsort()[: math.ceil(len(scene) / 8)].tolist()
+    kinds = [scene.kinds[row] for row in weakest]
+    blobs = errors.climbed(scene.blobs[weakest], kinds, reach=2.0)
+    blobs[:, STRENGTH] = 0
+    tried = held.problem.solve(scene.without(weakest).adding(blobs, kinds), _ITERATIONS)
+    return tried if held.cost - tried.cost > _SIGNIFICANT / 5 else None

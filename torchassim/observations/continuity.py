@@ -1,0 +1,47 @@
+"""The integrated continuity equation: a tracer that spreads grows fainter.
+
+I₁(x + w/2) exp(d/2) = I₀(x - w/2) exp(-d/2), where d is the divergence of the displacement w. This
+is Cuzol and Mémin's (13) in the French paper, with both frames warped half-way.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.grid import SpectralGrid
+from torchassim.observations.alignment import Aligned, without_flicker
+from torchassim.observations.brightness import NormalEquations
+
+BRIGHTNESS, CONTINUITY = OBSERVATIONS = "brightness", "continuity"
+
+
+def conserving(aligned: Aligned, divergence: Tensor, level: float, pixels: SpectralGrid) -> Aligned:
+    """Return aligned pairs with the fading that a divergence (pair, y, x) causes taken out.
+
+    `level` is the brightness that standardising took from the frames. Divided by cosh(d/2), the
+    equation reads I₁ - I₀ + tanh(d/2) (I₁ + I₀) = 0.
+    """
+    density = aligned.brightness + level
+    faded = without_flicker(2 * torch.tanh(divergence / 2) * density, density, aligned.seen)[0]
+    faded_hat, density_hat = pixels.to_spectral(aligned.seen * torch.stack([faded, density]))
+    return replace(
+        aligned, difference_hat=aligned.difference_hat + faded_hat, density_hat=density_hat
+    )
+
+
+def with_divergence(velocity: Tensor, grid: SpectralGrid) -> Tensor:
+    """Return a periodic velocity (..., 2, y, x) with its divergence as a third channel."""
+    divergence_hat = (grid.ik * grid.to_spectral(velocity)).sum(-3, keepdim=True)
+    return torch.cat([velocity, grid.to_physical(divergence_hat)], dim=-3)
+
+
+@dataclass(frozen=True)
+class ContinuityTerm:
+    """Normal equations of three channels, as a cost of the velocity alone."""
+
+    equations: NormalEquations
+    grid: SpectralGrid
+
+    def cost(self, velocity: Tensor) -> Tensor:
+        return self.equations.cost(with_divergence(velocity, self.grid))
