@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from torchassim.methods.two_frame import HornSchunck as HornSchunck
     from torchassim.methods.two_frame import StochasticLucasKanade as StochasticLucasKanade
     from torchassim.methods.variational.four_d_var import FourDVar as FourDVar
+    from torchassim.methods.vortices.particle_filter import ParticleFilter as ParticleFilter
+    from torchassim.methods.vortices.vortex_fit import VortexFit as VortexFit
     from torchassim.priors.spectrum import Spectrum as Spectrum
     from torchassim.run.api import assimilate as assimilate
     from torchassim.run.api import track as track
@@ -31,8 +33,10 @@ _HOMES = {
     "Frames": "frames",
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",
+    "ParticleFilter": "methods.vortices.particle_filter",
     "Spectrum": "priors.spectrum",
     "StochasticLucasKanade": "methods.two_frame",
+    "VortexFit": "methods.vortices.vortex_fit",
     "WEnKF": "methods.filters.ensemble_kalman",
     "assimilate": "run.api",
     "read": "io.reading",

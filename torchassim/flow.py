@@ -16,6 +16,15 @@ FORMAT_VERSION = 1
 
 DIMENSIONS = ("time", "y", "x")
 
+Table = dict[str, Tensor]
+"""Columns of equal length, by name, on the CPU."""
+TABLES = ("vortices", "sources")
+
+
+def particle_columns(strength: str) -> list[str]:
+    measured = ["x", "y", strength, "radius"]
+    return ["time", "id", *measured, *(f"{name}_std" for name in measured)]
+
 
 class Flag(IntEnum):
     SEEN = 0
@@ -58,6 +67,10 @@ class Flow:
     """(time, 2, y, x): standard deviations of the errors of u and v, if the method gives them."""
     settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     """What the method chose from the data, one entry for each stretch of frames that it fitted."""
+    vortices: Table | None = field(default=None, repr=False)
+    """One row for each vortex and time, from a method that finds vortices: see vortices.csv."""
+    sources: Table | None = field(default=None, repr=False)
+    """The same for sources, with `flux` in place of `circulation`."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -124,4 +137,8 @@ def concatenate(pieces: Sequence[Flow]) -> Flow:
     joined: dict[str, Any] = {
         name: torch.cat([getattr(piece, name) for piece in pieces]) for name in _tensors(pieces[0])
     }
+    for name in TABLES:
+        if (columns := getattr(pieces[0], name)) is not None:
+            tables = [getattr(piece, name) for piece in pieces]
+            joined[name] = {key: torch.cat([table[key] for table in tables]) for key in columns}
     return Flow(**joined, settings=tuple(entry for piece in pieces for entry in piece.settings))

@@ -13,10 +13,8 @@ from torch import Tensor
 
 X, Y, STRENGTH, LOG_RADIUS = range(4)
 
-_AT_ONCE = {"cpu": 2**17, "other": 2**24}
+_AT_ONCE = {"cpu": 2**18, "other": 2**24}
 """Pairs of a blob and a point in one chunk: what stays in a CPU's cache, or keeps a GPU busy."""
-_TINY = 1e-12
-"""Added to r²/ε². The kernel is flat at the centre, so this costs nothing and avoids 0/0."""
 
 
 def source_velocity(points: Tensor, blobs: Tensor) -> Tensor:
@@ -45,9 +43,8 @@ def source_jacobian(points: Tensor, blobs: Tensor) -> Tensor:
     Autograd would need a pass for each parameter, though a blob depends on four of them only.
     """
     dx, dy, s, inverse = _geometry(points, blobs)
-    strength = blobs[:, STRENGTH, None]
-    bell = torch.exp(-s) * inverse / math.pi
-    falloff = -torch.expm1(-s) / s * inverse / (2 * math.pi)
+    strength, decay = blobs[:, STRENGTH, None], _decay(s)
+    bell, falloff = decay * (inverse / math.pi), (1 - decay) / s * (inverse / (2 * math.pi))
     bending = strength * (bell - 2 * falloff) * inverse / s
     along, peak = strength * falloff, strength * bell
     rows = [
@@ -60,24 +57,33 @@ def source_jacobian(points: Tensor, blobs: Tensor) -> Tensor:
 
 
 def _geometry(points: Tensor, blobs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return x - xⱼ, y - yⱼ and r²/ε², as (..., count, points), and 1/ε²."""
+    """Return x - xⱼ, y - yⱼ and s = r²/ε², as (..., count, points), and 1/ε².
+
+    s stops short of 0, where (1 - exp(-s))/s would be lost to rounding. That ratio is flat there,
+    so the velocity at a centre is exactly 0, and its gradient is right to half the digits.
+    """
     dx = points[..., :1, :] - blobs[..., X, None]
     dy = points[..., 1:, :] - blobs[..., Y, None]
     inverse = torch.exp(-2 * blobs[..., LOG_RADIUS, None])
-    return dx, dy, (dx * dx).addcmul_(dy, dy).mul(inverse).add_(_TINY), inverse
+    s = (dx * dx).addcmul_(dy, dy).mul(inverse).clamp_min(torch.finfo(dx.dtype).eps ** 0.5)
+    return dx, dy, s, inverse
+
+
+def _decay(s: Tensor) -> Tensor:
+    """Return exp(-s). On a CPU, base 2 is several times faster, and subnormal results far slower."""
+    return torch.exp2(s.clamp_max(45).mul_(-1 / math.log(2)))
 
 
 def _outflow(points: Tensor, blobs: Tensor) -> Tensor:
     dx, dy, s, inverse = _geometry(points, blobs)
-    shape = torch.expm1(-s) / s
-    scale = (blobs[..., STRENGTH, None] * inverse / (-2 * math.pi)).mT
+    shape = (1 - _decay(s)) / s
+    scale = (blobs[..., STRENGTH, None] * inverse / (2 * math.pi)).mT
     return torch.cat([scale @ (shape * dx), scale @ (shape * dy)], dim=-2)
 
 
 def _density(points: Tensor, blobs: Tensor) -> Tensor:
     _, _, s, inverse = _geometry(points, blobs)
-    # Far from a blob the exponential would be subnormal, and a CPU is very slow with those.
-    return (blobs[..., STRENGTH, None] * inverse / math.pi).mT @ torch.exp(-s.clamp_max(50))
+    return (blobs[..., STRENGTH, None] * inverse / math.pi).mT @ _decay(s)
 
 
 def _in_chunks(

@@ -23,35 +23,39 @@ class Fitter:
     named: int = 0
     """How many identities have been given out."""
 
-    def first(self, pair: Pair, rest: Scene) -> Solution:
+    def first(self, pair: Pair) -> Solution:
         """Fit a pair with nothing known."""
-        self.smoothness, scene = pair.speed**-2, rest
+        self.smoothness, scene = pair.speed**-2, pair.at_rest()
         for scale in pair.scales():
-            scene = self._level(pair, scene, scale, None, _COLD_ROUNDS).scene
-        return self.next(pair, scene)
+            scene = self._search(self.problem(pair, scene, scale), scene, _COLD_ROUNDS).scene
+        return self.refined(pair, scene)
 
-    def next(
-        self, pair: Pair, scene: Scene, forecast: Forecast | None = None, changes: bool = True
-    ) -> Solution:
-        """Fit a pair from a good guess. Without `changes`, the set of particles stays."""
-        if self.continuity is None and self._diverges(scene, pair):
-            self.continuity = pair.conserves_mass(scene)
-        for rounds in (_WARM_ROUNDS, 1):
-            solution = self._level(pair, scene, 1, forecast, rounds * changes)
-            scene = solution.scene
-        return replace(solution, scene=self._christened(scene))
+    def next(self, pair: Pair, guess: Scene) -> Solution:
+        """Fit a pair from the scene of the one before."""
+        return self.refined(pair, self.adjusted(self.problem(pair, guess), guess).scene)
 
     def problem(self, pair: Pair, scene: Scene, scale: int = 1) -> Problem:
         cells = pair.cells(scene, scale, bool(self.continuity))
         return Problem(cells, pair.speed, self.smoothness)
 
-    def _level(
-        self, pair: Pair, scene: Scene, scale: int, forecast: Forecast | None, rounds: int
+    def adjusted(self, problem: Problem, scene: Scene) -> Solution:
+        """Return the best fit with the same particles."""
+        return search(problem, scene, self.census, rounds=0)
+
+    def refined(
+        self, pair: Pair, scene: Scene, forecast: Forecast | None = None, changes: bool = True
     ) -> Solution:
-        problem = replace(self.problem(pair, scene, scale), forecast=forecast)
+        """Linearise about a close fit and fit again. With `changes`, particles may come and go."""
+        if self.continuity is None and self._diverges(scene, pair):
+            self.continuity = pair.conserves_mass(scene)
+        problem = replace(self.problem(pair, scene), forecast=forecast)
+        solution = self._search(problem, scene, _WARM_ROUNDS * changes)
+        return replace(solution, scene=self._christened(solution.scene))
+
+    def _search(self, problem: Problem, scene: Scene, rounds: int) -> Solution:
         solution = search(problem, scene, self.census, rounds)
         # A transport that has been still must be able to start again.
-        self.smoothness = min(solution.likeliest_smoothness(), 1e4 * pair.speed**-2)
+        self.smoothness = min(solution.likeliest_smoothness(), 1e4 * problem.speed**-2)
         return solution
 
     def _diverges(self, scene: Scene, pair: Pair) -> bool:

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchassim.dynamics.vortices import centred_normal
 from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
 from torchassim.fields.polynomials import TERMS
 from torchassim.motion.particles.cells import Cells
@@ -19,7 +20,7 @@ REACH = 0.25
 """How far outside the frame a particle may lie, in mean sides of the frame."""
 _WIDEST = 0.3
 _NEGLIGIBLE_GAIN = 0.1
-_CELLS_AT_ONCE = 2048
+_CELLS_AT_ONCE = 4608
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,33 @@ class Solution:
     @cached_property
     def covariance(self) -> Tensor:
         return inverse(torch.add(*self.precisions))
+
+    def variance(self) -> Tensor:
+        """Return that of each particle's parameters, (count, 4)."""
+        return self.scene.with_vector(self.covariance.diagonal()).blobs
+
+    def unresolved(self) -> Tensor:
+        """Return the variance (y, x) of a component of the motion that the scene leaves out."""
+        return self.problem.cells.unresolved(self.values)
+
+    def draws(
+        self, count: int, generator: torch.Generator, forecasts: Tensor | None = None
+    ) -> Tensor:
+        """Return parameter vectors (count, parameters) from the Gaussian.
+
+        Each is the minimum for images with noise of their own. With a forecast, it is the minimum
+        for one of `forecasts` (count, particles, 4) too, which are samples of the particles that
+        are still there. That is a Kalman update with perturbed observations.
+        """
+        best, (own, forecast_precision) = self.scene.vector(), self.precisions
+        scale = own.diagonal().clamp_min(1e-300).sqrt()
+        powers, axes = torch.linalg.eigh(own / scale / scale[:, None])
+        noise = centred_normal(best.expand(count, -1), generator)
+        push = (noise * powers.clamp_min(0).sqrt()) @ axes.T * scale
+        if forecasts is not None and self.problem.forecast is not None:
+            there = entries(self.problem.forecast.among(self.scene)[1])
+            push += (forecasts - forecasts.mean(0)).flatten(1) @ forecast_precision[there]
+        return best + push @ self.covariance
 
     def worth(self) -> Tensor:
         """Return about what the cost would rise by without each particle, the rest refitted."""

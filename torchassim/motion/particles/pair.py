@@ -46,9 +46,14 @@ class Pair:
         """The RMS of the velocity about its mean."""
         return max(float(self._dense.var((-2, -1)).sum().sqrt()), _LEAST_SPEED) / self.duration
 
+    def at_rest(self) -> Scene:
+        return Scene.at_rest(self._images)
+
     def scales(self) -> list[int]:
         """Return the levels of the pyramid that are fine enough for the cells, from the coarsest."""
-        return [s for s in pyramid_scales(self.canvas) if s == 1 or s <= max(self.grid.spacing) / 1.9]
+        return [
+            s for s in pyramid_scales(self.canvas) if s == 1 or s <= max(self.grid.spacing) / 1.9
+        ]
 
     def shows_motion(self) -> bool:
         """Return whether the frames have more in common than noise would."""
@@ -59,7 +64,9 @@ class Pair:
         """Linearise the images, at `scale` pixels per cell, about a scene."""
         pixels, points = self._at(scale)[0].grid, self.canvas.centres(self.grid)
         aligned, rest = self._aligned(scene, scale)
-        reference = scene.values(points.flatten(1).double(), 2 + continuity).view(-1, *points[0].shape)
+        reference = scene.values(points.flatten(1).double(), 2 + continuity).view(
+            -1, *points[0].shape
+        )
         reference[:2] += resize(rest[0], self.grid.shape) / self.duration
         if continuity:
             aligned = self._conserving(aligned, scene, scale)
@@ -90,8 +97,13 @@ class Pair:
         pixels, points = pairs.grid, self.canvas.centres(self.grid).flatten(1)
         # Paths are traced from the cells only: the chord differs little from the tangent.
         before, after = scene.path_ends(points, self.duration)
-        small = [after - before - self.duration * scene.velocity(points), after + before - 2 * points]
-        chord, bend = resize(torch.stack(small).unflatten(-1, self.grid.shape), pixels.shape).split(1)
+        small = [
+            after - before - self.duration * scene.velocity(points),
+            after + before - 2 * points,
+        ]
+        chord, bend = resize(torch.stack(small).unflatten(-1, self.grid.shape), pixels.shape).split(
+            1
+        )
         tangent = scene.velocity(self.canvas.centres(pixels).flatten(1)).view_as(chord)
         displacement = self.duration * tangent + chord
         by_scene = pairs.align(displacement, slice(0, 1), 4 * bend)
@@ -116,7 +128,9 @@ class Pair:
         pixels = self._at(scale)[0].grid
         smoothing, background = coarse_widths(scale) if scale > 1 else (None, None)
         # Under the continuity equation, a smooth change of brightness is a signal.
-        return calibrate([aligned], pixels, smoothing, max(pixels.size) if continuity else background)
+        return calibrate(
+            [aligned], pixels, smoothing, max(pixels.size) if continuity else background
+        )
 
     def _cells_of(self, data: NormalEquations, points: Tensor) -> Cells:
         seen, channels = data.seen[0] > 0.02, data.gradient.shape[1]

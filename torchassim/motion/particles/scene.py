@@ -109,7 +109,10 @@ class Scene:
         own[vortices, :, :2] = turned(own[vortices, :, :2])
         own[vortices, :, 2] = 0
         terms, (d_dx, d_dy) = self.basis.values(points), self.basis.gradients(points)
-        of_u, of_v = torch.stack([terms, 0 * terms, d_dx], 1), torch.stack([0 * terms, terms, d_dy], 1)
+        of_u, of_v = (
+            torch.stack([terms, 0 * terms, d_dx], 1),
+            torch.stack([0 * terms, terms, d_dy], 1),
+        )
         return torch.cat([part[:, :channels] for part in (own.flatten(0, 1), of_u, of_v)])
 
     def dynamics(self) -> VortexDynamics:

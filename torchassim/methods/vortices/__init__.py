@@ -1,0 +1,1 @@
+"""Methods that describe a flow by a few vortices, and follow each."""

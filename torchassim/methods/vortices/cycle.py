@@ -1,0 +1,151 @@
+"""One turn of the particle filter: predict, correct, weigh and resample."""
+
+import math
+from dataclasses import replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchassim.dynamics.vortices import centred_normal
+from torchassim.methods.filters.weights import effective_size, systematic_resample, tempering
+from torchassim.methods.vortices.ensemble import Paths
+from torchassim.methods.vortices.noise import ModelNoise
+from torchassim.methods.vortices.records import Interval
+from torchassim.methods.vortices.scoring import linear_log_likelihood, log_likelihood, on_regions
+from torchassim.methods.vortices.settings import GUIDED, FilterSettings, as_settings
+from torchassim.methods.vortices.snapshot import Snapshot
+from torchassim.motion.particles.least_squares import Solution
+from torchassim.motion.particles.pair import Pair
+from torchassim.motion.particles.scene import VORTEX, Scene
+
+_KEPT_SHARE = 0.5
+"""Of the effective sample size, when the guided form tempers its weights."""
+_EULER_ERROR, _SUBSTEPS = 0.01, (4, 32)
+"""Pixels that the Euler steps may miss a centre by from frame to frame, and bounds on their number."""
+_RETRIES = 3
+
+
+class Cycle:
+    """Takes the pairs of a sequence in order."""
+
+    def __init__(self, settings: FilterSettings, generator: torch.Generator) -> None:
+        self._settings, self._generator, self._fitter = settings, generator, settings._fitter()
+        self._guided = settings.proposal == GUIDED
+        changes = (settings.circulation_change, settings.radius_change) if self._guided else (0, 0)
+        self._noise = ModelNoise.starting(settings.random_walk, *changes)
+        self._samples: Scene | None = None
+        """At the last frame, equally weighted."""
+        self._unresolved: Tensor
+        self._substeps = 1
+
+    def take(self, pair: Pair) -> Interval | None:
+        """Return what is known of a pair's interval, or None before anything has been seen."""
+        scalars: dict[str, float] = {}
+        if pair.shows_motion():
+            paths, fit = self._fit(pair)
+            paths, samples, log_weights = self._proposed(paths, fit, pair)
+            parents = systematic_resample(log_weights, self._generator)
+            paths, samples = (
+                paths.resampled(parents),
+                samples.with_vector(samples.vector()[parents]),
+            )
+            scalars["filter/effective_sample_size"] = float(effective_size(log_weights))
+            self._unresolved = fit.unresolved()
+        elif self._samples is None:
+            return None
+        else:
+            paths, samples = self._predicted(self._samples, pair), self._samples
+        at_nodes = [_on_paths(samples, paths.identities, node) for node in paths.nodes.unbind(1)]
+        self._samples = at_nodes[-1]
+        snapshots = [Snapshot.of(s, self._unresolved, pair.canvas, pair.grid) for s in at_nodes]
+        names = ("random_walk", "circulation_change", "radius_change")
+        learnt = dict(zip(names, self._noise.levels, strict=True))
+        scalars |= {f"filter/{name}": level for name, level in learnt.items()}
+        chosen = as_settings(self._fitter, pair, samples) | learnt | {"substeps": self._substeps}
+        return Interval(snapshots, pair.duration, chosen, scalars, revises=paths.identities)
+
+    def _predicted(self, samples: Scene, pair: Pair) -> Paths:
+        """Simulate (32) from each sample."""
+        mean = _mean(samples).single()
+        dynamics, vortices, given = mean.dynamics(), mean.of(VORTEX), self._settings
+        bending = max(dynamics.acceleration(vortices).tolist(), default=0) * pair.duration**2
+        needed = math.ceil(bending / 2 / _EULER_ERROR)
+        self._substeps = given.substeps or min(max(needed, _SUBSTEPS[0]), _SUBSTEPS[1])
+        steps = dynamics.simulate(
+            samples.of(VORTEX).float(),
+            self._noise.of(vortices),
+            pair.duration,
+            self._substeps,
+            self._generator,
+            given.directions if len(vortices) else None,
+        )
+        names = tuple(samples.identities[row] for row in samples.rows(VORTEX))
+        return Paths.of(names, steps, given.between + 2)
+
+    def _fit(self, pair: Pair) -> tuple[Paths | None, Solution]:
+        """Return the predicted paths, and the scene that agrees best with them and the images."""
+        if self._samples is None:
+            return None, self._fitter.first(pair)
+        paths, last = self._predicted(self._samples, pair), _mean(self._samples)
+        scene = _on_paths(last, paths.identities, paths.forecast.mean)
+        problem = self._fitter.problem(pair, scene)
+        for _ in range(_RETRIES):
+            trial = self._fitter.adjusted(replace(problem, forecast=paths.forecast), scene)
+            # The prediction had the transport and the sources of the pair before.
+            centres = paths.forecast.mean[:, :2].T
+            gained = F.pad((trial.scene.carrying(centres) - last.carrying(centres)).T, (0, 2))
+            hastened = paths.hastened(pair.duration * gained)
+            trial = self._fitter.adjusted(replace(problem, forecast=hastened.forecast), trial.scene)
+            scene = trial.scene
+            if not self._noise.raised_if_surprised(hastened.forecast, trial):
+                break
+            paths = self._predicted(self._samples, pair)
+        else:
+            hastened = paths.hastened(pair.duration * gained)
+        fit = self._fitter.refined(pair, scene, hastened.forecast, self._guided)
+        self._noise.learn(hastened.forecast, fit)
+        return hastened.keeping(hastened.forecast.among(fit.scene)[0]), fit
+
+    def _proposed(
+        self, paths: Paths | None, fit: Solution, pair: Pair
+    ) -> tuple[Paths, Scene, Tensor]:
+        """Return the samples' paths, their scenes at the middle, and their log weights."""
+        scene, count, cells = fit.scene, self._settings.samples, fit.problem.cells
+        if paths is not None and not self._guided:
+            samples = scene.with_vector(scene.vector().expand(count, -1))
+            samples = _on_paths(samples, paths.identities, paths.middle)
+            regions = on_regions(cells, scene, self._settings.region)
+            return paths, samples, log_likelihood(regions, scene, samples.vector())
+        vectors = fit.draws(count, self._generator, None if paths is None else paths.middle)
+        samples, known = scene.with_vector(vectors), () if paths is None else paths.identities
+        born = self._born(samples, known, pair)
+        if paths is not None:
+            rows = [scene.identities.index(name) for name in known]
+            born = paths.conditioned(samples.blobs[:, rows]).joined(born)
+        # The draws are from the posterior of the linearised images. The weights supply the rest.
+        ratio = log_likelihood(cells, scene, vectors) - linear_log_likelihood(fit, vectors)
+        return born, samples, tempering(ratio, _KEPT_SHARE) * ratio
+
+    def _born(self, samples: Scene, known: tuple[int, ...], pair: Pair) -> Paths:
+        """Return paths for the vortices that have no past, through their samples at the middle."""
+        rows = [row for row in samples.rows(VORTEX) if samples.identities[row] not in known]
+        mean, middle, count = _mean(samples), samples.blobs[:, rows], self._settings.between + 2
+        times = [pair.duration * (node / (count - 1) - 0.5) for node in range(count)]
+        moves = torch.stack([(mean.advanced(time).blobs - mean.blobs)[rows] for time in times])
+        nodes = middle[:, None] + moves
+        # A random walk ends a third of its variance away from its own mean.
+        noise = self._noise.of(mean.blobs[rows]) * math.sqrt(pair.duration / 3)
+        names = tuple(samples.identities[row] for row in rows)
+        return Paths(names, nodes + noise * centred_normal(nodes, self._generator), middle)
+
+
+def _mean(samples: Scene) -> Scene:
+    return samples.with_vector(samples.vector().mean(0))
+
+
+def _on_paths(scene: Scene, identities: tuple[int, ...], blobs: Tensor) -> Scene:
+    """Return a scene with the particles of these identities replaced."""
+    replaced = scene.blobs.clone()
+    replaced[..., [scene.identities.index(name) for name in identities], :] = blobs
+    return replace(scene, blobs=replaced)

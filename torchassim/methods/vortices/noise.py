@@ -1,0 +1,68 @@
+"""How far the vortices stray from their dynamics, learnt from the corrections that they need."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.blobs import STRENGTH
+from torchassim.motion.particles.least_squares import Forecast, Solution
+
+_FIRST, _LEAST, _MOST = (0.5, 0.02, 0.02), (0.01, 0.001, 0.001), (30.0, 0.5, 0.4)
+"""The random walk in pixels, and the relative changes of circulation and radius, in one step."""
+_GROUPS = [0, 0, 1, 2]
+_MEMORY = 8
+"""In pairs."""
+_SURPRISING = 3.0
+
+
+@dataclass
+class ModelNoise:
+    given: tuple[float | None, ...]
+    """In the order of `_FIRST`. Those that are None are learnt."""
+    levels: list[float]
+    pairs: int = 0
+
+    @classmethod
+    def starting(cls, *given: float | None) -> "ModelNoise":
+        return cls(given, [a if b is None else b for a, b in zip(_FIRST, given, strict=True)])
+
+    def of(self, vortices: Tensor) -> Tensor:
+        """Return the standard deviations (count, 4) after one step, for vortices (count, 4)."""
+        noise, strength = (
+            vortices.new_tensor(self.levels)[_GROUPS].repeat(len(vortices), 1),
+            vortices[:, STRENGTH].abs(),
+        )
+        # A share of the typical strength lets a vortex that has faded come back, or pass through 0.
+        noise[:, STRENGTH] *= strength.hypot(0.2 * strength.median()) if len(vortices) else 0
+        return noise
+
+    def raised_if_surprised(self, forecast: Forecast, fit: Solution) -> bool:
+        """Raise at once the levels that the corrections far exceed, and say whether any were."""
+        before = list(self.levels)
+        self._scale([ratio if ratio > _SURPRISING else 1.0 for ratio in self.ratios(forecast, fit)])
+        return self.levels != before
+
+    def learn(self, forecast: Forecast, fit: Solution) -> None:
+        self.pairs += 1
+        rate = 1 / min(self.pairs + 1, _MEMORY)
+        self._scale([1 + rate * (ratio - 1) for ratio in self.ratios(forecast, fit)])
+
+    def ratios(self, forecast: Forecast, fit: Solution) -> list[float]:
+        """Return the squared corrections of each group, over what the forecast's spread implies.
+
+        If that spread is right, a correction's variance is the variance that it removes.
+        """
+        here, there = forecast.among(fit.scene)
+        prior = forecast.covariance.diagonal().view(-1, 4)[here]
+        found = ((fit.scene.blobs[there] - forecast.mean[here]).square() / prior).sum(0)
+        expected = (1 - fit.variance()[there] / prior).clamp_min(0).sum(0)
+        sums = torch.stack([found, expected]) + 1e-3
+        grouped = torch.cat([sums[:, :2].sum(1, keepdim=True), sums[:, 2:]], dim=1)
+        return (grouped[0] / grouped[1]).tolist()
+
+    def _scale(self, factors: list[float]) -> None:
+        for group, (given, factor) in enumerate(zip(self.given, factors, strict=True)):
+            if given is None:
+                level = self.levels[group] * factor**0.5
+                self.levels[group] = min(max(level, _LEAST[group]), _MOST[group])

@@ -1,0 +1,121 @@
+"""From pairs of frames to intervals, and from intervals to the records of a result."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import torch
+
+from torchassim.flow import Flag, Flow, Table, particle_columns
+from torchassim.frames import Frames
+from torchassim.methods.base import UNKNOWN_STD, Observer, flow_at
+from torchassim.methods.vortices.snapshot import Snapshot, blend
+from torchassim.motion.particles.pair import Pair
+from torchassim.motion.particles.scene import SOURCE, VORTEX
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """What a method has found from one frame to the next."""
+
+    snapshots: Sequence[Snapshot]
+    """At even times, from the first frame to the second."""
+    duration: float
+    settings: Mapping[str, Any]
+    scalars: Mapping[str, float]
+    revises: tuple[int, ...] = ()
+    """The particles whose first snapshot already holds all that the interval before knew."""
+
+
+def pairs_of(frames: Frames, spacing: float | None, observer: Observer) -> Iterator[Pair]:
+    for start in range(len(frames) - 1):
+        observer.progress(start, f"frames {frames.times[start]:g} to {frames.times[start + 1]:g}")
+        yield Pair(frames.load(start, start + 2), 1.0, spacing)
+
+
+def records(
+    frames: Frames, intervals: Iterable[Interval | None], observer: Observer
+) -> Iterator[Flow]:
+    """Yield the record of each frame, from the intervals on either side, and any in between.
+
+    An interval is None where its frames showed nothing.
+    """
+    before, found = None, False
+    for index, after in enumerate(chain(intervals, [None])):
+        flow = _record(frames, index, _views(before, after))
+        if after is not None:
+            times = [frames.times[index], frames.times[index + 1]]
+            flow = replace(flow, settings=({"frames": times, **after.settings},))
+            counts = {f"particles/{kind}": after.settings[kind] for kind in ("vortices", "sources")}
+            fields = torch.cat([flow.velocity[0], flow.vorticity, flow.divergence])
+            assert flow.velocity_std is not None
+            observer.iteration({**counts, **after.scalars}, fields, flow.velocity_std[0])
+        found = found or bool(flow.vortices and len(flow.vortices["id"]))
+        yield flow
+        if after is not None:
+            yield from _between(frames, index, after)
+        before = after
+    if not found:
+        log.warning(
+            "No vortex was found in %s. The table of vortices is empty, and the flow is the "
+            "smooth transport with any sources. method=4dvar fits a flow of any shape.",
+            frames.name,
+        )
+
+
+def _views(before: Interval | None, after: Interval | None) -> list[tuple[Snapshot, float]]:
+    """Return the snapshots of the frame between two intervals. The shorter one counts more."""
+    views = [] if after is None else [(after.snapshots[0], 1 / after.duration)]
+    if before is not None:
+        end = before.snapshots[-1]
+        if after is not None and after.revises:
+            end = end.revised(after.snapshots[0], after.revises)
+        views.append((end, 1 / before.duration))
+    return views
+
+
+def _between(frames: Frames, index: int, interval: Interval) -> Iterator[Flow]:
+    start, end = frames.times[index], frames.times[index + 1]
+    for node, snapshot in enumerate(interval.snapshots[1:-1], start=1):
+        time = start + (end - start) * node / (len(interval.snapshots) - 1)
+        flow = _record(frames, index, [(snapshot, 1.0)], time)
+        instant = flow.time.new_tensor([time], dtype=torch.float64)
+        yield replace(flow, time=instant, flag=flow.flag.clamp_min(Flag.FILLED_IN))
+
+
+def _record(
+    frames: Frames, index: int, views: list[tuple[Snapshot, float]], time: float | None = None
+) -> Flow:
+    if views:
+        kinematics, variance = blend([view.fields() for view, _ in views], [w for _, w in views])
+    else:
+        kinematics = torch.zeros(4, *frames.shape, device=frames.fluid.device)
+        variance = kinematics[:2] + UNKNOWN_STD**2
+    flow = flow_at(frames, index, kinematics[None], std=variance.sqrt()[None])
+    time = frames.times[index] if time is None else time
+    vortices, sources = (_table(frames, time, views, kind) for kind in (VORTEX, SOURCE))
+    return replace(flow, vortices=vortices, sources=sources)
+
+
+def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kind: str) -> Table:
+    """Return the particles whose centres lie in the frame. Those outside only stand for inflow."""
+    particles, rows = [(view.particles(kind), weight) for view, weight in views], []
+    height, width = frames.shape
+    for name in sorted({name for some, _ in particles for name in some}):
+        seen = [(some[name], weight) for some, weight in particles if name in some]
+        mean, variance = blend([view for view, _ in seen], [weight for _, weight in seen])
+        x, y, strength, radius = mean.tolist()
+        x_std, y_std, strength_std, radius_std = variance.sqrt().tolist()
+        strength, strength_std = strength / frames.indices.step, strength_std / frames.indices.step
+        if -0.5 <= x <= width - 0.5 and -0.5 <= y <= height - 0.5:
+            rows.append(
+                [time, name, x, y, strength, radius, x_std, y_std, strength_std, radius_std]
+            )
+    columns = particle_columns("circulation" if kind == VORTEX else "flux")
+    values = torch.tensor(rows, dtype=torch.float64, device="cpu").view(-1, len(columns))
+    table = dict(zip(columns, values.T, strict=True))
+    return table | {"id": table["id"].long()}

@@ -1,0 +1,42 @@
+"""Vortex and source particles, fitted to each pair of frames on its own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchassim.flow import Flow
+from torchassim.frames import Frames
+from torchassim.methods.base import Observer
+from torchassim.methods.vortices.records import Interval, pairs_of, records
+from torchassim.methods.vortices.settings import ParticleSettings, as_settings
+from torchassim.methods.vortices.snapshot import FIELD_SAMPLES, Snapshot
+
+
+@dataclass(frozen=True, kw_only=True)
+class VortexFit(ParticleSettings):
+    """Finds a flow's vortices and sources. It needs no settings; all are optional."""
+
+    def estimate(
+        self, frames: Frames, observer: Observer, generator: torch.Generator
+    ) -> Iterator[Flow]:
+        return records(frames, self._intervals(frames, observer, generator), observer)
+
+    def _intervals(
+        self, frames: Frames, observer: Observer, generator: torch.Generator
+    ) -> Iterator[Interval | None]:
+        """Each fit starts from the last, which keeps the particles' identities and nothing else."""
+        fitter, last = self._fitter(), None
+        for pair in pairs_of(frames, self.grid_spacing, observer):
+            if not pair.shows_motion():
+                last = last and last.advanced(pair.duration)
+                yield None
+                continue
+            half = pair.duration / 2
+            fit = fitter.first(pair) if last is None else fitter.next(pair, last.advanced(half))
+            samples = fit.scene.with_vector(fit.draws(FIELD_SAMPLES, generator))
+            middle = Snapshot.of(samples, fit.unresolved(), pair.canvas, pair.grid)
+            middle = replace(middle, variance=fit.variance())
+            start, end = (replace(middle, scene=fit.scene.advanced(t)) for t in (-half, half))
+            last = end.scene
+            yield Interval([start, end], pair.duration, as_settings(fitter, pair, last), {})
