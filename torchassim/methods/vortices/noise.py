@@ -8,7 +8,7 @@ from torch import Tensor
 from torchassim.fields.blobs import STRENGTH
 from torchassim.motion.particles.least_squares import Forecast, Solution
 
-_FIRST, _LEAST, _MOST = (0.5, 0.02, 0.02), (0.01, 0.001, 0.001), (30.0, 0.5, 0.4)
+_FIRST, _LEAST, _MOST = (0.3, 0.01, 0.01), (0.01, 0.001, 0.001), (30.0, 0.5, 0.4)
 """The random walk in pixels, and the relative changes of circulation and radius, in one step."""
 _GROUPS = [0, 0, 1, 2]
 _MEMORY = 8
@@ -45,7 +45,7 @@ class ModelNoise:
 
     def learn(self, forecast: Forecast, fit: Solution) -> None:
         self.pairs += 1
-        rate = 1 / min(self.pairs + 1, _MEMORY)
+        rate = max(1.6 / (self.pairs + 1), 1 / _MEMORY)
         self._scale([1 + rate * (ratio - 1) for ratio in self.ratios(forecast, fit)])
 
     def ratios(self, forecast: Forecast, fit: Solution) -> list[float]:

@@ -1,6 +1,5 @@
 """Particles from a pair of frames: least squares, from coarse images to fine."""
 
-import math
 from dataclasses import dataclass, replace
 
 from torchassim.motion.particles.least_squares import Forecast, Problem, Solution
@@ -10,6 +9,8 @@ from torchassim.motion.particles.search import Census, search
 
 _COLD_ROUNDS, _WARM_ROUNDS = 14, 2
 """Of births, deaths and moves, on one level."""
+_MORE_LINEARISATIONS, _SETTLED = 3, 0.1
+"""A first fit is repeated at full size until it moves the flow by less than this many pixels."""
 
 
 @dataclass
@@ -26,8 +27,12 @@ class Fitter:
     def first(self, pair: Pair) -> Solution:
         """Fit a pair with nothing known."""
         self.smoothness, scene = pair.speed**-2, pair.at_rest()
-        for scale in pair.scales():
-            scene = self._search(self.problem(pair, scene, scale), scene, _COLD_ROUNDS).scene
+        for scale in pair.scales() + [1] * _MORE_LINEARISATIONS:
+            fit = self._search(self.problem(pair, scene, scale), scene, _COLD_ROUNDS)
+            moved = (fit.values[:2] - scene.velocity(fit.problem.cells.points)) * pair.duration
+            scene = fit.scene
+            if scale == 1 and moved.square().sum(0).mean() < _SETTLED**2:
+                break
         return self.refined(pair, scene)
 
     def next(self, pair: Pair, guess: Scene) -> Solution:
@@ -61,7 +66,7 @@ class Fitter:
     def _diverges(self, scene: Scene, pair: Pair) -> bool:
         points = pair.canvas.crop(pair.canvas.centres(pair.canvas.pixels))[:, ::4, ::4].flatten(1)
         divergence = scene.curl_and_divergence(points.double())[1]
-        return math.fabs(divergence.abs().max()) * pair.duration > 0.01
+        return float(divergence.abs().max()) * pair.duration > 0.01
 
     def _christened(self, scene: Scene) -> Scene:
         identities = list(scene.identities)

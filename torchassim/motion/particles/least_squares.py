@@ -19,7 +19,7 @@ PEAK = 0.1016
 REACH = 0.25
 """How far outside the frame a particle may lie, in mean sides of the frame."""
 _WIDEST = 0.3
-_NEGLIGIBLE_GAIN = 0.1
+_NEGLIGIBLE_GAIN = 0.2
 _CELLS_AT_ONCE = 4608
 
 
@@ -64,22 +64,22 @@ class Problem:
     forecast: Forecast | None = None
 
     def solve(self, start: Scene, iterations: int) -> "Solution":
-        beliefs, scene, damping = _Beliefs(self, start), start, 1e-4
+        beliefs, scene, damping = _Beliefs(self, start), start, 1e-5
         cost = self._data_cost(scene) + beliefs.cost(scene)
-        for _ in range(iterations):
-            gradient, hessian = self._linearised(scene, beliefs)
-            hessian = hessian + beliefs.forecast_precision
-            for _ in range(8):
+        for remaining in range(iterations, -1, -1):
+            gradient, own = self._linearised(scene, beliefs)
+            hessian, gain = own + beliefs.forecast_precision, 0.0
+            while remaining and not gain > 0:
                 step = -inverse(hessian + damping * hessian.diagonal().diag()) @ gradient
+                if not -gradient @ step / 2 > _NEGLIGIBLE_GAIN:
+                    break
                 tried = scene.with_vector(scene.vector() + _trusted(step, scene))
                 gain = cost - self._data_cost(tried) - beliefs.cost(tried)
-                if gain > 0:
-                    scene, cost, damping = tried, cost - gain, damping / 8
-                    break
-                damping *= 10
-            if not gain > _NEGLIGIBLE_GAIN:
+                damping = max(damping / 8, 1e-7) if gain > 0 else 10 * damping
+            if not gain > 0:
                 break
-        return Solution(self, scene, cost)
+            scene, cost = tried, cost - gain
+        return Solution(self, scene, cost, (own, beliefs.forecast_precision))
 
     def _data_cost(self, scene: Scene) -> float:
         return float(self.cells.cost(scene.values(self.cells.points, self.cells.channels)))
@@ -102,16 +102,12 @@ class Solution:
     problem: Problem
     scene: Scene
     cost: float
+    precisions: tuple[Tensor, Tensor]
+    """The Hessian in two parts: all that is known without the forecast, and the forecast's."""
 
     @cached_property
     def values(self) -> Tensor:
         return self.scene.values(self.problem.cells.points, self.problem.cells.channels)
-
-    @cached_property
-    def precisions(self) -> tuple[Tensor, Tensor]:
-        """The Hessian in two parts: all that is known without the forecast, and the forecast's."""
-        beliefs = _Beliefs(self.problem, self.scene)
-        return self.problem._linearised(self.scene, beliefs)[1], beliefs.forecast_precision
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -144,8 +140,9 @@ class Solution:
             push += (forecasts - forecasts.mean(0)).flatten(1) @ forecast_precision[there]
         return best + push @ self.covariance
 
+    @cached_property
     def worth(self) -> Tensor:
-        """Return about what the cost would rise by without each particle, the rest refitted."""
+        """About what the cost would rise by without each particle, the rest refitted."""
         count = len(self.scene)
         own = self.covariance[: 4 * count, : 4 * count].reshape(count, 4, count, 4)
         precision = torch.linalg.inv(own.diagonal(dim1=0, dim2=2).permute(2, 0, 1))

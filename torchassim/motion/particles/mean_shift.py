@@ -23,6 +23,8 @@ class ErrorMap:
     widths: Tensor
     gains: Tensor
     """(kind, width, y, x), in the order of `KINDS`."""
+    strengths: Tensor
+    """The same: that of the particle, of radius √2 times the width, which would explain it."""
 
     @classmethod
     def of(cls, solution: Solution) -> "ErrorMap":
@@ -43,10 +45,12 @@ class ErrorMap:
         response = grid.to_physical(blurs * matched[:, None])
         known = grid.to_physical(blurs * precision_hat).clamp_min(0) + 0.05 * precision.mean()
         variance = known * math.prod(grid.spacing) / (8 * math.pi * widths[:, None, None] ** 4)
-        return cls(cells, widths, response.square() / (2 * variance + 1e-30) * cells.seen)
+        gains = response.square() / (2 * variance + 1e-30) * cells.seen
+        strengths = -4 * math.pi * widths[:, None, None] ** 2 * response / (known + 1e-30)
+        return cls(cells, widths, gains, strengths)
 
     def seeds(self, room: dict[str, int], most: int, least: float) -> tuple[Tensor, list[str]]:
-        """Return new particles of no strength, at the highest peaks that lie apart, and their kinds.
+        """Return new particles at the highest peaks that lie apart, and their kinds.
 
         `room` limits each kind, and a peak must gain more than `least`.
         """
@@ -68,13 +72,18 @@ class ErrorMap:
         return self.climbed(blobs, kinds, reach=0.4), kinds
 
     def climbed(self, blobs: Tensor, kinds: list[str], reach: float) -> Tensor:
-        """Move particles up the error of their kind and width, seen within `reach` radii."""
+        """Move particles up the error of their kind and width, seen within `reach` radii.
+
+        Each gets the strength that is missing where it ends.
+        """
         radii, points = blobs[:, LOG_RADIUS].exp(), self.cells.points
         nearest = (radii[:, None] / math.sqrt(2) / self.widths).log().abs().argmin(1)
         kind = nearest.new_tensor([KINDS.index(kind) for kind in kinds])
         error = self.gains[kind, nearest][:, self.cells.seen].double()
         centres = mean_shift(blobs[:, :2], reach * radii, points, error)
-        return torch.cat([centres, blobs[:, 2:]], dim=1)
+        cell = (points - centres[..., None]).square().sum(1).argmin(1, keepdim=True)
+        strengths = self.strengths[kind, nearest][:, self.cells.seen].gather(1, cell)
+        return torch.cat([centres, strengths.double(), blobs[:, LOG_RADIUS, None]], dim=1)
 
 
 def mean_shift(centres: Tensor, widths: Tensor, points: Tensor, density: Tensor) -> Tensor:

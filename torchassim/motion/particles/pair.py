@@ -17,7 +17,7 @@ from torchassim.observations.continuity import conserving
 from torchassim.observations.contrast import standardise
 
 _MARGIN = 16
-_FINEST_SPACING, _MOST_CELLS = 4.0, 96**2
+_FINEST_SPACING, _MOST_CELLS = 6.0, 96**2
 _SMOOTHNESS, _WARPS, _ITERATIONS = 2.5, 2, 8
 """Of the dense Horn-Schunck estimate, which need only be right to a fraction of a pixel."""
 _WORSE = (1.3, 2.0)

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-from torchassim.fields.blobs import STRENGTH
 from torchassim.motion.particles.least_squares import Problem, Solution
 from torchassim.motion.particles.mean_shift import ErrorMap
 from torchassim.motion.particles.scene import KINDS, Scene
@@ -42,18 +41,21 @@ def weighed(problem: Problem, scene: Scene) -> tuple[Problem, float]:
 
 def search(problem: Problem, scene: Scene, census: Census, rounds: int) -> Solution:
     """Fit a scene, and change its particles for at most so many rounds."""
-    scene = weighed(problem, scene)[0].solve(scene, _ITERATIONS).scene
-    for _ in range(rounds):
+    for turn in range(max(rounds, 1)):
         trusted, price = weighed(problem, scene)
-        held = _pruned(trusted.solve(scene, 2), census, price)
-        errors = ErrorMap.of(held)
-        best = _grown(held, errors, census, price) or _moved(held, errors)
-        scene = (best or held).scene
-        if best is None:
+        if turn == 0 and price < _SIGNIFICANT:  # The guess may be poor, and not the model.
+            scene = trusted.solve(scene, _ITERATIONS).scene
+            trusted, price = weighed(problem, scene)
+        held = trusted.solve(scene, _ITERATIONS)
+        if not rounds:
             break
-    trusted, price = weighed(problem, scene)
-    solution = trusted.solve(scene, _ITERATIONS)
-    return _pruned(solution, census, price) if rounds else solution
+        held = _pruned(held, census, price)
+        errors = ErrorMap.of(held)
+        better = _grown(held, errors, census, price) or _moved(held, errors, price)
+        if better is None:
+            break
+        held, scene = better, better.scene
+    return held
 
 
 def _grown(held: Solution, errors: ErrorMap, census: Census, price: float) -> Solution | None:
@@ -65,10 +67,15 @@ def _grown(held: Solution, errors: ErrorMap, census: Census, price: float) -> So
     if kinds:
         return problem.solve(scene.adding(blobs, kinds), _ITERATIONS)
     room = {kind: census.room(scene, kind) for kind in KINDS}
-    blobs, kinds = errors.seeds(room, most, least=price / 3)
+    blobs, kinds = errors.seeds(room, most, least=price / 2.5)
     if not kinds:
         return None
-    tried = _pruned(problem.solve(scene.adding(blobs, kinds), _ITERATIONS), census, price)
+    # One step shows which seeds are worth the trouble of more.
+    sown = problem.solve(scene.adding(blobs, kinds), 1)
+    barren = [row for row in range(len(scene), len(sown.scene)) if sown.worth[row] < price / 2]
+    if len(barren) == len(kinds):
+        return None
+    tried = _pruned(problem.solve(sown.scene.without(barren), _ITERATIONS), census, price)
     added = len(tried.scene) - len(scene)
     return tried if held.cost - tried.cost > price * max(added, 1) else None
 
@@ -76,7 +83,7 @@ def _grown(held: Solution, errors: ErrorMap, census: Census, price: float) -> So
 def _pruned(solution: Solution, census: Census, price: float) -> Solution:
     """Take out particles that are not worth their price, the least first."""
     while len(solution.scene):
-        scene, worth = solution.scene, solution.worth().tolist()
+        scene, worth = solution.scene, solution.worth.tolist()
         free = [row for row, kind in enumerate(scene.kinds) if census.exactly[kind] is None]
         weak = sorted((row for row in free if worth[row] < price), key=worth.__getitem__)
         # Two particles that stand in for each other both look weak, so a batch may fail.
@@ -90,14 +97,13 @@ def _pruned(solution: Solution, census: Census, price: float) -> Solution:
     return solution
 
 
-def _moved(held: Solution, errors: ErrorMap) -> Solution | None:
+def _moved(held: Solution, errors: ErrorMap, price: float) -> Solution | None:
     """Return the fit with the least useful particles shifted to modes of the error, if it gains."""
     scene = held.scene
-    if not len(scene):
+    if not len(scene) or errors.gains.max() < price / 2:
         return None
-    weakest = held.worth().argsort()[: math.ceil(len(scene) / 8)].tolist()
+    weakest = held.worth.argsort()[: math.ceil(len(scene) / 8)].tolist()
     kinds = [scene.kinds[row] for row in weakest]
     blobs = errors.climbed(scene.blobs[weakest], kinds, reach=2.0)
-    blobs[:, STRENGTH] = 0
     tried = held.problem.solve(scene.without(weakest).adding(blobs, kinds), _ITERATIONS)
     return tried if held.cost - tried.cost > _SIGNIFICANT / 5 else None
