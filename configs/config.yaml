@@ -12,8 +12,19 @@ overwrite: false
 start: null
 stop: null
 stride: 1
+pairs: null
+times: null
+variable: null
+select: {}
 mask: null
 ignore: null
+missing: null
+remove_still: true
+roi: null
+pixel_size: null
+dt: null
+y_axis: down
+spacing: 1
 truth: null
 device: auto
 seed: 0
@@ -50,11 +61,19 @@ hydra:
         torchassim experiment=beyou_turbulence      a paper's comparison, as figures and a table
         torchassim --multirun input=run1,run2 method=4dvar,horn_schunck
 
-        input                a folder or glob of images, a multi-page TIFF, or a .npy file
+        input                a folder, glob or file: images, multi-page TIFF, video, NetCDF, .npy
         output               the result folder; overwrite=true replaces a result in it
         start, stop, stride  which frames, as a Python slice
-        mask                 an image, black where there is no fluid
-        ignore               an image, black where the fluid cannot be seen
+        pairs                true for double-frame PIV; names that end in A and B say so too
+        times                even, to pass over gaps in the numbering and the input's own times
+        variable             the NetCDF variable; +select.DIM=INDEX picks along other dimensions
+        mask                 an image or a variable, black or 0 where there is no fluid
+        ignore, missing      an image that is black, or a value, where the fluid cannot be seen
+        remove_still         false keeps a background that stands still
+        roi                  the region of interest: [LEFT,TOP,WIDTH,HEIGHT], in pixels
+        pixel_size, dt       metres per pixel, and seconds per frame
+        y_axis               down or up: which way y and v point in an image
+        spacing              keep every n-th pixel in the result
         truth                known velocities to score against: NetCDF, .npy or .flo
         device               auto, cpu, cuda or cuda:N
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchassim.errors import InputError, require, require_boolean
 from torchassim.run import folder as layout
+from torchassim.run.keys import nearest, refuse_misspelt, unknown_key
 from torchassim.run.overrides import quote_paths
 
 # The folder configs/ is installed as this package.
@@ -54,6 +56,7 @@ def _run(config: DictConfig, sweep: bool) -> None:
         isinstance(config.output, str) and config.output != "", "output", config.output, "a path"
     )
     require_boolean("overwrite", config.overwrite)
+    refuse_misspelt(runtime.overrides.task)
     folder = Path(runtime.runtime.output_dir if sweep else config.output).expanduser()
     layout.refuse_if_taken(folder, config.overwrite)
 
@@ -104,10 +107,11 @@ def _explain(error: BaseException) -> str:
         cause = cause.__cause__
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return f"{group}={name} is not known. Choose from {', '.join(error.options)}."
+        choices = ", ".join(error.options)
+        return f"{group}={name} is not known. {nearest(name, error.options)}Choose from {choices}."
     if isinstance(error, OverrideParseException):
         return f"'{error.override}' is not of the form KEY=VALUE, such as input=frames/."
     lines = str(error).strip().splitlines()
-    if lines[0].startswith("Could not override"):
-        return f"{lines[0]} There is no such key; torchassim --help lists them."
+    if unknown := re.match(r"Could not override '(.*?)'", lines[0]):
+        return unknown_key(unknown[1], sys.argv[1:])
     return " ".join(lines)

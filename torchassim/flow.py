@@ -1,6 +1,6 @@
 """The result type: velocity over time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
@@ -36,16 +36,29 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The axes and units of a flow, in the terms of its input."""
+
+    dimensions: tuple[str, str, str]
+    """The names of time, y and x."""
+    coordinates: "xarray.Dataset"
+    """All but the time."""
+    attributes: Mapping[str, Mapping[str, Any]]
+    """Of the time and of each field, where they are not those of pixels and frames."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Flow:
-    """The flow at the instants of some frames, at the pixel centres, in pixels and frames.
+    """The flow at the instants of some frames, at the pixel centres.
 
-    x is the column and y the row, so v is positive down the screen, and positive vorticity turns
-    clockwise there. Values are NaN where there is no fluid, and only there.
+    Unless the input has axes and units of its own, it is in pixels and frames: x is the column and
+    y the row, so v is positive down the screen, and positive vorticity turns clockwise there.
+    Values are NaN where there is no fluid, and only there.
     """
 
     time: Tensor
-    """(time,): each frame's number in the input, from 0."""
+    """(time,): each frame's number in the input, from 0, or its time in the input's units."""
     velocity: Tensor
     """(time, 2, y, x): u = dx/dt and v = dy/dt."""
     vorticity: Tensor
@@ -58,6 +71,8 @@ class Flow:
     """(time, 2, y, x): standard deviations of the errors of u and v, if the method gives them."""
     settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     """What the method chose from the data, one entry for each stretch of frames that it fitted."""
+    labels: Labels | None = field(default=None, repr=False)
+    """None for a method's own result, which is always in pixels and frames."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -83,36 +98,67 @@ class Flow:
         return replace(self, **{name: value.to(device) for name, value in _tensors(self).items()})
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return the flow as it is stored in flow.nc."""
-        import numpy as np
+        """Return the flow as xarray opens it from flow.nc."""
         import xarray
 
-        names = ("u", "v", "vorticity", "divergence", "u_std", "v_std")
-        variables = {
-            name: (DIMENSIONS, getattr(self, name).numpy(force=True), _ATTRIBUTES[name])
-            for name in names
-            if getattr(self, name) is not None
-        }
-        flags = {
-            "long_name": "whether the fluid was seen",
-            "flag_values": np.array(list(Flag), dtype=np.int8),
-            "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
-        }
-        variables["flag"] = (DIMENSIONS, self.flag.numpy(force=True), flags)
-        axes = (self.time.numpy(force=True), *map(np.arange, self.flag.shape[1:]))
-        return xarray.Dataset(
-            variables,
-            {
-                name: (name, values.astype(np.float64), _ATTRIBUTES[name])
-                for name, values in zip(DIMENSIONS, axes, strict=True)
-            },
-            {
-                "Conventions": "CF-1.8",
-                "title": "Velocity of a fluid, estimated from images",
-                "source": "torchassim",
-                "format_version": np.int32(FORMAT_VERSION),
-            },
-        )
+        stored = as_stored(self)
+        try:
+            return xarray.decode_cf(stored, decode_timedelta=False)
+        except ValueError:  # The input's calendar is unknown to xarray, so its times stay numbers.
+            return stored
+
+
+def as_stored(flow: Flow) -> "xarray.Dataset":
+    """Return the variables and attributes of flow.nc."""
+    import numpy as np
+    import xarray
+
+    labels = flow.labels or Labels(DIMENSIONS, pixel_coordinates(*flow.flag.shape[1:]), {})
+    dimensions, attributes = labels.dimensions, _ATTRIBUTES | dict(labels.attributes)
+    names = ("u", "v", "vorticity", "divergence", "u_std", "v_std")
+    variables = {
+        name: (dimensions, getattr(flow, name).numpy(force=True), attributes[name])
+        for name in names
+        if getattr(flow, name) is not None
+    }
+    flags = {
+        "long_name": "whether the fluid was seen",
+        "flag_values": np.array(list(Flag), dtype=np.int8),
+        "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
+    }
+    variables["flag"] = (dimensions, flow.flag.numpy(force=True), flags)
+    time = (dimensions[0], flow.time.numpy(force=True).astype(np.float64), attributes["time"])
+    return xarray.Dataset(
+        variables,
+        {dimensions[0]: time, **labels.coordinates.variables},
+        {
+            "Conventions": "CF-1.8",
+            "title": "Velocity of a fluid, estimated from images",
+            "source": "torchassim",
+            "format_version": np.int32(FORMAT_VERSION),
+        },
+    )
+
+
+def pixel_coordinates(rows: int, columns: int) -> "xarray.Dataset":
+    import numpy as np
+    import xarray
+
+    sizes = {"y": rows, "x": columns}
+    return xarray.Dataset(
+        coords={n: (n, np.arange(float(size)), _ATTRIBUTES[n]) for n, size in sizes.items()}
+    )
+
+
+def time_tensor(times: Sequence[float], device: torch.device) -> Tensor:
+    """Return frame numbers as integers, and other times in double precision."""
+    whole = all(isinstance(time, int) for time in times)
+    return torch.tensor(times, dtype=torch.int64 if whole else torch.float64, device=device)
+
+
+def records(flow: Flow, which: slice) -> Flow:
+    """Return some of a flow's records."""
+    return replace(flow, **{name: value[which] for name, value in _tensors(flow).items()})
 
 
 def _tensors(flow: Flow) -> dict[str, Any]:
@@ -124,4 +170,5 @@ def concatenate(pieces: Sequence[Flow]) -> Flow:
     joined: dict[str, Any] = {
         name: torch.cat([getattr(piece, name) for piece in pieces]) for name in _tensors(pieces[0])
     }
-    return Flow(**joined, settings=tuple(entry for piece in pieces for entry in piece.settings))
+    settings = tuple(entry for piece in pieces for entry in piece.settings)
+    return Flow(**joined, settings=settings, labels=pieces[0].labels)

@@ -1,7 +1,10 @@
 """The input type: a sequence of grey images, read as it is needed."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import median_low
 from typing import Protocol
 
 import torch
@@ -9,34 +12,39 @@ from torch import Tensor
 
 from torchassim.errors import InputError
 
-_SMALLEST_SIDE = 8
+SMALLEST_SIDE = 8
 
 
 class ImageSource(Protocol):
-    """Gives floating-point grey images (y, x) of one shape, by number."""
+    """Gives floating-point grey images (y, x) of one shape, by number, with NaN where unseen."""
 
     def __getitem__(self, index: int, /) -> Tensor: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Evenly spaced images of a fluid. `torchassim.read` makes them; its fields are internal."""
+    """Images of a fluid, on square pixels. `torchassim.read` makes them.
+
+    Of the fields, only `times` is public.
+    """
 
     source: ImageSource
-    indices: range
-    """The images of the source that are used. Their numbers are the times of the result."""
+    indices: Sequence[int]
+    """The images of the source that are used."""
+    times: Sequence[float]
+    """Each frame's number in the input, from 0. Absent frames count too."""
     fluid: Tensor
-    """(y, x), false where there is no fluid."""
-    visible: Tensor
-    """(y, x), false where something hides the fluid in every frame."""
+    """(y, x), false where there is never any fluid."""
     name: str = "the input"
+    step: float = 1
+    """The usual time from one of these frames to the next: the unit of time inside a method."""
+    paired: bool = False
+    """Whether frames (0, 1), (2, 3), ... are separate pairs."""
+    remove_still: bool = False
+    """Whether a run should look for a background that stands still, and take it out."""
 
     def __post_init__(self) -> None:
-        if min(self.shape) < _SMALLEST_SIDE:
-            raise InputError(
-                f"{self.name} has frames of {self.shape[1]}x{self.shape[0]} pixels. They must be "
-                f"at least {_SMALLEST_SIDE} each way, in the order (time, y, x)."
-            )
+        require_sides(self.name, self.shape)
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -47,26 +55,63 @@ class Frames:
         return self.fluid.shape[0], self.fluid.shape[1]
 
     @property
-    def times(self) -> Sequence[int]:
-        """Each frame's number in the input, from 0."""
-        return self.indices
+    def record_times(self) -> Sequence[float]:
+        """The times of the result: those of the frames, or the middle of each pair."""
+        if not self.paired:
+            return self.times
+        return [(a + b) / 2 for a, b in zip(self.times[::2], self.times[1::2], strict=True)]
+
+    def record_at(self, time: float) -> int:
+        """Return the place of a time among `record_times`."""
+        return (bisect_right(self.times, time) - 1) // (1 + self.paired)
+
+    def intervals(self, start: int = 0, stop: int | None = None) -> tuple[float, ...]:
+        """Return the time within each pair of these frames, in steps: 1 if they are even."""
+        between = tuple((b - a) / self.step for a, b in pairwise(self.times[start:stop]))
+        return between[::2] if self.paired else between
 
     def to(self, device: torch.device) -> "Frames":
         """Return the same frames, to be loaded onto this device."""
-        return replace(self, fluid=self.fluid.to(device), visible=self.visible.to(device))
+        return replace(self, fluid=self.fluid.to(device))
+
+    def part(self, start: int, stop: int) -> "Frames":
+        """Return some of the frames, with the same step."""
+        return replace(self, indices=self.indices[start:stop], times=self.times[start:stop])
+
+    def sequence(self, start: int, stop: int) -> "Frames":
+        """Return some of the frames as one sequence, with a step of its own."""
+        return replace(
+            self.part(start, stop), step=usual_step(self.times[start:stop]), paired=False
+        )
 
     def singly(self) -> Iterator["Frames"]:
         """Yield each frame alone."""
-        return (replace(self, indices=self.indices[n : n + 1]) for n in range(len(self)))
+        return (self.part(n, n + 1) for n in range(len(self)))
 
     def load(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """Return these frames as (time, y, x) on the device, with NaN where no fluid is seen.
-
-        A frame of one grey level, such as a missed flash, shows nothing.
-        """
+        """Return these frames as (time, y, x) on the device, with NaN where no fluid is seen."""
         images = torch.stack([self.source[index] for index in self.indices[start:stop]])
-        images = images.to(self.fluid.device)
-        seen, axes = self.fluid & self.visible & images.isfinite(), (-2, -1)
-        brightest = torch.where(seen, images, -torch.inf).amax(axes, keepdim=True)
-        darkest = torch.where(seen, images, torch.inf).amin(axes, keepdim=True)
-        return torch.where(seen & (brightest > darkest), images, torch.nan)
+        return seen_part(images.to(self.fluid.device), self.fluid)
+
+
+def require_sides(name: str, shape: tuple[int, int]) -> None:
+    if min(shape) < SMALLEST_SIDE:
+        raise InputError(
+            f"{name} has frames of {shape[1]}x{shape[0]} pixels. They must be "
+            f"at least {SMALLEST_SIDE} each way, in the order (time, y, x)."
+        )
+
+
+def usual_step(times: Sequence[float]) -> float:
+    return median_low(b - a for a, b in pairwise(times))
+
+
+def seen_part(images: Tensor, region: Tensor) -> Tensor:
+    """Return images (..., y, x) with NaN outside a region.
+
+    A frame of one grey level, such as a missed flash, shows nothing.
+    """
+    seen, axes = region & images.isfinite(), (-2, -1)
+    brightest = torch.where(seen, images, -torch.inf).amax(axes, keepdim=True)
+    darkest = torch.where(seen, images, torch.inf).amin(axes, keepdim=True)
+    return torch.where(seen & (brightest > darkest), images, torch.nan)

@@ -130,7 +130,6 @@ FAULTS = {
     "frames holds 1 frame": lambda folder: [path.unlink() for path in folder.glob("im[19]*")],
     "frames holds no file": lambda folder: [path.unlink() for path in folder.iterdir()],
     "frames does not exist": lambda folder: folder.rename(folder.with_name("moved")),
-    "double-frame pairs": rename_to_pairs,
     "more than one series": lambda folder: copy(folder, "top1.png", "top2.png"),
     "one frame in two formats": lambda folder: copy(folder, "im8.bmp"),
 }

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,12 +26,12 @@ def vorticity_by_differences(velocity: Tensor) -> Tensor:
 class ErrorScore:
     """The RMS length of the vector error, gathered as the pieces of a flow arrive."""
 
-    def __init__(self, truth: Mapping[int, Tensor]) -> None:
+    def __init__(self, truth: Mapping[Any, Tensor]) -> None:
         self._truth = truth
-        self._times: list[int] = []
-        self._squares: dict[int, float] = {}
+        self._times: list[float] = []
+        self._squares: dict[float, float] = {}
 
-    def add(self, times: Iterable[int], velocities: Tensor) -> None:
+    def add(self, times: Iterable[float], velocities: Tensor) -> None:
         for time, velocity in zip(times, velocities, strict=True):
             self._times.append(time)
             if time in self._truth:
@@ -46,5 +47,5 @@ class ErrorScore:
         return math.sqrt(sum(squares) / len(squares)) if squares else math.nan
 
     @property
-    def by_frame(self) -> dict[int, float]:
+    def by_frame(self) -> dict[float, float]:
         return {time: math.sqrt(square) for time, square in self._squares.items()}

@@ -1,5 +1,6 @@
 """Frames that are held in an array, a tensor or a .npy file."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.images import luminance, pixels_of, to_tensor
+from torchassim.io.decoding import require_size, to_grey
 
 
 def load_npy(path: Path) -> NDArray[Any]:
@@ -23,6 +24,12 @@ def load_npy(path: Path) -> NDArray[Any]:
             "Save it again with numpy.save."
         ) from error
     return values
+
+
+def pixels_of(image: Image.Image) -> NDArray[Any]:
+    """Return grey levels, or RGBA. A palette's indices are not its brightness."""
+    plain = image.mode in ("1", "L", "I", "F") or image.mode.startswith("I;")
+    return np.asarray(image if plain else image.convert("RGBA"))
 
 
 def as_array(values: Any, name: str) -> NDArray[Any] | Tensor:
@@ -40,6 +47,8 @@ def as_array(values: Any, name: str) -> NDArray[Any] | Tensor:
                     f"{tuple(parts[0].shape)}. They must have one size."
                 )
         return np.array([p.numpy(force=True) if isinstance(p, Tensor) else p for p in parts])
+    if isinstance(values, Image.Image):
+        values = pixels_of(values)
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     array = np.asarray(values)
@@ -59,6 +68,7 @@ class ImageStack:
                 f"{name} has shape {shape}. Give at least 2 frames as (time, y, x), "
                 "or (time, y, x, 3) in colour."
             )
+        self._shape = require_size(name, shape[1], shape[2])
 
     def __len__(self) -> int:
         return len(self._values)
@@ -69,12 +79,15 @@ class ImageStack:
             if image.ndim == 2:
                 return image if image.dtype == torch.float32 else image.double()
             image = image.numpy(force=True)
-        return to_tensor(luminance(image) if image.ndim == 3 else image)
+        return to_grey(image)
+
+    def check(self, indices: Sequence[int]) -> tuple[int, int]:
+        return self._shape
 
 
 def single_image(values: Any, name: str) -> Tensor:
     """Return one array, tensor or Pillow image as a grey image (y, x)."""
-    image = as_array(pixels_of(values) if isinstance(values, Image.Image) else values, name)
+    image = as_array(values, name)
     if image.ndim != 2 and not (image.ndim == 3 and image.shape[-1] in (3, 4)):
         raise InputError(
             f"{name} has shape {tuple(image.shape)}. Give (y, x), or (y, x, 3) in colour."

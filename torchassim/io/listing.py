@@ -14,8 +14,10 @@ from torchassim.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_SIDE_OF_PAIR = re.compile(r"(?<=[\d_\-. ])[ab]$")
-_COUNTER = re.compile(r"(?<=[\d_\-. ])[a-z]$|\d+")
+_COUNTER = re.compile(
+    r"(?<=[\d_\-. ])[a-z]$|(?<=[\d_\-. ]l)[ab]$|(?<=[\d_\-. ])[ab](?=[\d_\-. ])|\d+"
+)
+_MASK = re.compile(r"mask(?!ed)")
 
 
 def split_name(path: Path) -> tuple[str, str]:
@@ -24,36 +26,65 @@ def split_name(path: Path) -> tuple[str, str]:
     return name.stem, name.suffix
 
 
-def find_files(
-    where: str | Path, suffixes: Collection[str], key: str, skip: Collection[Path] = ()
-) -> list[Path]:
-    """Return a file, or the files of these kinds in a folder or glob, in natural order."""
+def list_files(where: str | Path, key: str) -> list[Path]:
+    """Return a file, or all that is in a folder or matches a glob, in natural order."""
     path = Path(where).expanduser()
-    if path.is_file():
-        return [path]
     try:
-        found = list(path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path))))
+        if path.is_file():
+            return [path]
+        found = list(path.iterdir()) if path.is_dir() else _matches(path)
     except OSError as error:
         raise InputError(f"{key}: cannot list {where}: {error.strerror}.") from error
     if not found and not path.is_dir():
         raise InputError(f"{key}: {where} does not exist and matches no file. Check the path.")
-    skipped = {other.expanduser().resolve() for other in skip}
-    files, others = [], []
-    for file in _in_order(found):
-        wanted = split_name(file)[1] in suffixes and not file.name.startswith(".")
-        if wanted and not file.is_dir() and file.resolve() not in skipped:
-            files.append(file)
-        else:
-            others.append(file)
+    return _in_order(found)
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """Brackets are taken as they stand, and as a set of characters only if that finds nothing."""
+    for text in (str(pattern).replace("[", "[[]"), str(pattern)):
+        if found := glob.glob(text):
+            return list(map(Path, found))
+    folder = pattern.parent
+    return [folder / name for name in glob.glob(pattern.name, root_dir=folder)]
+
+
+def of_kind(files: Sequence[Path], suffixes: Collection[str]) -> list[Path]:
+    visible = (file for file in files if not file.name.startswith("."))
+    return [file for file in visible if split_name(file)[1] in suffixes and not file.is_dir()]
+
+
+def find_files(
+    where: str | Path, suffixes: Collection[str], key: str, skip: Collection[Path] = ()
+) -> list[Path]:
+    """Return a file, or the files of these kinds in a folder or glob, in natural order."""
+    path, found = Path(where).expanduser(), list_files(where, key)
+    if path.is_file():
+        return found
+    skipped = {other.resolve() for other in skip}
+    files = [file for file in of_kind(found, suffixes) if file.resolve() not in skipped]
+    others = sorted(set(found) - set(files))
     if not files:
         raise InputError(
             f"{key}: {where} holds no file that ends in {', '.join(sorted(suffixes))}"
-            + (f", only {_some(others)}. " if others else ". ")
+            + (f", only {some(others)}. " if others else ". ")
             + "Give the folder that holds the files themselves."
         )
-    if others:
-        log.info("Passed over in %s: %s", where, _some(others))
-    return _one_series(files, where, key) if path.is_dir() else files
+    if others and key == "input":
+        log.info("Passed over in %s: %s", where, some(others))
+    kept = files
+    if key == "input":
+        kept = [file for file in files if not _MASK.search(split_name(file)[0])]
+        kept = kept if len(kept) > 1 else files
+    kept = _one_series(kept, where, key) if path.is_dir() else kept
+    if odd := sorted(set(files) - set(kept)):
+        log.warning(
+            "Left out, as named unlike the other files: %s. "
+            "A mask counts only if it is given as mask=FILE.",
+            some(odd),
+        )
+    _require_distinct(kept, key)
+    return kept
 
 
 def _in_order(files: list[Path]) -> list[Path]:
@@ -70,7 +101,7 @@ def _in_order(files: list[Path]) -> list[Path]:
 
 
 def _one_series(files: list[Path], folder: str | Path, key: str) -> list[Path]:
-    """Leave out files, such as a mask, that are named unlike the numbered series among them."""
+    """Leave out files that are named unlike the numbered series among them."""
     patterns = [_COUNTER.sub("#", split_name(file)[0]) for file in files]
     series = [pattern for pattern, count in Counter(patterns).items() if count > 1]
     if len(series) > 1:
@@ -81,44 +112,18 @@ def _one_series(files: list[Path], folder: str | Path, key: str) -> list[Path]:
         )
     if not series:
         return files
-    kept = [file for file, pattern in zip(files, patterns, strict=True) if pattern == series[0]]
-    if odd := sorted(set(files) - set(kept)):
-        log.warning(
-            "Left out, as named unlike the other files: %s. "
-            "A mask counts only if it is given as mask=FILE.",
-            _some(odd),
-        )
-    return kept
+    return [file for file, pattern in zip(files, patterns, strict=True) if pattern == series[0]]
 
 
-def check_sequence(files: Sequence[Path], stride: int) -> None:
-    """Refuse, or warn of, names which say that the frames are not evenly spaced in time."""
-    files = list(dict.fromkeys(files))
-    stems = [split_name(file)[0] for file in files]
-    for index, (a, b) in enumerate(pairwise(files)):
-        if stems[index] == stems[index + 1] and a.parent == b.parent:
+def _require_distinct(files: Sequence[Path], key: str) -> None:
+    for a, b in pairwise(files):
+        if split_name(a)[0] == split_name(b)[0] and a.parent == b.parent:
             raise InputError(
-                f"input: {a} and {b.name} seem to be one frame in two formats. "
+                f"{key}: {a} and {b.name} seem to be one frame in two formats. "
                 f"Choose one with a glob, such as {a.parent / ('*' + a.suffix)}."
             )
-    sides = [stem[-1] for stem in stems if _SIDE_OF_PAIR.search(stem)]
-    if len(sides) == len(files) and len(set(sides)) == 2 and sides != ["a", "b"]:
-        raise InputError(
-            f"input: {_some(files)} look like double-frame pairs, which are not one sequence. "
-            "Run one pair at a time: start=0 stop=2, then start=2 stop=4, and so on."
-        )
-    numbers = [int(found[-1]) for stem in stems if (found := re.findall(r"\d+", stem))]
-    steps = [b - a for a, b in pairwise(numbers)]
-    if len(numbers) == len(files) and len(steps) > steps.count(stride) >= len(steps) / 2:
-        index = next(i for i, step in enumerate(steps) if step != stride)
-        log.warning(
-            "The numbering jumps from %s to %s, but the frames are taken as evenly spaced. "
-            "If a frame is missing there, run each side alone with start and stop.",
-            files[index].name,
-            files[index + 1].name,
-        )
 
 
-def _some(files: Sequence[Path]) -> str:
+def some(files: Sequence[Path]) -> str:
     more = f" and {len(files) - 4} more" if len(files) > 4 else ""
     return ", ".join(file.name for file in files[:4]) + more

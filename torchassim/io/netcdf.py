@@ -4,7 +4,7 @@ from pathlib import Path
 
 import netCDF4
 
-from torchassim.flow import Flow
+from torchassim.flow import Flow, as_stored
 
 
 class FlowWriter:
@@ -16,16 +16,17 @@ class FlowWriter:
         self._records = 0
 
     def append(self, flow: Flow) -> None:
-        data = flow.to_xarray()
+        data = as_stored(flow)
+        time = data["flag"].dims[0]
         if self._records == 0:
             encoding = {name: {"_FillValue": None} for name in data.coords}
             data.to_netcdf(
-                self._partial, engine="netcdf4", unlimited_dims=["time"], encoding=encoding
+                self._partial, engine="netcdf4", unlimited_dims=[time], encoding=encoding
             )
         else:
             with netCDF4.Dataset(self._partial, "a") as file:
                 for name, variable in data.variables.items():
-                    if "time" in variable.dims:
+                    if time in variable.dims:
                         file[str(name)][self._records : self._records + len(flow)] = variable.values
         self._records += len(flow)
 

@@ -1,20 +1,25 @@
 """From whatever the user has to `Frames`."""
 
 import logging
-import os
-from collections.abc import Iterable, Iterator
-from numbers import Integral
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral, Real
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchassim.errors import InputError, require, require_integer
-from torchassim.frames import Frames
-from torchassim.io.arrays import ImageStack, as_array, load_npy, single_image
-from torchassim.io.images import SUFFIXES, ImageFiles, read_image, to_tensor
-from torchassim.io.listing import check_sequence, find_files, split_name
+from torchassim.errors import InputError, require, require_boolean, require_integer, require_number
+from torchassim.frames import Frames, require_sides, usual_step
+from torchassim.io.arrays import ImageStack, single_image
+from torchassim.io.choosing import choose_clock, choose_frames
+from torchassim.io.clock import Clock, report_gaps
+from torchassim.io.gridded import Gridded
+from torchassim.io.masks import files_of, read_region
+from torchassim.io.placing import choose_chart, region_of_interest
+from torchassim.io.recording import Recording, is_path, open_recording
+from torchassim.io.regrid import Regrid
+from torchassim.io.scene import Scene
+from torchassim.io.units import Units
 
 log = logging.getLogger(__name__)
 
@@ -25,118 +30,148 @@ def read(
     start: int | None = None,
     stop: int | None = None,
     stride: int = 1,
+    pairs: bool | None = None,
+    times: str | Sequence[float] | None = None,
+    variable: str | None = None,
+    select: Mapping[str, int] | None = None,
     mask: Any = None,
     ignore: Any = None,
+    missing: float | Sequence[float] | None = None,
+    remove_still: bool = True,
+    roi: Sequence[int] | None = None,
+    pixel_size: float | Sequence[float] | None = None,
+    dt: float | None = None,
+    y_axis: str = "down",
+    spacing: int = 1,
 ) -> Frames:
-    """Open a sequence of images. Files are checked now, and read again as they are needed.
+    """Open a sequence of images. Files are checked now, and read as they are needed.
 
     Args:
-        source: A folder or glob of images, a multi-page TIFF or GIF, a .npy file, or an array or
-            tensor (time, y, x). NaN marks a pixel that was not seen.
-        start, stop, stride: Which frames to use, as in a Python slice.
-        mask: An image file or array (y, x) that is black, or 0, where there is no fluid.
+        source: A folder, glob or file of images, video, NetCDF or .npy; an array or tensor
+            (time, y, x); or an xarray object. NaN marks a pixel that was not seen.
+        start, stop, stride: Which frames to use, as in a Python slice. Of pairs, `stride` keeps
+            every n-th.
+        pairs: Whether frames (0, 1), (2, 3), ... are separate pairs. None goes by their names.
+        times: `even`, or each frame's time in frames, in place of what the input says.
+        variable, select: The NetCDF variable, and an index along each extra dimension.
+        mask: An image file, array or variable's name that is black, or 0, where there is no
+            fluid. It may hold one image for each frame.
         ignore: The same for fluid that cannot be seen, such as under an overlay or glare.
+        missing: A value, or several, that marks a pixel as not seen.
+        remove_still: Whether to take out a background that stands still, where there is one.
+        roi: The region of interest, in pixels: left, top, width and height.
+        pixel_size: Metres per pixel, or a pixel's width and height.
+        dt: Seconds per frame of the input.
+        y_axis: `down` or `up`: which way y and v point in an image.
+        spacing: The result keeps every n-th pixel.
 
     Raises:
         InputError: With the file or argument at fault, the cause and the cure.
     """
+    _require_options(start, stop, stride, pairs, variable, select, remove_still, dt, spacing)
+    absent = _missing_values(missing)
+    skip = files_of(mask) + files_of(ignore)
+    recording = open_recording(source, skip, variable, select, timed=times is None)
+    used, paired = choose_frames(recording, start, stop, stride, pairs)
+    clock = choose_clock(recording, used, paired, times, dt)
+    shape = recording.images.check(used)
+    require_sides(recording.name, shape)
+    window = region_of_interest(roi, shape, recording.name)
+    chart = choose_chart(recording, shape, pixel_size, y_axis).part(*window)
+    if dt is None and not clock.is_stored and chart.unit == "pixel":
+        clock = Clock(clock.times, name=clock.name)  # A video's frame rate waits for pixel_size.
+
+    fluid = read_region(mask, "mask", recording, used, shape)
+    visible = read_region(ignore, "ignore", recording, used, shape)
+    units = Units(chart, Regrid.of(chart), clock, spacing)
+    scene = Scene(recording.images, shape, window, fluid, visible, absent, units)
+    when = [clock.times[index] for index in used]
+    step = usual_step(when[:2] if paired else when)
+    frames = Frames(scene, used, when, scene.fixed_fluid(), recording.name, step, paired)
+    require(bool(frames.fluid.any()), "roi", roi, "a region in which the mask leaves some fluid")
+    if is_path(source):
+        _report(recording, frames, shape)
+    _report_units(recording, frames, units, given=times is not None)
+    return replace(frames, remove_still=remove_still)
+
+
+def _require_options(
+    start: Any,
+    stop: Any,
+    stride: Any,
+    pairs: Any,
+    variable: Any,
+    select: Any,
+    remove_still: Any,
+    dt: Any,
+    spacing: Any,
+) -> None:
     for key, bound in (("start", start), ("stop", stop)):
         require(bound is None or isinstance(bound, Integral), key, bound, "a whole number")
     require_integer("stride", stride, 1)
-    name = str(source) if _is_path(source) else "The array"
-    images = _open(source, [Path(region) for region in (mask, ignore) if _is_path(region)], name)
-    indices = range(len(images))[start:stop:stride]
-    if len(indices) < 2:
-        chosen = (
-            "" if len(indices) == len(images) else f", start, stop and stride leave {len(indices)}"
-        )
-        raise InputError(
-            f"{name} holds {len(images)} frame{'' if len(images) == 1 else 's'}{chosen}, "
-            "and motion needs at least 2. Give more frames."
-        )
-    if isinstance(images, ImageFiles):
-        check_sequence([images.pages[index][0] for index in indices], stride)
-        images.check(indices)
-    first = images[indices[0]]
-    fluid, visible = _region(mask, "mask", first), _region(ignore, "ignore", first)
-    frames = Frames(images, indices, fluid, visible, name)
-    if _is_path(source):
-        log.info("%s: %d frames of %dx%d pixels", name, len(frames), *frames.shape[::-1])
-    return frames
+    require_integer("spacing", spacing, 1)
+    require_number("dt", dt, 0, strict=True)
+    require_boolean("pairs", False if pairs is None else pairs)
+    require_boolean("remove_still", remove_still)
+    require(isinstance(variable, str | None), "variable", variable, "a variable's name")
+    require(isinstance(select, Mapping | None), "select", select, "as in +select.depth=0")
 
 
-def read_singly(source: Any, mask: Any = None, ignore: Any = None) -> Iterator[Frames]:
+def _missing_values(missing: Any) -> list[float]:
+    values = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
+    numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+    require(numbers, "missing", missing, "a pixel value or a list of them; an image goes in ignore")
+    return [float(value) for value in values]
+
+
+def _report(recording: Recording, frames: Frames, shape: tuple[int, int]) -> None:
+    source = recording.images
+    log.info(
+        "%s: %d %s of %dx%d pixels%s, from %s to %s",
+        recording.name,
+        len(frames.record_times),
+        "pairs" if frames.paired else "frames",
+        *shape[::-1],
+        f" of {source.variable}" if isinstance(source, Gridded) else "",
+        recording.label(frames.indices[0]),
+        recording.label(frames.indices[-1]),
+    )
+
+
+def _report_units(recording: Recording, frames: Frames, units: Units, given: bool) -> None:
+    """Say what could not be known."""
+    if not given and not frames.paired:
+        report_gaps(units.clock.times, frames.indices, recording.label)
+    unknown = {
+        "the time between frames (dt)": units.clock.seconds is None,
+        "the size of a pixel in metres (pixel_size)": units.chart.unit != "m",
+    }
+    if any(unknown.values()) and (not all(unknown.values()) or units.chart.unit != "pixel"):
+        lacking = " or ".join(what for what, lacks in unknown.items() if lacks)
+        log.warning("Nothing gives %s, so velocities are in %s.", lacking, units.words[0])
+    if frames.paired and len(frames) > 2 and units.clock.seconds and recording.clock is None:
+        log.info("The time between pairs is not known, so the result's times count dt a frame.")
+
+
+def read_singly(images: Iterable[Any], mask: Any, ignore: Any) -> Iterator[Frames]:
     """Yield images one by one, each read only when it is asked for. They may never end."""
-    if isinstance(source, Frames):
-        given = mask is None and ignore is None
-        require(given, "mask, ignore", "...", "given to torchassim.read, for frames that it read")
-        return source.singly()
-    if _is_path(source):
-        return read(source, mask=mask, ignore=ignore).singly()
-    require(isinstance(source, Iterable), "images", source, "an iterable of images")
-    return _arrivals(source, mask, ignore)
-
-
-def _arrivals(images: Iterable[Any], mask: Any, ignore: Any) -> Iterator[Frames]:
     number = -1
     for number, values in enumerate(images):
         name = f"Frame {number}"
-        # A camera may write the next image into the same memory.
-        image = single_image(values, name).clone()
+        image = single_image(values, name)
         if number == 0:
-            fluid, visible = _region(mask, "mask", image), _region(ignore, "ignore", image)
-        if image.shape != fluid.shape:
+            first, shape = Recording(name, ImageStack(image[None], name)), image.shape
+            fluid, visible = (
+                read_region(source, key, first, [0], (shape[0], shape[1])).at(0)
+                for source, key in ((mask, "mask"), (ignore, "ignore"))
+            )
+        if image.shape != shape:
             raise InputError(
-                f"{name} has shape {tuple(image.shape)}, but the first has {tuple(fluid.shape)}. "
+                f"{name} has shape {tuple(image.shape)}, but the first has {tuple(shape)}. "
                 "They must have one size."
             )
-        yield Frames({number: image}, range(number, number + 1), fluid, visible, name)
+        # This is a copy, as a camera may write the next image into the same memory.
+        seen = image.masked_fill(~visible.to(image.device), torch.nan)
+        yield Frames({number: seen}, [number], [number], fluid, name)
     if number < 1:
         raise InputError(f"The images ended after {number + 1}, and motion needs at least 2.")
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def _open(source: Any, skip: list[Path], name: str) -> ImageFiles | ImageStack:
-    if not _is_path(source):
-        return ImageStack(source, name)
-    require(name != "", "input", source, "a path")
-    if _is_npy(source):
-        return ImageStack(load_npy(Path(source).expanduser()), name)
-    files = find_files(source, SUFFIXES, "input", skip)
-    if split_name(files[0])[1] not in SUFFIXES:
-        raise InputError(
-            f"input: {files[0]} is not of a kind that can be read. Give images "
-            f"({', '.join(sorted(SUFFIXES))}) or one .npy file."
-        )
-    return ImageFiles(files)
-
-
-def _is_npy(path: str | Path) -> bool:
-    return Path(path).suffix.lower() == ".npy" and Path(path).expanduser().is_file()
-
-
-def _region(source: Any, key: str, frame: Tensor) -> Tensor:
-    """Return where a mask is bright. The threshold is relative, so 0/1 and 0/255 read alike."""
-    if source is None:
-        return torch.ones_like(frame, dtype=torch.bool)
-    name = f"{key}: {source}" if _is_path(source) else key
-    if _is_path(source):
-        path = Path(source).expanduser()
-        if not path.is_file():
-            raise InputError(f"{name} is not a file. Check the path.")
-        source = load_npy(path) if _is_npy(path) else read_image(path)
-    values = as_array(source, name)
-    values = values.double() if isinstance(values, Tensor) else to_tensor(values)
-    if values.shape != frame.shape:
-        raise InputError(
-            f"{name} has shape {tuple(values.shape)}, but a frame has {tuple(frame.shape)} "
-            "(rows, columns). Draw it on one of the frames."
-        )
-    values = values.to(frame.device).nan_to_num(0)
-    bright = values > values.max() / 2
-    if not bright.any():
-        raise InputError(f"{name} is black all over, which leaves nothing. Make the fluid white.")
-    return bright

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchassim.flow import Flag, Flow
+from torchassim.flow import Flag, Flow, time_tensor
 from torchassim.frames import Frames
 
 UNKNOWN_STD = 25.0
@@ -29,7 +29,12 @@ class Method(Protocol):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        """Yield the flow at every frame, in order, piece by piece as it is finished."""
+        """Yield the flow at every frame, in order, piece by piece as it is finished.
+
+        The frames are one sequence, whose `intervals` need not be equal. A method that also has
+        `takes_pairs = True` is given `paired` frames as they are, and yields one record for each
+        pair. Any other is run on one pair at a time.
+        """
 
 
 def flow_at(
@@ -39,20 +44,21 @@ def flow_at(
     settings: Mapping[str, Any] | None = None,
     std: Tensor | None = None,
 ) -> Flow:
-    """Return the result for the frames from `start` on.
+    """Return the result for the frames from `start` on: one record each, or one for each pair.
 
     `kinematics` (time, 4, y, x) holds u, v, vorticity and divergence, and `std` the error bars of
     u and v, per step between the frames used. The result is per frame of the input.
     """
 
     def worded(fields: Tensor) -> Tensor:
-        return torch.where(frames.fluid, fields / frames.indices.step, torch.nan)
+        return torch.where(frames.fluid, fields / frames.step, torch.nan)
 
-    stop = start + len(kinematics)
+    stop = start + len(kinematics) * (1 + frames.paired)
     values = worded(kinematics)
-    flag = torch.where(frames.load(start, stop).isnan(), Flag.FILLED_IN, Flag.SEEN)
+    unseen = frames.load(start, stop).isnan().unflatten(0, (len(values), -1)).any(1)
+    flag = torch.where(unseen, Flag.FILLED_IN, Flag.SEEN)
     return Flow(
-        time=torch.tensor(frames.times[start:stop], device=values.device),
+        time=time_tensor(frames.part(start, stop).record_times, values.device),
         velocity=values[:, :2],
         vorticity=values[:, 2],
         divergence=values[:, 3],

@@ -1,11 +1,14 @@
 """The images' side of a fit: align, calibrate, and reduce to normal equations."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
 from torchassim.methods.settings import ModelSettings
+from torchassim.methods.timing import Timing, per_pair
 from torchassim.methods.trajectory import Trajectory
 from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import Camera, NormalEquations, linearise
@@ -27,8 +30,10 @@ class ImageTerm:
     aligned: list[Aligned]
     """The same, in batches of pairs."""
 
-    def __init__(self, images: Tensor, canvas: Canvas, scale: int, settings: ModelSettings) -> None:
-        self.scale, self.correlation = scale, 0.0
+    def __init__(
+        self, images: Tensor, canvas: Canvas, scale: int, settings: ModelSettings, timing: Timing
+    ) -> None:
+        self.scale, self.correlation, self.timing = scale, 0.0, timing
         self._pairs, self._settings, self._loop = FramePairs(images, canvas, scale), settings, 0
 
     def linearise(self, trajectory: Trajectory, dynamics: Dynamics) -> NormalEquations:
@@ -42,10 +47,10 @@ class ImageTerm:
             self.camera = calibrate(
                 batches, pixels, given.smoothing, given.background, given.noise, given.diffusion
             )
-            if self._loop in _MEASURING_LOOPS and len(trajectory) > 1:
+            if self._loop in _MEASURING_LOOPS and self.timing.spans:
                 self.correlation = noise_correlation(batches, self.camera, pixels)
         self._loop += 1
-        return NormalEquations.join(
+        data = NormalEquations.join(
             [
                 linearise(
                     aligned, self.camera, pixels, trajectory[pairs].velocity(), trajectory.grid
@@ -53,11 +58,19 @@ class ImageTerm:
                 for aligned, pairs in zip(batches, self._pairs.batches(), strict=True)
             ]
         )
+        # The images respond to the displacement, which is the velocity times the interval.
+        return replace(
+            data,
+            gradient=self._over_interval(data.gradient),
+            curvature=self._over_interval(data.curvature, power=2),
+            information=self._over_interval(data.information, power=2),
+        )
 
     def misfit(self, trajectory: Trajectory, pair: int) -> float:
         """Return the mean squared grey level that a one-state trajectory leaves in one pair."""
         pixels = self._pairs.grid
-        aligned = self._pairs.align(trajectory.velocity(pixels), slice(pair, pair + 1))
+        shift = trajectory.velocity(pixels) * self.timing.intervals[pair]
+        aligned = self._pairs.align(shift, slice(pair, pair + 1))
         power = pixels.power(aligned.difference_hat * pixels.gaussian(self.scale)).sum()
         return float(power / aligned.seen.square().mean().clamp_min(1e-9))
 
@@ -68,11 +81,18 @@ class ImageTerm:
     def _align(self, trajectory: Trajectory, dynamics: Dynamics) -> list[Aligned]:
         pixels = self._pairs.grid
         bend = trajectory.acceleration(dynamics) if self.scale == 1 else None
-        return [
-            self._pairs.align(
-                trajectory[pairs].velocity(pixels),
+        bend = None if bend is None else self._over_interval(bend, power=2)
+        batches = []
+        for pairs in self._pairs.batches():
+            aligned = self._pairs.align(
+                self._over_interval(trajectory[pairs].velocity(pixels), pairs),
                 pairs,
                 None if bend is None else resize(bend[pairs], pixels.shape),
             )
-            for pairs in self._pairs.batches()
-        ]
+            diffused = self._over_interval(aligned.laplacian_hat, pairs)
+            batches.append(replace(aligned, laplacian_hat=diffused))
+        return batches
+
+    def _over_interval(self, rates: Tensor, pairs: slice = slice(None), power: int = 1) -> Tensor:
+        intervals = self.timing.intervals[pairs]
+        return rates if set(intervals) == {1} else rates * per_pair(intervals, rates) ** power

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchassim.dynamics.base import Dynamics
 from torchassim.fields.biot_savart import biot_savart, velocity_of
 from torchassim.fields.grid import SpectralGrid
+from torchassim.methods.timing import Timing, advance_each, per_pair
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,13 @@ class Trajectory:
         gradient = grid.to_physical(grid.gradient(biot_savart(self.states, grid)))
         return rate + (self.velocity()[:, None] * gradient).sum(2)
 
-    def at_frames(self, dynamics: Dynamics) -> Tensor:
-        """Return the states at the frames: the mean of the model's half steps from either side."""
-        later, earlier = dynamics.advance(self.states, 0.5), dynamics.advance(self.states, -0.5)
-        return torch.cat([earlier[:1], (later[:-1] + earlier[1:]) / 2, later[-1:]])
+    def at_frames(self, dynamics: Dynamics, timing: Timing) -> Tensor:
+        """Return the states at the frames, between the model's half steps from either side."""
+        later, earlier = (
+            advance_each(dynamics, self.states, [half * interval for interval in timing.intervals])
+            for half in (0.5, -0.5)
+        )
+        lengths = per_pair(timing.intervals, later)
+        before, after = lengths[:-1], lengths[1:]
+        inner = (after * later[:-1] + before * earlier[1:]) / (before + after)
+        return torch.cat([earlier[:1], inner, later[-1:]])

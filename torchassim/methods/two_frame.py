@@ -1,7 +1,8 @@
 """Methods that look at two frames at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,8 +12,10 @@ from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, flow_at
+from torchassim.methods.timing import per_pair
 from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.lucas_kanade import stochastic_lucas_kanade
+from torchassim.observations.alignment import both_frames
 from torchassim.observations.contrast import standardise
 
 _PIXELS_PER_BATCH = 2**20
@@ -21,36 +24,58 @@ _PIXELS_PER_BATCH = 2**20
 def pairwise_flow(
     frames: Frames, displacements: Callable[[Tensor], Tensor], observer: Observer
 ) -> Iterator[Flow]:
-    """Yield the mean of the two mid-point displacements around each frame.
+    """Yield, at each frame, the velocity interpolated between the two pairs around it.
 
-    `displacements` takes images (n + 1, y, x) to the n displacements (n, 2, y, x) between them. Two
-    more channels, if it gives them, are their variances. Those are averaged but not halved, since
-    neighbouring pairs miss the same detail.
+    `displacements` takes images (n + 1, y, x) to the n displacements (n, 2, y, x) between them, and
+    for `paired` frames it takes (n, 2, y, x). Two more channels, if it gives them, are their
+    variances. Those are averaged but not halved, since neighbouring pairs miss the same detail.
     """
     count = max(1, _PIXELS_PER_BATCH // (frames.shape[0] * frames.shape[1]))
+    advance, shared = (2 * count, 0) if frames.paired else (count, 1)
     before = None
-    for start in range(0, len(frames) - 1, count):
-        stop = min(start + count + 1, len(frames))
-        observer.progress(start, f"frames {frames.times[start]} to {frames.times[stop - 1]}")
-        images = standardise(frames.load(start, stop))[0]
-        between = displacements(images)
-        speed = float(between[:, :2].square().sum(1).mean().sqrt())
-        # A pair with a blank frame measures nothing, and must not halve its neighbour's answer.
-        between[(images[:-1] + images[1:]).isnan().flatten(1).all(1)] = torch.nan
-        parts = [between[:1] if before is None else before, between]
-        before = between[-1:]
-        around = torch.cat([*parts, before] if stop == len(frames) else parts)
-        mean = torch.stack([around[:-1], around[1:]]).nanmean(0)
-        kinematics = kinematics_of_velocity(mean[:, :2].nan_to_num())
-        std = mean[:, 2:].sqrt().nan_to_num(UNKNOWN_STD) if mean.shape[1] > 2 else None
+    for start in range(0, len(frames) - 1, advance):
+        stop = min(start + advance + shared, len(frames))
+        observer.progress(start, f"frames {frames.times[start]:g} to {frames.times[stop - 1]:g}")
+        records = between = _velocities(frames.part(start, stop), displacements)
+        if not frames.paired:
+            parts = [between[:1] if before is None else before, between]
+            before = between[-1:]
+            around = torch.cat([*parts, before] if stop == len(frames) else parts)
+            intervals = frames.intervals(max(start - 1, 0), stop)
+            intervals = intervals[: start == 0] + intervals + intervals[-1:]
+            records = _at_frames(around, intervals[: len(around)])
+        kinematics = kinematics_of_velocity(records[:, :2].nan_to_num())
+        std = records[:, 2:].sqrt().nan_to_num(UNKNOWN_STD) if records.shape[1] > 2 else None
+        speed = float(between[:, :2].nan_to_num().square().sum(1).mean().sqrt())
         scalars = {"flow/rms_speed": speed}
         observer.iteration(scalars, kinematics[-1], None if std is None else std[-1])
         yield flow_at(frames, start, kinematics, std=std)
 
 
+def _velocities(frames: Frames, displacements: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return each pair's velocity per step, and any variance of it."""
+    images = standardise(frames.load())[0]
+    images = images.unflatten(0, (-1, 2)) if frames.paired else images
+    between = displacements(images)
+    intervals = per_pair(frames.intervals(), between)
+    between = torch.cat([between[:, :2] / intervals, between[:, 2:] / intervals**2], dim=1)
+    # A pair with a blank frame measures nothing, and must not halve its neighbour's answer.
+    between[torch.add(*both_frames(images)).isnan().flatten(1).all(1)] = torch.nan
+    return between
+
+
+def _at_frames(between: Tensor, intervals: Sequence[float]) -> Tensor:
+    """Interpolate from the middles of successive pairs to the frames that they share."""
+    nearness = ~between.isnan() / per_pair(intervals, between)
+    weighted = between.nan_to_num() * nearness
+    return (weighted[:-1] + weighted[1:]) / (nearness[:-1] + nearness[1:])
+
+
 @dataclass(frozen=True, kw_only=True)
 class HornSchunck:
     """Multiresolution Horn-Schunck optical flow: the baseline, which knows no physics."""
+
+    takes_pairs: ClassVar[bool] = True
 
     smoothness: float = 1.2
     """About the length, in pixels, that the flow is averaged over."""
@@ -76,6 +101,8 @@ class HornSchunck:
 @dataclass(frozen=True, kw_only=True)
 class StochasticLucasKanade:
     """Local least squares under location uncertainty, with error bars. It knows no physics."""
+
+    takes_pairs: ClassVar[bool] = True
 
     window: float = 2.0
     """Standard deviation, in pixels, of the finest Gaussian window. Noise keeps it wider."""

@@ -7,7 +7,7 @@ from torchassim.fields.canvas import Canvas
 from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
-from torchassim.observations.alignment import FramePairs, pyramid_scales
+from torchassim.observations.alignment import FramePairs, count_pairs, pyramid_scales
 from torchassim.observations.brightness import band_pass
 
 _MARGIN = 16
@@ -16,13 +16,13 @@ _BLUR, _BACKGROUND = 0.7, 8.0
 
 
 def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int) -> Tensor:
-    """Return the displacements (time - 1, 2, y, x) between images, at their mid-points.
+    """Return the displacements (pair, 2, y, x) between images, at their mid-points.
 
     Minimises Σ (∇I·w + ∂I/∂t)² + α² (|∇u|² + |∇v|²). On each level α is `smoothness` cells times
     the RMS gradient, so that `smoothness` is about the length that the flow is averaged over.
     """
     canvas = Canvas.around(images, _MARGIN)
-    velocity = images.new_zeros(len(images) - 1, 2, 1, 1)
+    velocity = images.new_zeros(count_pairs(images), 2, 1, 1)
     for scale in pyramid_scales(canvas):
         pairs = FramePairs(images, canvas, scale)
         grid = pairs.grid

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill, resize
-from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
+from torchassim.observations.alignment import Aligned, FramePairs, count_pairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import Camera, band_pass
 from torchassim.observations.calibration import calibrate, coarse_widths
@@ -86,7 +86,7 @@ def local_fit(aligned: Aligned, camera: Camera, grid: SpectralGrid, window: floa
 def stochastic_lucas_kanade(
     images: Tensor, window: float, ratio: float, iterations: int
 ) -> tuple[Tensor, Tensor]:
-    """Return the mid-point displacements (time - 1, 2, y, x) between images, and their variances.
+    """Return the mid-point displacements (pair, 2, y, x) between images, and their variances.
 
     The window shrinks by `ratio` from level to level, down to `window` pixels.
     """
@@ -94,7 +94,7 @@ def stochastic_lucas_kanade(
     scales = pyramid_scales(canvas)
     levels = math.log(2 * _CELLS_PER_WINDOW * scales[0] / window) / -math.log(ratio)
     windows = [window / ratio**level for level in reversed(range(max(1, math.ceil(levels))))]
-    velocity = images.new_zeros(len(images) - 1, 2, 1, 1)
+    velocity = images.new_zeros(count_pairs(images), 2, 1, 1)
     variance = torch.zeros_like(velocity)
     for scale in scales:
         pairs = FramePairs(images, canvas, scale)

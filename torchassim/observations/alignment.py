@@ -45,26 +45,41 @@ class Aligned:
     """(pair,): the change of contrast that was taken out. ±2 if one frame has it all."""
 
 
+def both_frames(images: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the first and the second frame of each pair, as (pair, y, x).
+
+    Images are consecutive, as (time, y, x), or separate pairs, as (pair, 2, y, x).
+    """
+    return (images[:-1], images[1:]) if images.ndim == 3 else (images[:, 0], images[:, 1])
+
+
+def count_pairs(images: Tensor) -> int:
+    return len(both_frames(images)[0])
+
+
 class FramePairs:
-    """Consecutive images (time, y, x), NaN where unseen, on a canvas in cells of `scale` px."""
+    """Images as `both_frames` takes them, NaN where unseen, on a canvas in cells of `scale` px."""
 
     def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1) -> None:
         self.grid = canvas.pixels.with_spacing(scale)
-        values = canvas.embed(images)
+        values = canvas.embed(images.flatten(0, -3))
         if scale > 1:
             values = _reduce(values, canvas.pixels, self.grid)
         seen = ~values.isnan()
         # Interpolation next to a hole leans on what was filled in.
-        self._seen = (erode(seen, 1) if scale == 1 else seen).to(images.dtype)[:, None]
+        seen = (erode(seen, 1) if scale == 1 else seen).to(images.dtype)
         values[..., 0, :] = values[..., -1, :] = values[..., 0] = values[..., -1] = 0
-        self._enlarged = enlarge(fill(values), self.grid)[:, None]
+        self._seen, self._enlarged = (
+            both_frames(part.unflatten(0, images.shape[:-2]))
+            for part in (seen, enlarge(fill(values), self.grid))
+        )
 
     def __len__(self) -> int:
-        return len(self._seen) - 1
+        return len(self._seen[0])
 
     def batches(self) -> Iterator[slice]:
         """Yield ranges of pairs that are small enough to be worked on at once."""
-        count = max(1, _PIXELS_PER_BATCH // self._seen[0].numel())
+        count = max(1, _PIXELS_PER_BATCH // math.prod(self.grid.shape))
         for first in range(0, len(self), count):
             yield slice(first, min(first + count, len(self)))
 
@@ -76,13 +91,12 @@ class FramePairs:
         """Compare the frames at the two ends, x ± w/2 + a/8, of the path that is at x half-way."""
         grid, half = self.grid, self._in_cells(velocity) / 2
         bend = 0 if acceleration is None else self._in_cells(acceleration) / 8
-        later = slice(pairs.start + 1, pairs.stop + 1)
-        first = sample(self._enlarged[pairs], bend - half)[:, 0]
-        second = sample(self._enlarged[later], bend + half)[:, 0]
-        seen = (sample(self._seen[pairs], bend - half) * sample(self._seen[later], bend + half))[
-            :, 0
-        ]
-        seen = (2 * seen - 1).clamp_min(0)
+        first, second, first_seen, second_seen = (
+            sample(frames[side][pairs, None], end)[:, 0]
+            for frames in (self._enlarged, self._seen)
+            for side, end in enumerate((bend - half, bend + half))
+        )
+        seen = (2 * first_seen * second_seen - 1).clamp_min(0)
         mean = (first + second) / 2
         mean_hat = grid.to_spectral(mean)
         laplacian = grid.to_physical(-grid.k2 * mean_hat)

@@ -3,11 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchassim.flow import Flow
+from torchassim.io.units import Units
 
 SIGNED_COLOURS, SPREAD_COLOURS = "RdBu_r", "magma"
 _ARROWS = 30
@@ -16,35 +19,43 @@ _ARROWS = 30
 def colour_limit(values: Tensor) -> float:
     """Return a size that all but a few of the values stay under, and never 0."""
     sizes = values[values.isfinite()].abs().numpy(force=True)
-    return max(float(np.quantile(sizes, 0.998)), 1e-9) if sizes.size else 1.0
+    return max(float(np.quantile(sizes, 0.998)), 1e-20) if sizes.size else 1.0
 
 
 def spread_limit(spread: Tensor) -> float:
     """Return the top of a colour scale for error bars, which the wide ones at edges do not set."""
-    return max(4 * float(spread.nanmedian()), 1e-9)
+    return max(4 * float(spread.nanmedian()), 1e-20)
 
 
-def draw_flow(flow: Flow, index: int, image: Tensor, title: str, path: Path) -> None:
-    """Draw record `index` of a flow, over the frame (y, x) of that instant."""
+def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, path: Path) -> None:
+    """Draw record `index` of a method's result in the user's units, over its frame (y, x).
+
+    The panels' own coordinates are the method's pixels, which are square.
+    """
     height, width = image.shape
     across, down = (max(5 * side / max(height, width), 2) for side in (width, height))
     columns = 2 if flow.velocity_std is None else 3
     figure = Figure(figsize=(columns * (across + 1.5), 2 * down + 1.5), layout="compressed")
-    figure.suptitle(f"{title}, frame {int(flow.time[index])}", parse_math=False)
+    figure.suptitle(f"{title}, frame {float(flow.time[index]):.10g}", parse_math=False)
     table = np.asarray(figure.subplots(2, columns, sharex=True, sharey=True))
     arrows, *panels = np.concatenate([table[:, :2], table[:, 2:]], axis=None)
     velocity = flow.velocity[index]
-    speed = velocity.norm(dim=0)
-    _draw_arrows(arrows, image, velocity, colour_limit(speed))
+    _draw_arrows(arrows, image, velocity, colour_limit(velocity.norm(dim=0)))
+    flow, (speed_unit, rate_unit) = units.convert(flow), units.words
+    speed = flow.velocity[index].norm(dim=0)
+    mirrored = torch.linalg.det(units.jacobian[..., 0, 0]) < 0
     limit = max(colour_limit(flow.vorticity[index]), colour_limit(flow.divergence[index]))
-    signed = (SIGNED_COLOURS, -limit, limit, "per frame")
+    signed = (SIGNED_COLOURS, -limit, limit, rate_unit)
     fields = {
-        "speed": (speed, ("viridis", 0.0, colour_limit(speed), "pixels per frame")),
-        "vorticity (red turns clockwise)": (flow.vorticity[index], signed),
+        "speed": (speed, ("viridis", 0.0, colour_limit(speed), speed_unit)),
+        f"vorticity (red turns {'anti' if mirrored else ''}clockwise)": (
+            flow.vorticity[index],
+            signed,
+        ),
         "divergence (red spreads)": (flow.divergence[index], signed),
     }
     if flow.velocity_std is not None:
-        bars = (SPREAD_COLOURS, 0.0, spread_limit(flow.velocity_std[index]), "pixels per frame")
+        bars = (SPREAD_COLOURS, 0.0, spread_limit(flow.velocity_std[index]), speed_unit)
         for name, std in zip("uv", flow.velocity_std[index], strict=True):
             fields[f"standard deviation of {name}"] = (std, bars)
     for axes, (name, (field, (colours, low, high, unit))) in zip(
@@ -52,11 +63,30 @@ def draw_flow(flow: Flow, index: int, image: Tensor, title: str, path: Path) -> 
     ):
         shown = axes.imshow(field.numpy(force=True), cmap=colours, vmin=low, vmax=high)
         axes.set(title=name, facecolor="0.6")
-        figure.colorbar(shown, ax=axes, label=unit, shrink=0.85)
+        figure.colorbar(shown, ax=axes, shrink=0.85).set_label(unit, parse_math=False)
     for axes in (arrows, *panels):
-        axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+        _mark_axes(axes, units, (width, height))
         axes.label_outer()
     figure.savefig(path, dpi=100, bbox_inches="tight")
+
+
+def _mark_axes(axes: Axes, units: Units, size: tuple[int, int]) -> None:
+    """Put ticks at round values of the user's coordinates, along the bottom and the left."""
+    for side, (axis, name) in enumerate(
+        zip((axes.xaxis, axes.yaxis), units.chart.axes, strict=True)
+    ):
+        points = torch.tensor([0.0, size[1] - 1]).repeat(size[side], 1)
+        points[:, side] = torch.arange(size[side])
+        values = units.locate(points)[:, side].numpy()
+        order = np.argsort(values)
+        count = max(2, round(6 * size[side] / max(size)))
+        ticks = np.asarray(MaxNLocator(count, steps=[1, 2, 5]).tick_values(*values[order[[0, -1]]]))
+        slack = 1e-6 * np.ptp(values)
+        ticks = ticks[(ticks >= values.min() - slack) & (ticks <= values.max() + slack)]
+        axis.set_ticks(np.interp(ticks, values[order], order), [f"{tick:.8g}" for tick in ticks])
+        unit = units.chart.coordinates[name].attrs.get("units", "")
+        unit = "pixels" if units.chart.unit == "pixel" else "°" if units.chart.spherical else unit
+        axis.set_label_text(f"{name} ({unit})" if unit else name, parse_math=False)
 
 
 def _draw_arrows(axes: Axes, image: Tensor, velocity: Tensor, fastest: float) -> None:

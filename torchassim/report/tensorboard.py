@@ -50,5 +50,5 @@ class TensorBoard(Observer):
         image = matplotlib.colormaps[colours](shades.numpy())[..., :3]
         self._writer.add_image(f"fields/{name}", image, self._step, dataformats="HWC")
 
-    def score(self, time: int, error: float) -> None:
-        self._writer.add_scalar("score/error_by_frame", error, time)
+    def score(self, time: float, error: float) -> None:
+        self._writer.add_scalar("score/error_by_frame", error, round(time))

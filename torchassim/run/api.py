@@ -1,6 +1,7 @@
 """Running a method on frames, with no files in between."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,15 +10,18 @@ from torchassim.errors import InputError, require, require_integer
 from torchassim.flow import Flow, concatenate
 from torchassim.frames import Frames
 from torchassim.io.reading import read, read_singly
+from torchassim.io.recording import is_path
+from torchassim.io.scene import expressed
 from torchassim.methods.base import Method, Observer
 from torchassim.methods.filters.ensemble_kalman import EnKF, WEnKF
 from torchassim.methods.variational.four_d_var import FourDVar
+from torchassim.run.stretches import estimate
 
 
 def assimilate(
     frames: Any, method: Method | None = None, *, device: str | torch.device = "auto", seed: int = 0
 ) -> Flow:
-    """Return the flow at every frame, as tensors on the CPU.
+    """Return the flow at every frame, in the axes and units of the input, as tensors on the CPU.
 
     Args:
         frames: What `read` returns, or anything that it takes, such as an array (time, y, x).
@@ -30,7 +34,8 @@ def assimilate(
     require(usable, "method", method, "a method's instance, such as torchassim.FourDVar()")
     generator = seeded_generator(device, seed)
     frames = frames if isinstance(frames, Frames) else read(frames)
-    return concatenate(list(stream(frames, method, Observer(), generator)))
+    pieces = stream(frames, method, Observer(), generator)
+    return concatenate([expressed(piece, frames) for piece in pieces])
 
 
 def track(
@@ -55,15 +60,38 @@ def track(
     method = WEnKF() if method is None else method
     require(isinstance(method, EnKF), "method", method, "a filter, such as torchassim.WEnKF()")
     generator = seeded_generator(device, seed)
+    if isinstance(images, Frames):
+        given = mask is None and ignore is None
+        require(given, "mask, ignore", "...", "given to torchassim.read, for frames that it read")
+    if isinstance(images, Frames) or is_path(images):
+        frames = images if isinstance(images, Frames) else read(images, mask=mask, ignore=ignore)
+        pieces = stream(frames, _EverySetting(method), Observer(), generator)
+        return (expressed(piece, frames) for piece in pieces)
+    require(isinstance(images, Iterable), "images", images, "an iterable of images")
     arrivals = (frame.to(generator.device) for frame in read_singly(images, mask, ignore))
     return (flow.to("cpu") for flow in method._follow(arrivals, Observer(), generator))
+
+
+@dataclass(frozen=True)
+class _EverySetting:
+    """A filter that gives its chosen settings with every record."""
+
+    method: EnKF
+
+    def estimate(
+        self, frames: Frames, observer: Observer, generator: torch.Generator
+    ) -> Iterator[Flow]:
+        return self.method._follow(frames.singly(), observer, generator)
 
 
 def stream(
     frames: Frames, method: Method, observer: Observer, generator: torch.Generator
 ) -> Iterator[Flow]:
-    """Run on the generator's device, and yield each finished piece on the CPU."""
-    for piece in method.estimate(frames.to(generator.device), observer, generator):
+    """Run on the generator's device, and yield each finished piece on the CPU.
+
+    The pieces are in pixels and frames. `io.scene.expressed` gives them as the user gets them.
+    """
+    for piece in estimate(frames.to(generator.device), method, observer, generator):
         yield piece.to("cpu")
 
 

@@ -3,17 +3,20 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from inspect import signature
+from typing import Any
 
 import torch
 from hydra.utils import instantiate
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from torchassim.errors import InputError, require
 from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
 from torchassim.io.reading import read
-from torchassim.io.truth import read_truth
+from torchassim.io.scene import scene_of
+from torchassim.io.truth import read_truth, truth_in_pixels
 from torchassim.methods.base import Method
 from torchassim.run.api import seeded_generator
 
@@ -26,10 +29,11 @@ class Job:
     method: Method
     generator: torch.Generator
     frames: Frames
-    truth: Mapping[int, Tensor]
+    truth: Mapping[Any, Tensor]
+    """By the time of each record, in pixels and frames."""
     compared: Mapping[str, Method] = field(default_factory=dict)
     """The methods of an experiment, if one was asked for."""
-    tabled: Sequence[int] = ()
+    tabled: Sequence[Any] = ()
     """The frames that its table scores."""
 
     @classmethod
@@ -41,7 +45,7 @@ class Job:
         experiment: Comparison = instantiate(config.experiment, _convert_="object")
         compared = experiment.methods(method)
         frames, truth = _frames_and_truth(config)
-        tabled = [time for time in frames.times[experiment.settled :] if time in truth]
+        tabled = [time for time in frames.record_times[experiment.settled :] if time in truth]
         if not tabled:
             raise InputError(
                 f"This experiment needs a truth after the first {experiment.settled} frames. "
@@ -50,19 +54,22 @@ class Job:
         return cls(config, method, generator, frames, truth, compared, tabled)
 
 
-def _frames_and_truth(config: DictConfig) -> tuple[Frames, Mapping[int, Tensor]]:
+def _frames_and_truth(config: DictConfig) -> tuple[Frames, Mapping[Any, Tensor]]:
     for key in ("input", "mask", "ignore", "truth"):
         require(isinstance(config[key], str | None), key, config[key], "a path")
-    options = {key: config[key] for key in ("start", "stop", "stride", "mask", "ignore")}
-    truth: Mapping[int, Tensor] = {}
+    keys = [key for key in signature(read).parameters if key != "source"]
+    options: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True)
+    truth: Mapping[Any, Tensor] = {}
     if config.input is None:
         simulation = instantiate(config.simulation, _convert_="object")
         filmed = simulation.run(seeded_generator("cpu", config.seed))
         frames = read(filmed.images, **options)
         name = f"simulated {simulation.flow.replace('_', ' ')}"
-        frames = replace(frames, fluid=frames.fluid & filmed.fluid, name=name)
+        scene = scene_of(frames)
+        fluid = scene.units.regrid.nearest(filmed.fluid[scene.window])
+        frames = replace(frames, fluid=frames.fluid & fluid, name=name)
         log.info("No input was given, so this is %s, seen as %s.", name, simulation.tracer)
-        truth = dict(enumerate(filmed.velocity))
+        truth = truth_in_pixels(filmed.velocity.numpy(), frames)
     else:
         frames = read(config.input, **options)
     return frames, truth if config.truth is None else read_truth(config.truth, frames)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-_PATH_KEYS = ("input", "output", "mask", "ignore", "truth")
+_PATH_KEYS = ("input", "output", "mask", "ignore", "truth", "variable")
 
 
 def quote_paths(arguments: Sequence[str]) -> list[str]:
@@ -20,6 +20,8 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
 
 def _quote_override(argument: str, sweep: bool) -> str:
     key, equals, value = argument.partition("=")
+    if key.startswith("select."):  # Its keys are not known ahead, so Hydra wants a + before them.
+        return f"+{argument}"
     if not equals or key.lstrip("+") not in _PATH_KEYS:
         return argument
     exists = os.path.exists(value)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchassim.analysis.scores import ErrorScore
 from torchassim.flow import Flow
 from torchassim.io.netcdf import FlowWriter
+from torchassim.io.scene import expressed, scene_of
 from torchassim.methods.base import Observer
 from torchassim.methods.two_frame import HornSchunck
 from torchassim.report.picture import draw_flow
@@ -32,18 +33,18 @@ def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
     frames, release = job.frames, version("torchassim")
     configuration = json.dumps(OmegaConf.to_container(job.config, resolve=True))
     writer = FlowWriter(folder / layout.FLOW)
-    score, middle = ErrorScore(job.truth), len(frames) // 2
+    score, middle = ErrorScore(job.truth), len(frames.record_times) // 2
     spread = ErrorScore(dict.fromkeys(job.truth, torch.zeros(())))
     settings: list[dict[str, Any]] = []
     with TensorBoard(folder / layout.TENSORBOARD) as board, ProgressBar(len(frames)) as bar:
         wall, cpu = time.perf_counter(), time.process_time()
         for piece in stream(frames, job.method, _Observers(board, bar), job.generator):
-            writer.append(piece)
+            writer.append(expressed(piece, frames))
             score.add(piece.time.tolist(), piece.velocity)
             if piece.velocity_std is not None:
                 spread.add(piece.time.tolist(), piece.velocity_std)
             settings.extend(piece.settings)
-            if frames.times[middle] in piece.time:
+            if frames.record_times[middle] in piece.time.tolist():
                 pictured = piece
         writer.finish(
             torchassim_version=release,
@@ -79,11 +80,12 @@ def _baseline_error(job: Job) -> float:
     return score.rms
 
 
-def _draw(job: Job, piece: Flow, frame: int, path: Path, method_name: str) -> None:
-    index = piece.time.tolist().index(job.frames.times[frame])
+def _draw(job: Job, piece: Flow, record: int, path: Path, method_name: str) -> None:
+    index = piece.time.tolist().index(job.frames.record_times[record])
+    frame, units = record * (1 + job.frames.paired), scene_of(job.frames).units
     title = f"{method_name} on {Path(job.frames.name).name or job.frames.name}"
     try:
-        draw_flow(piece, index, job.frames.load(frame, frame + 1)[0], title, path)
+        draw_flow(piece, index, job.frames.load(frame, frame + 1)[0], units, title, path)
     except Exception as error:  # The result is whole by now, and worth more than its picture.
         log.warning("%s could not be drawn: %s", path, error)
 

@@ -10,6 +10,7 @@ from torchassim.dynamics.base import Persistence
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.canvas import Canvas
+from torchassim.methods.timing import Timing
 from torchassim.methods.variational.cost import Control, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.observations.alignment import FramePairs
@@ -29,9 +30,10 @@ def observed(velocity, precision):
     return NormalEquations(velocity, 0 * velocity, curvature, precision / cell, 1 + 0 * precision)
 
 
-def control_for(data, dynamics, reference, grid=GRID):
+def control_for(data, dynamics, reference, grid=GRID, timing=None):
     background, model_error = SPECTRA.gaussians(grid)
-    cost = WeakConstraintCost(data, SpectralPrior(), background, dynamics, model_error)
+    timing = timing or Timing.even(len(reference))
+    cost = WeakConstraintCost(data, SpectralPrior(), background, dynamics, model_error, timing)
     return Control(cost, reference, data.mean_information())
 
 

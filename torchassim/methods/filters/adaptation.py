@@ -26,10 +26,10 @@ _LEAST_NOISE = 0.25
 
 
 def choose_dynamics(
-    model: Model, analysis: Tensor, measurement: Measurement, window: Tensor
+    model: Model, analysis: Tensor, measurement: Measurement, window: Tensor, span: float = 1.0
 ) -> Model:
-    """Score both forecasts from the last analysis on the new frames."""
-    forecasts = torch.stack([model.navier_stokes.advance(analysis, 1.0), analysis])
+    """Score both forecasts from the last analysis, `span` steps ago, on the new frames."""
+    forecasts = torch.stack([model.navier_stokes.advance(analysis, span), analysis])
     moved, held = innovations_of(forecasts, measurement) * window
     # This runs from -1, if persistence is exact, to 1, if Navier-Stokes is.
     score = ((held - moved) * (held + moved)).sum() / (held - moved).square().sum().clamp_min(1e-9)

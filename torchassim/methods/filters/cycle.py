@@ -1,5 +1,6 @@
 """An ensemble that follows a flow: forecast, inflation and update, one pair of frames at a time."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -42,7 +43,8 @@ class Cycle:
         self._frame = self.canvas.embed(torch.ones_like(fit.images[0]), margin=0)
         grid = self._grid_for(max(fit.trajectory.grid.spacing), settings)
         state = fit.trajectory.on(grid).states[0]
-        self.sensor = Sensor(fit.images, self.canvas, grid, settings)
+        (self._interval,) = fit.timing.intervals
+        self.sensor = Sensor(fit.images, self.canvas, grid, settings, self._interval)
         model = first_model(fit.hypothesis.spectra, state, grid, self.sensor.window, settings)
         measurement = self.sensor.linearise(model, state)
         self.members = first_members(state, model, measurement, settings.members, generator)
@@ -50,30 +52,31 @@ class Cycle:
         self._trend = Trend(grid)
         self.weighting = update.Weighting(settings.members, exponent=0.0, bearable=0.0)
 
-    def coast(self, settings: FilterSettings) -> None:
+    def coast(self, settings: FilterSettings, interval: float = 1.0) -> None:
         """Move on by one frame, without seeing anything."""
-        self._advance(self._frame.new_ones(self.model.grid.shape), settings)
-        self.members = self.members + self.model.forcing(settings.members, self._generator)
+        span = self._span_to(interval)
+        self._advance(self._frame.new_ones(self.model.grid.shape), settings, span)
+        self.members = self.members + self._forcing(settings.members, span)
         self.members = without_blow_ups(self.members, self.model.grid)
         self._trend = Trend(self.model.grid)
 
-    def assimilate(self, images: Tensor, settings: FilterSettings) -> None:
+    def assimilate(self, images: Tensor, settings: FilterSettings, interval: float = 1.0) -> None:
         """Move on to the middle of these two standardised images, and take them in."""
         self._refine(settings)
-        self.sensor = sensor = Sensor(images, self.canvas, self.model.grid, settings)
-        last = self.members.mean(0)
-        preview = sensor.linearise(self.model, self.model.dynamics.advance(last, 1.0))
+        self.sensor = sensor = Sensor(images, self.canvas, self.model.grid, settings, interval)
+        last, span = self.members.mean(0), self._span_to(interval)
+        preview = sensor.linearise(self.model, self.model.dynamics.advance(last, span))
         if settings.dynamics is None:
-            self.model = adaptation.choose_dynamics(self.model, last, preview, sensor.window)
-        self._advance(1 - sensor.seen, settings)
+            self.model = adaptation.choose_dynamics(self.model, last, preview, sensor.window, span)
+        self._advance(1 - sensor.seen, settings, span)
         if settings.inflation:
             self.members = inflation.stretch_along_contours(
                 self.members, self.model, sensor.data.curvature[0], sensor.window
             )
         forecast = self.members.mean(0)
-        self._force(preview, settings)
+        self._force(preview, settings, span)
         self._update(settings)
-        self._trend.add(self.members.mean(0) - forecast)
+        self._trend.add((self.members.mean(0) - forecast) / span)
         self.model = adaptation.fit_flow(self.model, self.members, sensor.window, settings)
 
     def mean(self) -> Trajectory:
@@ -84,8 +87,8 @@ class Cycle:
         return self.sensor.term.misfit(self.mean(), 0)
 
     def estimate(self, offset: float) -> tuple[Tensor, Tensor]:
-        """Return the flow (4, y, x) and its error bars (2, y, x), `offset` frames from now."""
-        model, canvas = self.model, self.canvas
+        """Return the flow (4, y, x) and its error bars (2, y, x), `offset` intervals from now."""
+        model, canvas, offset = self.model, self.canvas, offset * self._interval
         state = model.dynamics.advance(self.members.mean(0), offset)
         state = state + offset * self._trend.per_frame()
         variance = resize(velocity_of(self.members, model.grid).var(0), canvas.pixels.shape)
@@ -93,21 +96,29 @@ class Cycle:
         kinematics = kinematics_of_state(state, model.grid, canvas.pixels)
         return canvas.crop(kinematics), canvas.crop(variance).sqrt()
 
-    def _advance(self, unseen: Tensor, settings: FilterSettings) -> None:
+    def _span_to(self, interval: float) -> float:
+        """Take up the next pair, whose frames are this far apart. Return the time to its middle."""
+        span, self._interval = (self._interval + interval) / 2, interval
+        return span
+
+    def _forcing(self, members: int, span: float) -> Tensor:
+        return math.sqrt(span) * self.model.forcing(members, self._generator)
+
+    def _advance(self, unseen: Tensor, settings: FilterSettings, span: float) -> None:
         """The deterministic part of (3.10), for all members as one batch."""
         model, grid = self.model, self.model.grid
-        members = without_blow_ups(model.dynamics.advance(self.members, 1.0), grid)
+        members = without_blow_ups(model.dynamics.advance(self.members, span), grid)
         self.members = inflation.bound_unseen(members, model, unseen)
         if settings.inflation:
             outside = (1 - 2 * grid.blur(resize(self._frame, grid.shape), 4.0)).clamp_min(0)
             self.members = inflation.renew_margin(self.members, model, outside, self._generator)
 
-    def _force(self, measurement: Measurement, settings: FilterSettings) -> None:
+    def _force(self, measurement: Measurement, settings: FilterSettings, span: float) -> None:
         """Add the forcing, and fit its spectrum to the innovations: the adaptive inflation."""
         unforced, count = self.members, settings.members
         noise = update.perturbations(measurement, count, self._generator)
         for attempt in range(_ATTEMPTS if settings.inflation else 1):
-            forced = unforced + self.model.forcing(count, self._generator)
+            forced = unforced + self._forcing(count, span)
             self.members = without_blow_ups(forced, self.model.grid)
             innovations = update.innovations_of(self.members, measurement) + noise
             self.model, size = adaptation.fit_forcing(

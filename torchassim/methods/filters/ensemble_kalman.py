@@ -26,7 +26,7 @@ class EnKF(FilterSettings):
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
         for done, flow in enumerate(self._follow(frames.singly(), observer, generator), start=1):
-            observer.progress(done, f"frame {frames.times[done - 1]}")
+            observer.progress(done, f"frame {frames.times[done - 1]:g}")
             kept = done % _FRAMES_PER_ENTRY == 0 or done == len(frames)
             yield flow if kept else replace(flow, settings=())
 
@@ -35,15 +35,17 @@ class EnKF(FilterSettings):
     ) -> Iterator[Flow]:
         """Yield one record for each single frame. Until the filter has started, it is one late."""
         tracker = Tracker(self, generator)
-        before: Tensor | None = None
+        before: tuple[Tensor, float] | None = None
         waiting: list[Frames] = []
         for frame in arrivals:
-            image = frame.load()
+            image, time = frame.load(), frame.times[0]
             if before is not None:
                 # The start needs autograd, whatever mode the caller is in.
                 with torch.inference_mode(False), torch.no_grad():
-                    tracker.take(torch.cat([before, image]), frame.times[0])
-            before = image
+                    tracker.take(
+                        torch.cat([before[0], image]), time, (time - before[1]) / frame.step
+                    )
+            before = image, time
             if waiting:
                 yield _record(tracker, waiting.pop(), -0.5, observer)
             if tracker.cycle is None:
@@ -71,7 +73,7 @@ class WEnKF(EnKF):
 
 
 def _record(tracker: Tracker, frame: Frames, offset: float, observer: Observer) -> Flow:
-    """Return the flow at a frame that lies `offset` from the middle of the last pair."""
+    """Return the flow at a frame that lies `offset` intervals from the middle of the last pair."""
     if tracker.cycle is None:
         kinematics = torch.zeros(4, *frame.shape, device=frame.fluid.device)
         std = torch.full_like(kinematics[:2], UNKNOWN_STD)

@@ -8,6 +8,7 @@ from torchassim.fields.resize import resize
 from torchassim.methods.filters.model import Model
 from torchassim.methods.filters.settings import FilterSettings
 from torchassim.methods.image_term import ImageTerm
+from torchassim.methods.timing import Timing
 from torchassim.methods.trajectory import Trajectory
 from torchassim.motion.lucas_kanade import local_fit
 from torchassim.observations.brightness import NormalEquations
@@ -18,7 +19,7 @@ _EDGE = 8.0
 
 
 class Sensor:
-    """Holds two standardised images (2, y, x)."""
+    """Holds two standardised images (2, y, x), taken `interval` steps apart."""
 
     seen: Tensor
     """The share of each cell that both frames show."""
@@ -28,9 +29,15 @@ class Sensor:
     """As of the last linearisation."""
 
     def __init__(
-        self, images: Tensor, canvas: Canvas, grid: SpectralGrid, settings: FilterSettings
+        self,
+        images: Tensor,
+        canvas: Canvas,
+        grid: SpectralGrid,
+        settings: FilterSettings,
+        interval: float = 1.0,
     ) -> None:
-        self.images, self.term = images, ImageTerm(images, canvas, 1, settings)
+        self.images, self.interval = images, interval
+        self.term = ImageTerm(images, canvas, 1, settings, Timing((interval,)))
         self._pixels, self._slk = canvas.pixels, settings.observation == "slk"
         seen = (~images.isnan().any(0)).to(images.dtype)
         self.seen = resize(canvas.embed(seen, margin=0), grid.shape)
@@ -49,7 +56,8 @@ class Sensor:
             return measurement
         fit = local_fit(self.term.aligned[0], self.term.camera, self._pixels, scale)
         increment, variance = (
-            resize(part[0], grid.shape) for part in (fit.increment, fit.variance)
+            resize(part[0], grid.shape)
+            for part in (fit.increment / self.interval, fit.variance / self.interval**2)
         )
         precision = self.seen / variance.mean(0)
         return CurlMeasurement(grid, measurement.reference, increment, precision, scale)

@@ -14,6 +14,7 @@ from torchassim.methods.filters.model import Model
 from torchassim.methods.filters.spectral_gain import spectral_increments
 from torchassim.methods.filters.update import perturbations
 from torchassim.methods.settings import ModelSettings
+from torchassim.methods.timing import Timing
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.changing_tracer import CLOSE_LOOPS
 from torchassim.methods.variational.settings import Settings
@@ -29,14 +30,18 @@ _LEAST_DIVERGENT = 0.03
 """Of the rotational forcing: enough to grow from, should divergence appear."""
 
 
-def fit_pair(images: Tensor, settings: ModelSettings, near: Trajectory | None = None) -> WindowFit:
+def fit_pair(
+    images: Tensor, settings: ModelSettings, interval: float, near: Trajectory | None = None
+) -> WindowFit:
     """Fit the flow and its spectra to two frames, as the default method does.
 
     It starts from rest, unless the answer is known to be `near` some state.
     """
     shared = {field.name: getattr(settings, field.name) for field in fields(ModelSettings)}
     loops = Settings.outer_loops if near is None else CLOSE_LOOPS
-    fit = WindowFit(images, Settings(**shared, outer_loops=loops), report=lambda _: None)
+    fit = WindowFit(
+        images, Settings(**shared, outer_loops=loops), lambda _: None, Timing((interval,))
+    )
     fit.refine(fit.start_coarse() if near is None else near)
     return fit
 

@@ -33,11 +33,12 @@ class Tracker:
     def __init__(self, settings: FilterSettings, generator: torch.Generator) -> None:
         self._settings, self._generator = settings, generator
         self.cycle: Cycle | None = None
-        self._usual = self._contrast = 1.0
+        self._usual = self._contrast = self._interval = 1.0
         self._age = self._doubts = 0
 
-    def take(self, pair: Tensor, time: int) -> None:
-        """Move to the middle of two frames (2, y, x), of which the second has this number."""
+    def take(self, pair: Tensor, time: float, interval: float) -> None:
+        """Move to the middle of two frames (2, y, x), the second at this time, so many steps on."""
+        self._interval = interval
         images, contrast = standardise(pair)
         shows = _both_lit(images, time)
         settings = self._settings._for_contrast(contrast)
@@ -47,39 +48,39 @@ class Tracker:
             if self.cycle is not None and shows:
                 self._assimilate(self.cycle, images, settings, time)
             elif self.cycle is not None:
-                self.cycle.coast(settings)
+                self.cycle.coast(settings, interval)
         except BlowUp as cause:
-            log.warning("At frame %d, %s. The filter starts again.", time, cause)
+            log.warning("At frame %.10g, %s. The filter starts again.", time, cause)
             self.cycle = None
         if self.cycle is None and shows:
-            fit = fit_pair(images, settings)
+            fit = fit_pair(images, settings, interval)
             if fit.term.shows_motion():
                 self._start(fit, settings)
             else:
-                log.warning("Frame %d matches the one before no better than noise would.", time)
+                log.warning("Frame %.10g matches the one before no better than noise would.", time)
 
     def _start(self, fit: WindowFit, settings: FilterSettings) -> None:
         self.cycle = Cycle(fit, settings, self._generator)
         self._usual, self._age, self._doubts = self.cycle.misfit(), 0, 0
 
     def _assimilate(
-        self, cycle: Cycle, images: Tensor, settings: FilterSettings, time: int
+        self, cycle: Cycle, images: Tensor, settings: FilterSettings, time: float
     ) -> None:
-        last_images, last = cycle.sensor.images, cycle.mean()
-        cycle.assimilate(images, settings)
+        earlier, last = cycle.sensor, cycle.mean()
+        cycle.assimilate(images, settings, self._interval)
         self._age += 1
         due = self._age == _CONTEST_AGE and settings.localisation and settings.inflation
         if due and cycle.model.lead <= 0 and may_change(settings):
             close = close_settings(settings, last, cycle.canvas)
-            rival = fit_pair(last_images, close, near=last).trajectory
+            rival = fit_pair(earlier.images, close, earlier.interval, near=last).trajectory
             if clearly_wins(rival, last, cycle.sensor.term, 0):
                 self._settings = replace(close, noise=self._settings.noise)
-                self._start(fit_pair(images, close, near=cycle.mean()), close)
+                self._start(fit_pair(images, close, self._interval, near=cycle.mean()), close)
                 return
         self._keep_or_restart(cycle.misfit(), images, settings, time)
 
     def _keep_or_restart(
-        self, misfit: float, images: Tensor, settings: FilterSettings, time: int
+        self, misfit: float, images: Tensor, settings: FilterSettings, time: float
     ) -> None:
         # Without localisation the fit is always poor, and every frame would be a new start.
         suspicious = misfit > _SUSPICIOUS * self._usual + 1e-6 and settings.localisation
@@ -88,12 +89,12 @@ class Tracker:
         # No start fits the pair across a cut, so the 2nd, 4th, 8th... poor pair is tried too.
         if self._doubts.bit_count() != 1:
             return
-        fit = fit_pair(images, settings)
+        fit = fit_pair(images, settings, self._interval)
         if (
             fit.term.shows_motion()
             and fit.term.misfit(fit.trajectory, 0) < _CLEARLY_BETTER * misfit
         ):
-            log.warning("At frame %d the flow was lost. The filter starts again.", time)
+            log.warning("At frame %.10g the flow was lost. The filter starts again.", time)
             self._start(fit, settings)
 
     def figures(self) -> dict[str, float]:
@@ -122,12 +123,14 @@ class Tracker:
         )
 
 
-def _both_lit(images: Tensor, time: int) -> bool:
+def _both_lit(images: Tensor, time: float) -> bool:
     shared = images[:, ~images.isnan().any(0)]
     if shared.shape[1] < _FEWEST_PIXELS:
         return False
     contrasts = shared.std(1)
     if contrasts.min() < _DARK * contrasts.max():
-        log.warning("Frame %d or the one before is nearly blank, so that pair is left out.", time)
+        log.warning(
+            "Frame %.10g or the one before is nearly blank, so that pair is left out.", time
+        )
         return False
     return True

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchassim.dynamics.base import Dynamics, Persistence
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.grid import SpectralGrid
+from torchassim.methods.timing import Timing, model_errors
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.cost import Control, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
@@ -56,10 +57,11 @@ class Analysis:
     """The model's step from each state but the last."""
     terms: dict[str, float]
     minimiser: LBFGS
+    timing: Timing
 
     @property
     def model_errors(self) -> Tensor:
-        return self.trajectory.states[1:] - self.forecasts
+        return model_errors(self.trajectory.states, self.forecasts, self.timing.spans)
 
     def likeliest_viscosity(self, seen: Tensor) -> float:
         """Return the viscosity, corrected by the regression of the model errors on Δξ."""
@@ -80,10 +82,12 @@ def analyse(
     start: Trajectory,
     minimiser: LBFGS,
     iterations: int,
+    timing: Timing,
 ) -> Analysis:
     grid = start.grid
     background, model_error = hypothesis.spectra.gaussians(grid)
-    cost = WeakConstraintCost(data, prior, background, hypothesis.dynamics(start), model_error)
+    dynamics = hypothesis.dynamics(start)
+    cost = WeakConstraintCost(data, prior, background, dynamics, model_error, timing)
     control = Control(cost, start.states * (background.variance > 0), data.mean_information())
     # Where the images show one direction only, steps that gain little still move the flow far.
     share = _NEGLIGIBLE_SHARE * data.isotropy()
@@ -93,7 +97,7 @@ def analyse(
         )
     states, forecasts = control.trajectory(best)
     terms = {name: float(value) for name, value in cost.terms(states, forecasts).items()}
-    return Analysis(hypothesis, Trajectory(states, grid), forecasts, terms, minimiser)
+    return Analysis(hypothesis, Trajectory(states, grid), forecasts, terms, minimiser, timing)
 
 
 @contextmanager

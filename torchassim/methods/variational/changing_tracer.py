@@ -59,17 +59,17 @@ def clearly_wins(rival: Trajectory, holder: Trajectory, term: ImageTerm, pair: i
 def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:
     """Return the close fit where it predicts better, and otherwise the fit that was given."""
     last = len(fit.trajectory) - 1
-    if fit.hypothesis.navier_stokes or last < 1 or not may_change(fit.settings):
+    if fit.hypothesis.navier_stokes or not fit.timing.spans or not may_change(fit.settings):
         return fit
     close = close_settings(fit.settings, fit.trajectory, fit.canvas)
     close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))
     first = max(0, last - _TRIAL_PAIRS)
-    trial = WindowFit(fit.images[first : last + 1], close, report=lambda _: None)
+    trial = WindowFit(fit.images[first : last + 1], close, lambda _: None, fit.timing[first:last])
     trial.refine(fit.trajectory[first:last])
     # The holder has seen the last pair, so the comparison leans its way.
     if not clearly_wins(trial.trajectory[-1:], fit.trajectory[-2:-1], fit.term, last):
         return fit
-    refit = WindowFit(fit.images, close, fit.report)
+    refit = WindowFit(fit.images, close, fit.report, fit.timing)
     refit.loops = fit.loops
     refit.refine(fit.trajectory)
     return refit

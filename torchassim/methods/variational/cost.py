@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics
 from torchassim.fields.biot_savart import state_variance, velocity_of
+from torchassim.methods.timing import Timing, advance_each, model_errors
 from torchassim.priors.base import Gaussian, Prior
 
 
@@ -19,10 +20,10 @@ class DataTerm(Protocol):
 
 @dataclass(frozen=True)
 class WeakConstraintCost:
-    """J(x) = data(x) + Σₜ prior(xₜ)/T + Σₜ |xₜ₊₁ - M(xₜ)|²_Q / 2, for T states a frame apart.
+    """J(x) = data(x) + Σₜ prior(xₜ)/T + Σₜ |xₜ₊₁ - M(xₜ)|²_Q / 2, for a chain of T states.
 
     This is Papadakis and Mémin's (4), with the prior spread over the window instead of put on its
-    first state, so that neither end of the window is special.
+    first state, so that neither end of the window is special. Separate pairs are chains of one.
     """
 
     data: DataTerm
@@ -30,17 +31,19 @@ class WeakConstraintCost:
     background: Gaussian
     dynamics: Dynamics
     model_error: Gaussian
+    timing: Timing
 
     def terms(self, states: Tensor, forecasts: Tensor) -> dict[str, Tensor]:
         """Return the parts of J, given the states and M of all but the last."""
+        errors = model_errors(states, forecasts, self.timing.spans)
         return {
             "data": self.data.cost(velocity_of(states, self.background.grid)),
-            "prior": self.prior.energy(states, self.background).mean(),
-            "model_error": self.model_error.energy(states[1:] - forecasts).sum(),
+            "prior": self.prior.energy(states, self.background).sum() / self.timing.chain,
+            "model_error": self.model_error.energy(errors).sum(),
         }
 
     def forecasts(self, states: Tensor) -> Tensor:
-        return self.dynamics.advance(states[:-1], 1.0) if len(states) > 1 else states[:0]
+        return advance_each(self.dynamics, states, self.timing.spans)
 
 
 class Control:
@@ -58,14 +61,17 @@ class Control:
         """`information` (time,) is the data's precision of a velocity component per unit area."""
         self._cost, self._reference = cost, reference
         self._forecasts = cost.forecasts(reference)
-        grid, coupling = cost.background.grid, cost.model_error.precision
+        grid, spans = cost.background.grid, cost.timing.spans
         seen = grid.area / state_variance(torch.ones_like(grid.k2), grid)
-        own = information[:, None, None, None] * seen + cost.background.precision / len(reference)
+        own = (
+            information[:, None, None, None] * seen + cost.background.precision / cost.timing.chain
+        )
         active = cost.background.variance > 0
-        carry, spread, future = [], [], torch.zeros_like(coupling)
+        carry, spread, future = [], [], torch.zeros_like(own[0])
         for time in reversed(range(len(reference))):
             known = own[time] + future
-            total = torch.where(active, known + coupling if time else known, math.inf)
+            coupling = cost.model_error.precision / spans[time - 1] if time and spans else 0
+            total = torch.where(active, known + coupling, math.inf)
             carry.append(coupling / total)
             spread.append((total * grid.multiplicity).rsqrt())
             future = known * carry[-1]
@@ -77,12 +83,17 @@ class Control:
 
     def trajectory(self, control: Tensor) -> tuple[Tensor, Tensor]:
         """Return the states, and the forecasts from all but the last."""
-        first, *kicked = (self._reference + self._spread * torch.view_as_complex(control)).unbind()
+        free = self._reference + self._spread * torch.view_as_complex(control)
+        if not (spans := self._cost.timing.spans):
+            return free, self._forecasts
+        first, *kicked = free.unbind()
         states, forecasts = [first], []
-        for state, carry, usual in zip(kicked, self._carry[1:], self._forecasts, strict=True):
-            forecasts.append(self._cost.dynamics.advance(states[-1], 1.0))
+        for state, carry, usual, span in zip(
+            kicked, self._carry[1:], self._forecasts, spans, strict=True
+        ):
+            forecasts.append(self._cost.dynamics.advance(states[-1], span))
             states.append(state + carry * (forecasts[-1] - usual))
-        return torch.stack(states), torch.stack(forecasts) if forecasts else self._forecasts
+        return torch.stack(states), torch.stack(forecasts)
 
     def cost(self, control: Tensor) -> Tensor:
         return torch.stack(list(self._cost.terms(*self.trajectory(control)).values())).sum()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.settings import as_settings
+from torchassim.methods.timing import Timing
 from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
@@ -24,38 +25,52 @@ from torchassim.observations.contrast import standardise
 class FourDVar(Settings):
     """Fits the flow equations to a whole sequence. It needs no settings; all are optional."""
 
+    takes_pairs: ClassVar[bool] = True
+
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        windows = plan_windows(len(frames), self.window, self.overlap)
+        windows = self._windows(frames)
         chosen: list[dict[str, Any]] = []
 
         def solve(window: range) -> Tensor:
             images, contrast = standardise(frames.load(window.start, window.stop))
+            images = images.unflatten(0, (-1, 2)) if frames.paired else images
+            timing = Timing(frames.intervals(window.start, window.stop), linked=not frames.paired)
             settings = self._for_contrast(contrast)
             times = frames.times[window.start], frames.times[window.stop - 1]
             share = len(frames) / len(windows)
             report = partial(_report, observer, times, share * windows.index(window), share)
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
-                fit = fit_window(images, settings, report)
+                fit = fit_window(images, settings, report, timing)
                 chosen.append({"frames": list(times), **_chosen_settings(fit, contrast)})
-                return _at_frames(fit)
+                return _records(fit)
 
         for start, kinematics in cross_fade(windows, map(solve, windows)):
             yield flow_at(frames, start, kinematics, chosen.pop())
 
+    def _windows(self, frames: Frames) -> list[range]:
+        if not frames.paired:
+            return plan_windows(len(frames), self.window, self.overlap)
+        batches = plan_windows(len(frames) // 2, self.window // 2, overlap=0)
+        return [range(2 * pairs.start, 2 * pairs.stop) for pairs in batches]
+
 
 def fit_window(
-    images: Tensor, settings: Settings, report: Callable[[WindowFit], None]
+    images: Tensor, settings: Settings, report: Callable[[WindowFit], None], timing: Timing
 ) -> WindowFit:
-    fit = WindowFit(images, settings, report)
+    fit = WindowFit(images, settings, report, timing)
     fit.refine(fit.start_coarse())
     return refit_if_tracer_changes(fit)
 
 
-def _at_frames(fit: WindowFit) -> Tensor:
-    states = fit.trajectory.at_frames(fit.analysis.hypothesis.dynamics(fit.trajectory))
+def _records(fit: WindowFit) -> Tensor:
+    """Return the kinematics at the frames, or at the middles of separate pairs."""
+    states = fit.trajectory.states
+    if fit.timing.linked:
+        dynamics = fit.analysis.hypothesis.dynamics(fit.trajectory)
+        states = fit.trajectory.at_frames(dynamics, fit.timing)
     grid, canvas = fit.trajectory.grid, fit.canvas
     return torch.stack([canvas.crop(kinematics_of_state(s, grid, canvas.pixels)) for s in states])
 
@@ -69,12 +84,12 @@ def _chosen_settings(fit: WindowFit, contrast: float) -> dict[str, Any]:
 
 
 def _report(
-    observer: Observer, times: tuple[int, int], done: float, share: float, fit: WindowFit
+    observer: Observer, times: tuple[float, float], done: float, share: float, fit: WindowFit
 ) -> None:
     # The number of loops is not known ahead; 12 or so is usual.
     finished = fit.loops**3 / (fit.loops**3 + 12**3)
     size = "full size" if fit.term.scale == 1 else f"1/{fit.term.scale} size"
-    activity = f"frames {times[0]} to {times[1]}, {size}, change {fit.change:.3f} px"
+    activity = f"frames {times[0]:g} to {times[1]:g}, {size}, change {fit.change:.3f} px"
     observer.progress(done + finished * share, activity)
     trajectory = fit.trajectory
     scalars = {

@@ -29,7 +29,7 @@ def learn_spectra(
     background, model_error = spectra.gaussians(grid)
     energies = grid.k2.new_zeros(2, 2, *grid.k2.shape)
     energies[0] = power_within(window, background.whiten(trajectory.states), grid).mean(0)
-    if len(trajectory) > 1:
+    if analysis.timing.spans:
         energies[1] = power_within(window, model_error.whiten(analysis.model_errors), grid).sum(0)
     k2, modes, energies = rings_of(energies, grid)
 

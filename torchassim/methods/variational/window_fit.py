@@ -4,19 +4,19 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
 from torchassim.methods.image_term import ImageTerm
+from torchassim.methods.timing import Timing
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.analysis import Analysis, Hypothesis, analyse
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.learning import learn_spectra
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.statistics import Exposure, complexity, resolution
-from torchassim.observations.alignment import pyramid_scales
+from torchassim.observations.alignment import count_pairs, pyramid_scales
 from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectrum import first_guess
@@ -37,7 +37,10 @@ _COARSEST_SPACING = 12.0
 
 
 class WindowFit:
-    """Fits standardised images (time, y, x), and calls `report` after every outer loop."""
+    """Fits standardised images, and calls `report` after every outer loop.
+
+    They are (time, y, x), evenly spaced unless `timing` is given, or pairs (pair, 2, y, x).
+    """
 
     analysis: Analysis
     term: ImageTerm
@@ -46,9 +49,15 @@ class WindowFit:
     """How far the last outer loop moved the flow where it is seen: RMS, in pixels per frame."""
 
     def __init__(
-        self, images: Tensor, settings: Settings, report: Callable[["WindowFit"], None]
+        self,
+        images: Tensor,
+        settings: Settings,
+        report: Callable[["WindowFit"], None],
+        timing: Timing | None = None,
     ) -> None:
         self.images, self.settings, self.report = images, settings, report
+        pairs = count_pairs(images)
+        self.timing = timing or Timing.even(pairs)
         # A periodic box has no net circulation, so the margin needs room to cancel the frame's.
         self.margin = settings.margin or max(_LEAST_MARGIN, min(images.shape[-2:]) // 10)
         self.canvas = Canvas.around(images, self.margin)
@@ -58,15 +67,15 @@ class WindowFit:
             diverges=settings.divergent.rms != 0,
             viscosity=settings.viscosity or 0.0,
         )
-        self.trajectory = Trajectory.at_rest(len(images) - 1, self.canvas.pixels.with_spacing(1e9))
+        self.trajectory = Trajectory.at_rest(pairs, self.canvas.pixels.with_spacing(1e9))
         self.converged, self.loops = False, 0
         self._minimiser = LBFGS()
-        self._frame = self.canvas.embed(torch.ones_like(images[0]), margin=0)
+        self._frame = self.canvas.embed(images.new_ones(self.canvas.frame), margin=0)
 
     def start_coarse(self) -> Trajectory:
         """Come down the pyramid from rest, to within a fraction of a pixel of the answer."""
         for scale in pyramid_scales(self.canvas)[:-1]:
-            self.term = ImageTerm(self.images, self.canvas, scale, self.settings)
+            self.term = ImageTerm(self.images, self.canvas, scale, self.settings, self.timing)
             self._regrid(_CELLS_PER_SCALE * scale)
             for loop in range(_COARSE_LOOPS):
                 self._outer_loop(contest=loop == 1 and scale <= _LEARNING_SCALE)
@@ -76,7 +85,7 @@ class WindowFit:
 
     def refine(self, start: Trajectory) -> None:
         """Fit the full-size images, on a grid that follows what they can resolve."""
-        self.term = ImageTerm(self.images, self.canvas, 1, self.settings)
+        self.term = ImageTerm(self.images, self.canvas, 1, self.settings, self.timing)
         self.trajectory = start
         spacing = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
         self._regrid(self.settings.grid_spacing or spacing)
@@ -112,11 +121,11 @@ class WindowFit:
         start = self.trajectory
         data = self.term.linearise(start, self.hypothesis.dynamics(start))
         information = float(data.mean_information().mean())
-        self.exposure = Exposure.of(len(start), information, self.term.correlation)
+        self.exposure = Exposure.of(self.timing.chain, information, self.term.correlation)
         exposure = self.exposure.capped(self.hypothesis.spectra, start.grid)
         data = data.weighted(exposure.weight)
         prior, steps = self.settings.prior, self.settings.inner_loops
-        best = analyse(data, self.hypothesis, prior, start, self._minimiser, steps)
+        best = analyse(data, self.hypothesis, prior, start, self._minimiser, steps, self.timing)
         if contest:
             best = self._contest(best, data, exposure)
         moved = (best.trajectory.velocity() - data.reference).square().sum(1)
@@ -130,7 +139,7 @@ class WindowFit:
 
     def _contest(self, holder: Analysis, data: NormalEquations, exposure: Exposure) -> Analysis:
         """Try the other dynamics, then the other view of divergence, and keep the likelier."""
-        seen = float(data.seen.mean())
+        seen = float(data.seen.mean()) * len(data.seen) / self.timing.chain
 
         # Navier-Stokes is slower, so it must do better than tie.
         handicap = 1 + 0.1 * holder.terms["model_error"]
@@ -142,11 +151,12 @@ class WindowFit:
             return sum(analysis.terms.values()) + occam + handicap * hypothesis.navier_stokes
 
         def challenge(rival: Hypothesis, steps: int) -> Analysis:
-            tried = analyse(data, rival, self.settings.prior, holder.trajectory, LBFGS(), steps)
+            prior, start = self.settings.prior, holder.trajectory
+            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing)
             return min(holder, tried, key=surprise)
 
         steps = self.settings.inner_loops
-        if self.settings.dynamics is None and len(self.trajectory) > 1:
+        if self.settings.dynamics is None and self.timing.spans:
             held = holder.hypothesis
             holder = challenge(replace(held, navier_stokes=not held.navier_stokes), steps)
         if self.settings.divergent.rms is None:
@@ -161,6 +171,6 @@ class WindowFit:
         frame = resize(self._frame, self.trajectory.grid.shape)
         learnt = learn_spectra(self.analysis, self.settings.spectra, exposure, frame)
         self.hypothesis = replace(self.hypothesis, learnt=learnt)
-        if self.hypothesis.navier_stokes and self.settings.viscosity is None and len(data.seen) > 1:
+        if self.hypothesis.navier_stokes and self.settings.viscosity is None and self.timing.spans:
             viscosity = self.analysis.likeliest_viscosity(data.seen)
             self.hypothesis = replace(self.hypothesis, viscosity=viscosity)

@@ -23,7 +23,7 @@ def cross_fade(windows: Sequence[range], results: Iterable[Tensor]) -> Iterator[
     """
     pending = None
     for index, (window, values) in enumerate(zip(windows, results, strict=True)):
-        if pending is not None:
+        if pending is not None and len(pending):
             shared = len(pending)
             phase = math.pi * (torch.arange(shared, device=values.device) + 0.5) / shared
             weight = ((1 - phase.cos()) / 2).reshape(-1, *[1] * (values.ndim - 1))

@@ -1,0 +1,120 @@
+"""Where the pixels of the input lie."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from torchassim.flow import pixel_coordinates
+
+EARTH_RADIUS = 6_371_000.0
+_ROUNDED = 0.1
+"""Of a cell: coordinates this near to evenly spaced ones are those, rounded."""
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    coordinates: xarray.Dataset
+    """As the result gets them."""
+    dimensions: tuple[str, str]
+    """Along the rows and along the columns."""
+    axes: tuple[str, str]
+    """The coordinates that u and v run along. Each is on one dimension, or on both."""
+    unit: str = "pixel"
+    """Of length, in the velocities."""
+    scales: tuple[float, float] = (1.0, 1.0)
+    """That length, per unit of each of `axes`."""
+    spherical: bool = False
+    """Whether `axes` are longitude and latitude, in degrees."""
+    is_map: bool = False
+    """Whether the axes come from the file. It is then worked on and drawn with y upward."""
+
+    @classmethod
+    def of_pixels(
+        cls, shape: tuple[int, int], size: tuple[float, float] | None, upward: bool
+    ) -> "Chart":
+        """Return the chart of an image whose pixels have this width and height in metres."""
+        pixels = pixel_coordinates(*shape)
+        x, y = (pixels[name].variable.to_base_variable().copy() for name in "xy")
+        if upward:
+            y = y[::-1]
+            y.attrs["long_name"] = "row of the pixel, from the bottom"
+        if size is not None:
+            origins = ("left", "bottom" if upward else "top")
+            for axis, length, origin in zip((x, y), size, origins, strict=True):
+                axis.values = axis.values * length
+                axis.attrs |= {"long_name": f"distance from the {origin} pixel", "units": "m"}
+        coordinates = xarray.Dataset(coords={"y": y, "x": x})
+        return cls(coordinates, ("y", "x"), ("x", "y"), "pixel" if size is None else "m")
+
+    def renamed(self, y: str, x: str) -> "Chart":
+        """Return the chart of an image with other names for its axes."""
+        coordinates = self.coordinates.rename(
+            {old: new for old, new in (("y", y), ("x", x)) if old != new}
+        )
+        return replace(self, coordinates=coordinates, dimensions=(y, x), axes=(x, y))
+
+    def part(self, rows: Any, columns: Any) -> "Chart":
+        chosen: Mapping[str, Any] = dict(zip(self.dimensions, (rows, columns), strict=True))
+        return replace(self, coordinates=self.coordinates.isel(chosen))
+
+    def positions(self) -> tuple[Array, Array]:
+        """Return both axes as arrays (y or 1, x or 1), with no jump at the date line."""
+        x, y = (
+            self.coordinates[name].variable.set_dims(self.dimensions).values.astype(np.float64)
+            for name in self.axes
+        )
+        if self.spherical:
+            x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360, axis=1)
+        return _evened(x), _evened(y)
+
+    def orders(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Return the rows from top to bottom and the columns from left to right, as worked on."""
+        rows, columns = (np.arange(self.coordinates.sizes[name]) for name in self.dimensions)
+        if not self.is_map:
+            return rows, columns
+        x, y = (self.coordinates[name].values.astype(np.float64) for name in self.axes)
+        if y.ndim == 1:
+            rows = np.argsort(-y)
+        if x.ndim == 1:
+            columns = np.argsort(x % 360 if self.spherical else x)
+        if x.ndim == 1 and self.spherical:
+            # The map starts after the widest stretch of longitude that it does not cover.
+            gaps = np.diff(x[columns] % 360, append=x[columns[0]] % 360 + 360)
+            whole = gaps.max() < 1.5 * np.median(gaps)
+            columns = np.argsort(x) if whole else np.roll(columns, -1 - int(gaps.argmax()))
+        return rows, columns
+
+    def jacobian(self, x: Array, y: Array) -> Array:
+        """Return the lengths along the axes of a step to the next column and to the next row.
+
+        The result is (x or y, column or row, y, x), for any grid of `positions`.
+        """
+        scales: tuple[Any, Any] = self.scales
+        if self.spherical:
+            degree = np.radians(EARTH_RADIUS)
+            scales = degree * np.cos(np.radians(y)).clip(1e-4), degree
+        entries = [
+            scale * (np.gradient(values, axis=axis) if values.shape[axis] > 1 else np.zeros((1, 1)))
+            for values, scale in zip((x, y), scales, strict=True)
+            for axis in (1, 0)
+        ]
+        stacked = np.stack(np.broadcast_arrays(*entries))
+        for axis in (1, 2):
+            if np.ptp(stacked, axis=axis).max() <= 1e-9 * np.abs(stacked).max():
+                stacked = stacked.take([0], axis=axis)
+        return stacked.reshape(2, 2, *stacked.shape[1:])
+
+
+def _evened(values: Array) -> Array:
+    if min(values.shape) > 1 or values.size < 2:
+        return values
+    index = np.arange(values.size)
+    slope, offset = np.polyfit(index, values.ravel(), 1)
+    even = (offset + slope * index).reshape(values.shape)
+    return even if np.abs(values - even).max() < _ROUNDED * abs(slope) else values

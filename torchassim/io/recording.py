@@ -1,0 +1,129 @@
+"""Any input, opened: its images, their times, and where their pixels lie."""
+
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import xarray
+from torch import Tensor
+
+from torchassim.errors import InputError, require
+from torchassim.io import gridded, images, video
+from torchassim.io.arrays import ImageStack, load_npy
+from torchassim.io.chart import Chart
+from torchassim.io.clock import Clock, require_rising
+from torchassim.io.listing import find_files, list_files, of_kind, some, split_name
+from torchassim.io.numbering import pairs_together
+
+_ARRAYS = {".npy"}
+_KINDS = (video.SUFFIXES, gridded.SUFFIXES, _ARRAYS, images.SUFFIXES)
+
+
+class Images(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> Tensor: ...
+
+    def check(self, indices: Sequence[int]) -> tuple[int, int]:
+        """Return the (rows, columns) of these images, or refuse one that is bad."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    name: str
+    images: Images
+    label: Callable[[int], str] = "frame {}".format
+    """Names a frame for the user."""
+    clock: Clock | None = None
+    """None unless the input holds times."""
+    chart: Chart | None = None
+    """None unless it holds coordinates."""
+    files: Sequence[Path] = ()
+    """Its files, in order, where each holds as many frames as the others."""
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def open_recording(
+    source: Any,
+    skip: Collection[Path] = (),
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    timed: bool = True,
+    key: str = "input",
+) -> Recording:
+    """Open files, but for those to `skip`, or an array. Unless `timed`, no times are read."""
+    select = select or {}
+    if isinstance(source, xarray.DataArray):
+        source, variable = source.to_dataset(name=str(source.name or "values")), None
+    if isinstance(source, xarray.Dataset):
+        # The copy can be closed without closing the user's file.
+        datasets = {"the dataset": xarray.Dataset(source.data_vars, source.coords, source.attrs)}
+        return _gridded("The dataset", gridded.Gridded(datasets, variable, select, timed), ())
+    name, files = "The array", []
+    if is_path(source):
+        name = str(source)
+        require(name != "", key, source, "a path")
+        files = find_files(source, _kind(source, skip, variable, key), key, skip)
+    suffix = split_name(files[0])[1] if files else None
+    if suffix in gridded.SUFFIXES:
+        datasets = {str(file): gridded.open_netcdf(file) for file in files}
+        return _gridded(name, gridded.Gridded(datasets, variable, select, timed), files)
+    require(variable is None, "variable", variable, f"left out, as {name} is not NetCDF")
+    if suffix not in (".tif", ".tiff"):
+        require(not select, "select", dict(select), f"left out, as {name} has no extra dimension")
+    if suffix is None:
+        return Recording(name, ImageStack(source, name))
+    if suffix in video.SUFFIXES:
+        return _video(name, files, timed, key)
+    if suffix in _ARRAYS and len(files) == 1 and key == "input":
+        return Recording(name, ImageStack(load_npy(files[0]), name))
+    if suffix not in images.SUFFIXES | _ARRAYS:
+        raise InputError(
+            f"{key}: {files[0]} is not of a kind that can be read. Give files that end in "
+            f"{', '.join(sorted(set().union(*_KINDS)))}."
+        )
+    files = pairs_together(files)
+    return _image_files(name, images.ImageFiles(files, select), files)
+
+
+def _kind(where: Any, skip: Collection[Path], variable: str | None, key: str) -> set[str]:
+    """Return the suffixes of the frames, in a folder that may hold a preview or a truth too."""
+    skipped = {file.resolve() for file in skip}
+    found = [file for file in list_files(where, key) if file.resolve() not in skipped]
+    if variable is not None and of_kind(found, gridded.SUFFIXES):
+        return gridded.SUFFIXES
+    if len(of_kind(found, images.SUFFIXES)) > 1 or of_kind(found, {".tif", ".tiff"}):
+        return images.SUFFIXES
+    return next((kind for kind in _KINDS if of_kind(found, kind)), set().union(*_KINDS))
+
+
+def _gridded(name: str, source: gridded.Gridded, files: Sequence[Path]) -> Recording:
+    single = source.clock is None and len(source) == len(files)
+    return Recording(
+        name, source, source.label, source.clock, source.chart, files if single else ()
+    )
+
+
+def _video(name: str, files: Sequence[Path], timed: bool, key: str) -> Recording:
+    if len(files) > 1:
+        raise InputError(f"{key}: {name} holds several videos: {some(files)}. Give one of them.")
+    source = video.Video(files[0])
+    if not timed:
+        return Recording(name, source)
+    require_rising(source.seconds, lambda index: f"frame {index} of {files[0]}")
+    return Recording(name, source, clock=Clock.of(source.seconds, source.tick, source.rate))
+
+
+def _image_files(name: str, source: images.ImageFiles, files: Sequence[Path]) -> Recording:
+    def label(index: int) -> str:
+        file, page = source.pages[index]
+        return file.name if len(source) == len(files) else f"page {page + 1} of {file.name}"
+
+    pages = [page for _, page in source.pages]
+    alike = pages == list(range(len(source) // len(files))) * len(files)
+    return Recording(name, source, label, files=files if alike else ())

@@ -1,0 +1,76 @@
+"""The images as a method gets them: cropped, masked and on square cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchassim.flow import Flag, Flow
+from torchassim.frames import Frames, ImageSource, seen_part
+from torchassim.io.masks import Region
+from torchassim.io.units import Units
+
+_FRAMES_KEPT, _PIXELS_KEPT = 16, 2**21
+"""So many of the latest frames are kept, or more up to so many pixels, and none is read twice."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    images: ImageSource
+    whole: tuple[int, int]
+    """The shape of those."""
+    window: tuple[slice, slice]
+    """The region of interest: its rows and its columns."""
+    fluid: Region
+    visible: Region
+    missing: Sequence[float]
+    units: Units
+    _recent: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict, repr=False)
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self._frame(index)[0]
+
+    def fixed_fluid(self) -> Tensor:
+        """Return the square cells (y, x) in which any frame may have fluid."""
+        fluid = self.fluid.at(0) if self.fluid.fixed else torch.ones(self.whole, dtype=torch.bool)
+        return self.units.regrid.nearest(fluid[self.window])
+
+    def express(self, flow: Flow, indices: Sequence[int]) -> Flow:
+        """Return a method's result for these frames on the input's cells and in its units."""
+        flags = torch.stack([self._frame(index)[1] for index in indices])
+        flag = flags.unflatten(0, (len(flow), -1)).amax(1)
+        if self.units.regrid.is_identity:
+            flag = flag.maximum(flow.flag)
+        return self.units.express(flow, flag)
+
+    def _frame(self, index: int) -> tuple[Tensor, Tensor]:
+        """Return an image on square cells, and its flags on the input's."""
+        frame = self._recent.pop(index, None) or self._read(index)
+        self._recent[index] = frame
+        if len(self._recent) > max(_FRAMES_KEPT, _PIXELS_KEPT // frame[1].numel()):
+            del self._recent[next(iter(self._recent))]
+        return frame
+
+    def _read(self, index: int) -> tuple[Tensor, Tensor]:
+        image = self.images[index][self.window]
+        fluid, visible = (
+            region.at(index)[self.window].to(image.device) for region in (self.fluid, self.visible)
+        )
+        for value in self.missing:
+            visible = visible & (image.float() != value)
+        image = seen_part(image, fluid & visible)
+        flag = torch.where(fluid, image.isnan().to(torch.int8), int(Flag.NO_FLUID))
+        return self.units.regrid.to_square(image), flag.cpu()
+
+
+def scene_of(frames: Frames) -> Scene:
+    assert isinstance(frames.source, Scene), "These frames did not come from `read`."
+    return frames.source
+
+
+def expressed(flow: Flow, frames: Frames) -> Flow:
+    """Return a piece of a method's result for these frames as the user gets it."""
+    each = 1 + frames.paired
+    first = each * frames.record_at(flow.time[0].item())
+    return scene_of(frames).express(flow, frames.indices[first : first + each * len(flow)])
