@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchassim.tables import STRENGTHS, Table, during, joined
+
 if TYPE_CHECKING:
     import xarray
 
@@ -15,15 +17,6 @@ FORMAT_VERSION = 1
 """The layout of `to_xarray` and so of flow.nc. A new number needs a reader for the old ones."""
 
 DIMENSIONS = ("time", "y", "x")
-
-Table = dict[str, Tensor]
-"""Columns of equal length, by name, on the CPU."""
-TABLES = ("vortices", "sources")
-
-
-def particle_columns(strength: str) -> list[str]:
-    measured = ["x", "y", strength, "radius"]
-    return ["time", "id", *measured, *(f"{name}_std" for name in measured)]
 
 
 class Flag(IntEnum):
@@ -171,7 +164,14 @@ def time_tensor(times: Sequence[float], device: torch.device) -> Tensor:
 
 def records(flow: Flow, which: slice) -> Flow:
     """Return some of a flow's records."""
-    return replace(flow, **{name: value[which] for name, value in _tensors(flow).items()})
+    some = {name: value[which] for name, value in _tensors(flow).items()}
+    some |= {name: during(table, some["time"]) for name, table in tables(flow).items()}
+    return replace(flow, **some)
+
+
+def tables(flow: Flow) -> dict[str, Any]:
+    """Return the tables of particles that a flow has, by name."""
+    return {name: table for name in STRENGTHS if (table := getattr(flow, name)) is not None}
 
 
 def _tensors(flow: Flow) -> dict[str, Any]:
@@ -180,12 +180,9 @@ def _tensors(flow: Flow) -> dict[str, Any]:
 
 def concatenate(pieces: Sequence[Flow]) -> Flow:
     """Join flows that follow each other in time."""
-    joined: dict[str, Any] = {
+    whole: dict[str, Any] = {
         name: torch.cat([getattr(piece, name) for piece in pieces]) for name in _tensors(pieces[0])
     }
-    for name in TABLES:
-        if (columns := getattr(pieces[0], name)) is not None:
-            tables = [getattr(piece, name) for piece in pieces]
-            joined[name] = {key: torch.cat([table[key] for table in tables]) for key in columns}
+    whole |= {name: joined([getattr(p, name) for p in pieces]) for name in tables(pieces[0])}
     settings = tuple(entry for piece in pieces for entry in piece.settings)
-    return Flow(**joined, settings=settings, labels=pieces[0].labels)
+    return Flow(**whole, settings=settings, labels=pieces[0].labels)

@@ -1,14 +1,16 @@
 """The images as a method gets them: cropped, masked and on square cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchassim.flow import Flag, Flow
+from torchassim.flow import Flag, Flow, tables
 from torchassim.frames import Frames, ImageSource, seen_part
 from torchassim.io.masks import Region
+from torchassim.io.particles import in_units
 from torchassim.io.units import Units
 
 _FRAMES_KEPT, _PIXELS_KEPT = 16, 2**21
@@ -42,7 +44,8 @@ class Scene:
         flag = flags.unflatten(0, (len(flow), -1)).amax(1)
         if self.units.regrid.is_identity:
             flag = flag.maximum(flow.flag)
-        return self.units.express(flow, flag)
+        particles: dict[str, Any] = {n: in_units(n, t, self.units) for n, t in tables(flow).items()}
+        return replace(self.units.express(flow, flag), **particles)
 
     def _frame(self, index: int) -> tuple[Tensor, Tensor]:
         """Return an image on square cells, and its flags on the input's."""

@@ -55,6 +55,12 @@ class Units:
         axes = (torch.from_numpy(axis) for axis in self._positions)
         return torch.stack([_at(axis, points) for axis in axes], dim=-1)
 
+    def times(self, frames: Tensor) -> Tensor:
+        """Return the result's times of these numbers of frames, which may be fractions."""
+        if self.clock.values is None:
+            return frames
+        return torch.from_numpy(np.interp(frames.numpy(), self.clock.times, self.clock.values))
+
     def jacobian_at(self, points: Tensor) -> Tensor:
         """Return `jacobian` at points, as (..., 2, 2).
 
@@ -72,12 +78,9 @@ class Units:
             fields = self.regrid.to_input(fields, taps)
             return fields[..., every, every].masked_fill(no_fluid, torch.nan)
 
-        time = flow.time
-        if self.clock.values is not None:
-            time = torch.from_numpy(np.interp(time.numpy(), self.clock.times, self.clock.values))
         return replace(
             flow,
-            time=time,
+            time=self.times(flow.time),
             velocity=placed(flow.velocity),
             vorticity=placed(flow.vorticity),
             divergence=placed(flow.divergence),

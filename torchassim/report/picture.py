@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchassim.flow import Flow
 from torchassim.io.units import Units
+from torchassim.report.tracks import draw_tracks
 
 SIGNED_COLOURS, SPREAD_COLOURS = "RdBu_r", "magma"
 _ARROWS = 30
@@ -64,6 +65,8 @@ def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, p
         shown = axes.imshow(field.numpy(force=True), cmap=colours, vmin=low, vmax=high)
         axes.set(title=name, facecolor="0.6")
         figure.colorbar(shown, ax=axes, shrink=0.85).set_label(unit, parse_math=False)
+    if flow.vortices is not None:
+        draw_tracks(panels[1], flow.vortices, float(flow.time[index]))
     for axes in (arrows, *panels):
         _mark_axes(axes, units, (width, height))
         axes.label_outer()

@@ -4,6 +4,7 @@ import json
 import logging
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchassim.analysis.scores import ErrorScore
 from torchassim.flow import Flow
 from torchassim.io.netcdf import FlowWriter
+from torchassim.io.particles import TableWriter
 from torchassim.io.scene import expressed, scene_of
 from torchassim.methods.base import Observer
 from torchassim.methods.two_frame import HornSchunck
@@ -24,6 +26,7 @@ from torchassim.report.tensorboard import TensorBoard
 from torchassim.run import folder as layout
 from torchassim.run.api import stream
 from torchassim.run.job import Job
+from torchassim.tables import Table, joined
 
 log = logging.getLogger(__name__)
 
@@ -32,20 +35,24 @@ def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
     """Stream the flow into a prepared folder, add the rest, and return the metrics."""
     frames, release = job.frames, version("torchassim")
     configuration = json.dumps(OmegaConf.to_container(job.config, resolve=True))
-    writer = FlowWriter(folder / layout.FLOW)
+    writer, table_writer = FlowWriter(folder / layout.FLOW), TableWriter(folder)
     score, middle = ErrorScore(job.truth), len(frames.record_times) // 2
     spread = ErrorScore(dict.fromkeys(job.truth, torch.zeros(())))
     settings: list[dict[str, Any]] = []
+    tracks: list[Table] = []
     with TensorBoard(folder / layout.TENSORBOARD) as board, ProgressBar(len(frames)) as bar:
         wall, cpu = time.perf_counter(), time.process_time()
         for piece in stream(frames, job.method, _Observers(board, bar), job.generator):
-            writer.append(expressed(piece, frames))
+            writer.append(worded := expressed(piece, frames))
+            table_writer.append(worded)
+            tracks += [] if piece.vortices is None else [piece.vortices]
             score.add(piece.time.tolist(), piece.velocity)
             if piece.velocity_std is not None:
                 spread.add(piece.time.tolist(), piece.velocity_std)
             settings.extend(piece.settings)
             if frames.record_times[middle] in piece.time.tolist():
                 pictured = piece
+        table_writer.finish()
         writer.finish(
             torchassim_version=release,
             configuration=configuration,
@@ -69,6 +76,7 @@ def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
         if job.config.input is None and not isinstance(job.method, HornSchunck):
             metrics["horn_schunck_error"] = _baseline_error(job)
     (folder / layout.METRICS).write_text(json.dumps(metrics, indent=2) + "\n")
+    pictured = replace(pictured, vortices=joined(tracks) if tracks else None)
     _draw(job, pictured, middle, folder / layout.PICTURE, method_name)
     return metrics
 

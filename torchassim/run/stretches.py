@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchassim.flow import Flow, concatenate, records, time_tensor
+from torchassim.flow import Flow, concatenate, records, tables, time_tensor
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer
+from torchassim.tables import averaged
 
 _LONGEST_INTERVAL = 4.5
 """In steps. Frames that are further apart have too little in common to be fitted together."""
@@ -20,8 +22,20 @@ def estimate(
 ) -> Iterator[Flow]:
     """Yield the flow at every record, in order, in pixels and frames."""
 
+    named = 0
+
     def run(start: int, stop: int) -> Iterator[Flow]:
-        return method.estimate(frames.sequence(start, stop), _Later(observer, start), generator)
+        """A stretch numbers its particles from 0, but the result uses no identity twice."""
+        nonlocal named
+        first = named
+        for flow in method.estimate(
+            frames.sequence(start, stop), _Later(observer, start), generator
+        ):
+            renamed: dict[str, Any] = {
+                n: t | {"id": t["id"] + first} for n, t in tables(flow).items()
+            }
+            named = max([named, *(1 + n for t in renamed.values() for n in t["id"].tolist())])
+            yield replace(flow, **renamed)
 
     if frames.paired and getattr(method, "takes_pairs", False):
         yield from method.estimate(frames, observer, generator)
@@ -39,7 +53,7 @@ def estimate(
                     range(len(intervals))[max(start - 1, 0) : stop], key=intervals.__getitem__
                 )
                 both = concatenate(list(run(first, first + 2)))
-                yield records(both, slice(start - first, stop - first))
+                yield records(both, slice(1) if start == first else slice(-1, None))
 
 
 def _at_middle(pair: Flow, time: float) -> Flow:
@@ -49,6 +63,7 @@ def _at_middle(pair: Flow, time: float) -> Flow:
         for name in ("velocity", "vorticity", "divergence", "velocity_std")
         if (values := getattr(pair, name)) is not None
     }
+    means |= {name: averaged(table, time) for name, table in tables(pair).items()}
     when, flag = time_tensor([time], pair.time.device), pair.flag.amax(0, keepdim=True)
     return replace(records(pair, slice(1)), time=when, flag=flag, **means)
 

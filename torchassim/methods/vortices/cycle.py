@@ -17,7 +17,7 @@ from torchassim.methods.vortices.settings import GUIDED, FilterSettings, as_sett
 from torchassim.methods.vortices.snapshot import Snapshot
 from torchassim.motion.particles.least_squares import Solution
 from torchassim.motion.particles.pair import Pair
-from torchassim.motion.particles.scene import VORTEX, Scene
+from torchassim.motion.particles.pattern import VORTEX, Pattern
 
 _KEPT_SHARE = 0.5
 """Of the effective sample size, when the guided form tempers its weights."""
@@ -34,7 +34,7 @@ class Cycle:
         self._guided = settings.proposal == GUIDED
         changes = (settings.circulation_change, settings.radius_change) if self._guided else (0, 0)
         self._noise = ModelNoise.starting(settings.random_walk, *changes)
-        self._samples: Scene | None = None
+        self._samples: Pattern | None = None
         """At the last frame, equally weighted."""
         self._unresolved: Tensor
         self._substeps = 1
@@ -65,7 +65,7 @@ class Cycle:
         chosen = as_settings(self._fitter, pair, samples) | learnt | {"substeps": self._substeps}
         return Interval(snapshots, pair.duration, chosen, scalars, revises=paths.identities)
 
-    def _predicted(self, samples: Scene, pair: Pair) -> Paths:
+    def _predicted(self, samples: Pattern, pair: Pair) -> Paths:
         """Simulate (32) from each sample."""
         mean = _mean(samples).single()
         dynamics, vortices, given = mean.dynamics(), mean.of(VORTEX), self._settings
@@ -84,50 +84,52 @@ class Cycle:
         return Paths.of(names, steps, given.between + 2)
 
     def _fit(self, pair: Pair) -> tuple[Paths | None, Solution]:
-        """Return the predicted paths, and the scene that agrees best with them and the images."""
+        """Return the predicted paths, and the pattern that agrees best with them and the images."""
         if self._samples is None:
             return None, self._fitter.first(pair)
         paths, last = self._predicted(self._samples, pair), _mean(self._samples)
-        scene = _on_paths(last, paths.identities, paths.forecast.mean)
-        problem = self._fitter.problem(pair, scene)
+        pattern = _on_paths(last, paths.identities, paths.forecast.mean)
+        problem = self._fitter.problem(pair, pattern)
         for _ in range(_RETRIES):
-            trial = self._fitter.adjusted(replace(problem, forecast=paths.forecast), scene)
+            trial = self._fitter.adjusted(replace(problem, forecast=paths.forecast), pattern)
             # The prediction had the transport and the sources of the pair before.
             centres = paths.forecast.mean[:, :2].T
-            gained = F.pad((trial.scene.carrying(centres) - last.carrying(centres)).T, (0, 2))
+            gained = F.pad((trial.pattern.carrying(centres) - last.carrying(centres)).T, (0, 2))
             hastened = paths.hastened(pair.duration * gained)
-            trial = self._fitter.adjusted(replace(problem, forecast=hastened.forecast), trial.scene)
-            scene = trial.scene
+            trial = self._fitter.adjusted(
+                replace(problem, forecast=hastened.forecast), trial.pattern
+            )
+            pattern = trial.pattern
             if not self._noise.raised_if_surprised(hastened.forecast, trial):
                 break
             paths = self._predicted(self._samples, pair)
         else:
             hastened = paths.hastened(pair.duration * gained)
-        fit = self._fitter.refined(pair, scene, hastened.forecast, self._guided)
+        fit = self._fitter.refined(pair, pattern, hastened.forecast, self._guided)
         self._noise.learn(hastened.forecast, fit)
-        return hastened.keeping(hastened.forecast.among(fit.scene)[0]), fit
+        return hastened.keeping(hastened.forecast.among(fit.pattern)[0]), fit
 
     def _proposed(
         self, paths: Paths | None, fit: Solution, pair: Pair
-    ) -> tuple[Paths, Scene, Tensor]:
-        """Return the samples' paths, their scenes at the middle, and their log weights."""
-        scene, count, cells = fit.scene, self._settings.samples, fit.problem.cells
+    ) -> tuple[Paths, Pattern, Tensor]:
+        """Return the samples' paths, their patterns at the middle, and their log weights."""
+        pattern, count, cells = fit.pattern, self._settings.samples, fit.problem.cells
         if paths is not None and not self._guided:
-            samples = scene.with_vector(scene.vector().expand(count, -1))
+            samples = pattern.with_vector(pattern.vector().expand(count, -1))
             samples = _on_paths(samples, paths.identities, paths.middle)
-            regions = on_regions(cells, scene, self._settings.region)
-            return paths, samples, log_likelihood(regions, scene, samples.vector())
+            regions = on_regions(cells, pattern, self._settings.region)
+            return paths, samples, log_likelihood(regions, pattern, samples.vector())
         vectors = fit.draws(count, self._generator, None if paths is None else paths.middle)
-        samples, known = scene.with_vector(vectors), () if paths is None else paths.identities
+        samples, known = pattern.with_vector(vectors), () if paths is None else paths.identities
         born = self._born(samples, known, pair)
         if paths is not None:
-            rows = [scene.identities.index(name) for name in known]
+            rows = [pattern.identities.index(name) for name in known]
             born = paths.conditioned(samples.blobs[:, rows]).joined(born)
         # The draws are from the posterior of the linearised images. The weights supply the rest.
-        ratio = log_likelihood(cells, scene, vectors) - linear_log_likelihood(fit, vectors)
+        ratio = log_likelihood(cells, pattern, vectors) - linear_log_likelihood(fit, vectors)
         return born, samples, tempering(ratio, _KEPT_SHARE) * ratio
 
-    def _born(self, samples: Scene, known: tuple[int, ...], pair: Pair) -> Paths:
+    def _born(self, samples: Pattern, known: tuple[int, ...], pair: Pair) -> Paths:
         """Return paths for the vortices that have no past, through their samples at the middle."""
         rows = [row for row in samples.rows(VORTEX) if samples.identities[row] not in known]
         mean, middle, count = _mean(samples), samples.blobs[:, rows], self._settings.between + 2
@@ -140,12 +142,12 @@ class Cycle:
         return Paths(names, nodes + noise * centred_normal(nodes, self._generator), middle)
 
 
-def _mean(samples: Scene) -> Scene:
+def _mean(samples: Pattern) -> Pattern:
     return samples.with_vector(samples.vector().mean(0))
 
 
-def _on_paths(scene: Scene, identities: tuple[int, ...], blobs: Tensor) -> Scene:
-    """Return a scene with the particles of these identities replaced."""
-    replaced = scene.blobs.clone()
-    replaced[..., [scene.identities.index(name) for name in identities], :] = blobs
-    return replace(scene, blobs=replaced)
+def _on_paths(pattern: Pattern, identities: tuple[int, ...], blobs: Tensor) -> Pattern:
+    """Return a pattern with the particles of these identities replaced."""
+    replaced = pattern.blobs.clone()
+    replaced[..., [pattern.identities.index(name) for name in identities], :] = blobs
+    return replace(pattern, blobs=replaced)

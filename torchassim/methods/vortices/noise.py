@@ -53,9 +53,9 @@ class ModelNoise:
 
         If that spread is right, a correction's variance is the variance that it removes.
         """
-        here, there = forecast.among(fit.scene)
+        here, there = forecast.among(fit.pattern)
         prior = forecast.covariance.diagonal().view(-1, 4)[here]
-        found = ((fit.scene.blobs[there] - forecast.mean[here]).square() / prior).sum(0)
+        found = ((fit.pattern.blobs[there] - forecast.mean[here]).square() / prior).sum(0)
         expected = (1 - fit.variance()[there] / prior).clamp_min(0).sum(0)
         sums = torch.stack([found, expected]) + 1e-3
         grouped = torch.cat([sums[:, :2].sum(1, keepdim=True), sums[:, 2:]], dim=1)

@@ -9,7 +9,8 @@ from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer
 from torchassim.methods.vortices.cycle import Cycle
-from torchassim.methods.vortices.records import pairs_of, records
+from torchassim.methods.vortices.pairs import pairs_of
+from torchassim.methods.vortices.records import records
 from torchassim.methods.vortices.settings import FilterSettings
 
 

@@ -1,4 +1,4 @@
-"""From pairs of frames to intervals, and from intervals to the records of a result."""
+"""From what a method finds between frames to the records of a result."""
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
-from torchassim.flow import Flag, Flow, Table, particle_columns
+from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, flow_at
 from torchassim.methods.vortices.snapshot import Snapshot, blend
-from torchassim.motion.particles.pair import Pair
-from torchassim.motion.particles.scene import SOURCE, VORTEX
+from torchassim.motion.particles.pattern import SOURCE, VORTEX
+from torchassim.tables import Table, table_of
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +29,6 @@ class Interval:
     scalars: Mapping[str, float]
     revises: tuple[int, ...] = ()
     """The particles whose first snapshot already holds all that the interval before knew."""
-
-
-def pairs_of(frames: Frames, spacing: float | None, observer: Observer) -> Iterator[Pair]:
-    for start in range(len(frames) - 1):
-        observer.progress(start, f"frames {frames.times[start]:g} to {frames.times[start + 1]:g}")
-        yield Pair(frames.load(start, start + 2), 1.0, spacing)
 
 
 def records(
@@ -110,12 +104,9 @@ def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kin
         mean, variance = blend([view for view, _ in seen], [weight for _, weight in seen])
         x, y, strength, radius = mean.tolist()
         x_std, y_std, strength_std, radius_std = variance.sqrt().tolist()
-        strength, strength_std = strength / frames.indices.step, strength_std / frames.indices.step
+        strength, strength_std = strength / frames.step, strength_std / frames.step
         if -0.5 <= x <= width - 0.5 and -0.5 <= y <= height - 0.5:
             rows.append(
                 [time, name, x, y, strength, radius, x_std, y_std, strength_std, radius_std]
             )
-    columns = particle_columns("circulation" if kind == VORTEX else "flux")
-    values = torch.tensor(rows, dtype=torch.float64, device="cpu").view(-1, len(columns))
-    table = dict(zip(columns, values.T, strict=True))
-    return table | {"id": table["id"].long()}
+    return table_of("vortices" if kind == VORTEX else "sources", rows)

@@ -6,25 +6,25 @@ from torch import Tensor
 from torchassim.fields.blobs import LOG_RADIUS
 from torchassim.motion.particles.cells import Cells
 from torchassim.motion.particles.least_squares import Solution
-from torchassim.motion.particles.scene import VORTEX, Scene
+from torchassim.motion.particles.pattern import VORTEX, Pattern
 
 _VALUES_AT_ONCE = 2**19
 
 
-def on_regions(cells: Cells, scene: Scene, reach: float | None) -> Cells:
+def on_regions(cells: Cells, pattern: Pattern, reach: float | None) -> Cells:
     """Return the cells of R in (27): those within `reach` radii of a vortex. None keeps all."""
     if reach is None:
         return cells
-    vortices = scene.of(VORTEX)
+    vortices = pattern.of(VORTEX)
     distance = (cells.points - vortices[:, :2, None]).norm(dim=1)
     return cells.weighted((distance <= reach * vortices[:, LOG_RADIUS, None].exp()).any(0))
 
 
-def log_likelihood(cells: Cells, scene: Scene, vectors: Tensor) -> Tensor:
-    """Return (samples,), up to a constant, for these parameters of a scene."""
+def log_likelihood(cells: Cells, pattern: Pattern, vectors: Tensor) -> Tensor:
+    """Return (samples,), up to a constant, for these parameters of a pattern."""
     cells = cells.single()
     costs = [
-        cells.cost(scene.with_vector(some).values(cells.points, cells.channels))
+        cells.cost(pattern.with_vector(some).values(cells.points, cells.channels))
         for some in _chunks(vectors, cells)
     ]
     return -torch.cat(costs)
@@ -33,10 +33,10 @@ def log_likelihood(cells: Cells, scene: Scene, vectors: Tensor) -> Tensor:
 def linear_log_likelihood(fit: Solution, vectors: Tensor) -> Tensor:
     """Return the same for a velocity that follows the parameters linearly, about a fit."""
     cells = fit.problem.cells.single()
-    jacobian = fit.scene.single().jacobian(cells.points, cells.channels).flatten(1)
+    jacobian = fit.pattern.single().jacobian(cells.points, cells.channels).flatten(1)
     costs = [
         cells.cost(fit.values.float() + (some @ jacobian).unflatten(1, (cells.channels, -1)))
-        for some in _chunks(vectors - fit.scene.vector(), cells)
+        for some in _chunks(vectors - fit.pattern.vector(), cells)
     ]
     return -torch.cat(costs)
 

@@ -6,7 +6,7 @@ from typing import Any
 from torchassim.errors import require, require_between, require_integer, require_number
 from torchassim.motion.particles.fit import Fitter
 from torchassim.motion.particles.pair import Pair
-from torchassim.motion.particles.scene import SOURCE, VORTEX, Scene
+from torchassim.motion.particles.pattern import SOURCE, VORTEX, Pattern
 from torchassim.motion.particles.search import Census
 from torchassim.observations.continuity import BRIGHTNESS, CONTINUITY, OBSERVATIONS
 
@@ -44,11 +44,11 @@ class ParticleSettings:
         return Fitter(census, None if self.observation is None else self.observation == CONTINUITY)
 
 
-def as_settings(fitter: Fitter, pair: Pair, scene: Scene) -> dict[str, Any]:
+def as_settings(fitter: Fitter, pair: Pair, pattern: Pattern) -> dict[str, Any]:
     """Return what was chosen for a pair, under the names that set it."""
     return {
-        "vortices": len(scene.rows(VORTEX)),
-        "sources": len(scene.rows(SOURCE)),
+        "vortices": len(pattern.rows(VORTEX)),
+        "sources": len(pattern.rows(SOURCE)),
         "observation": CONTINUITY if fitter.continuity else BRIGHTNESS,
         "grid_spacing": max(pair.grid.spacing),
     }

@@ -10,7 +10,7 @@ from torchassim.fields.blobs import LOG_RADIUS
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
-from torchassim.motion.particles.scene import Scene
+from torchassim.motion.particles.pattern import Pattern
 
 FIELD_SAMPLES = 64
 """Enough for the error bars of the velocity, to within a tenth."""
@@ -18,7 +18,7 @@ FIELD_SAMPLES = 64
 
 @dataclass(frozen=True)
 class Snapshot:
-    scene: Scene
+    pattern: Pattern
     variance: Tensor
     """(count, 4): of the particles' parameters."""
     velocity_variance: Tensor
@@ -28,7 +28,7 @@ class Snapshot:
 
     @classmethod
     def of(
-        cls, samples: Scene, unresolved: Tensor, canvas: Canvas, grid: SpectralGrid
+        cls, samples: Pattern, unresolved: Tensor, canvas: Canvas, grid: SpectralGrid
     ) -> "Snapshot":
         """Sum up equally weighted samples, as (35) does.
 
@@ -43,30 +43,30 @@ class Snapshot:
     def revised(self, later: "Snapshot", which: Sequence[int]) -> "Snapshot":
         """Return this snapshot with a better view of some particles, and of the error bars."""
         blobs, variance, names = (
-            self.scene.blobs.clone(),
+            self.pattern.blobs.clone(),
             self.variance.clone(),
-            later.scene.identities,
+            later.pattern.identities,
         )
-        here = [row for row, name in enumerate(self.scene.identities) if name in which]
-        there = [names.index(self.scene.identities[row]) for row in here]
-        blobs[here], variance[here] = later.scene.blobs[there], later.variance[there]
-        scene, bars = replace(self.scene, blobs=blobs), later.velocity_variance
-        return replace(self, scene=scene, variance=variance, velocity_variance=bars)
+        here = [row for row, name in enumerate(self.pattern.identities) if name in which]
+        there = [names.index(self.pattern.identities[row]) for row in here]
+        blobs[here], variance[here] = later.pattern.blobs[there], later.variance[there]
+        pattern, bars = replace(self.pattern, blobs=blobs), later.velocity_variance
+        return replace(self, pattern=pattern, variance=variance, velocity_variance=bars)
 
     def fields(self) -> tuple[Tensor, Tensor]:
         """Return the kinematics (4, y, x) at the pixels, by (36), and the variance of u and v."""
-        canvas, scene = self.canvas, self.scene.single()
+        canvas, pattern = self.canvas, self.pattern.single()
         points = canvas.crop(canvas.centres(canvas.pixels)).flatten(1)
-        kinematics = torch.cat([scene.velocity(points), scene.curl_and_divergence(points)])
+        kinematics = torch.cat([pattern.velocity(points), pattern.curl_and_divergence(points)])
         variance = canvas.crop(resize(self.velocity_variance, canvas.pixels.shape))
         return kinematics.unflatten(1, canvas.frame), variance
 
     def particles(self, kind: str) -> dict[int, tuple[Tensor, Tensor]]:
         """Return, by identity, the mean and the variance of x, y, strength and radius."""
-        mean, variance = self.scene.blobs.clone(), self.variance.clone()
+        mean, variance = self.pattern.blobs.clone(), self.variance.clone()
         mean[:, LOG_RADIUS] = mean[:, LOG_RADIUS].exp()
         variance[:, LOG_RADIUS] *= mean[:, LOG_RADIUS] ** 2
-        return {self.scene.identities[r]: (mean[r], variance[r]) for r in self.scene.rows(kind)}
+        return {self.pattern.identities[r]: (mean[r], variance[r]) for r in self.pattern.rows(kind)}
 
 
 def blend(

@@ -8,7 +8,8 @@ import torch
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer
-from torchassim.methods.vortices.records import Interval, pairs_of, records
+from torchassim.methods.vortices.pairs import pairs_of
+from torchassim.methods.vortices.records import Interval, records
 from torchassim.methods.vortices.settings import ParticleSettings, as_settings
 from torchassim.methods.vortices.snapshot import FIELD_SAMPLES, Snapshot
 
@@ -34,9 +35,9 @@ class VortexFit(ParticleSettings):
                 continue
             half = pair.duration / 2
             fit = fitter.first(pair) if last is None else fitter.next(pair, last.advanced(half))
-            samples = fit.scene.with_vector(fit.draws(FIELD_SAMPLES, generator))
+            samples = fit.pattern.with_vector(fit.draws(FIELD_SAMPLES, generator))
             middle = Snapshot.of(samples, fit.unresolved(), pair.canvas, pair.grid)
             middle = replace(middle, variance=fit.variance())
-            start, end = (replace(middle, scene=fit.scene.advanced(t)) for t in (-half, half))
-            last = end.scene
+            start, end = (replace(middle, pattern=fit.pattern.advanced(t)) for t in (-half, half))
+            last = end.pattern
             yield Interval([start, end], pair.duration, as_settings(fitter, pair, last), {})

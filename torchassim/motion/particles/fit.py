@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torchassim.motion.particles.least_squares import Forecast, Problem, Solution
 from torchassim.motion.particles.pair import Pair
-from torchassim.motion.particles.scene import NEW, Scene
+from torchassim.motion.particles.pattern import NEW, Pattern
 from torchassim.motion.particles.search import Census, search
 
 _COLD_ROUNDS, _WARM_ROUNDS = 14, 2
@@ -26,51 +26,51 @@ class Fitter:
 
     def first(self, pair: Pair) -> Solution:
         """Fit a pair with nothing known."""
-        self.smoothness, scene = pair.speed**-2, pair.at_rest()
+        self.smoothness, pattern = pair.speed**-2, pair.at_rest()
         for scale in pair.scales() + [1] * _MORE_LINEARISATIONS:
-            fit = self._search(self.problem(pair, scene, scale), scene, _COLD_ROUNDS)
-            moved = (fit.values[:2] - scene.velocity(fit.problem.cells.points)) * pair.duration
-            scene = fit.scene
+            fit = self._search(self.problem(pair, pattern, scale), pattern, _COLD_ROUNDS)
+            moved = (fit.values[:2] - pattern.velocity(fit.problem.cells.points)) * pair.duration
+            pattern = fit.pattern
             if scale == 1 and moved.square().sum(0).mean() < _SETTLED**2:
                 break
-        return self.refined(pair, scene)
+        return self.refined(pair, pattern)
 
-    def next(self, pair: Pair, guess: Scene) -> Solution:
-        """Fit a pair from the scene of the one before."""
-        return self.refined(pair, self.adjusted(self.problem(pair, guess), guess).scene)
+    def next(self, pair: Pair, guess: Pattern) -> Solution:
+        """Fit a pair from the pattern of the one before."""
+        return self.refined(pair, self.adjusted(self.problem(pair, guess), guess).pattern)
 
-    def problem(self, pair: Pair, scene: Scene, scale: int = 1) -> Problem:
-        cells = pair.cells(scene, scale, bool(self.continuity))
+    def problem(self, pair: Pair, pattern: Pattern, scale: int = 1) -> Problem:
+        cells = pair.cells(pattern, scale, bool(self.continuity))
         return Problem(cells, pair.speed, self.smoothness)
 
-    def adjusted(self, problem: Problem, scene: Scene) -> Solution:
+    def adjusted(self, problem: Problem, pattern: Pattern) -> Solution:
         """Return the best fit with the same particles."""
-        return search(problem, scene, self.census, rounds=0)
+        return search(problem, pattern, self.census, rounds=0)
 
     def refined(
-        self, pair: Pair, scene: Scene, forecast: Forecast | None = None, changes: bool = True
+        self, pair: Pair, pattern: Pattern, forecast: Forecast | None = None, changes: bool = True
     ) -> Solution:
         """Linearise about a close fit and fit again. With `changes`, particles may come and go."""
-        if self.continuity is None and self._diverges(scene, pair):
-            self.continuity = pair.conserves_mass(scene)
-        problem = replace(self.problem(pair, scene), forecast=forecast)
-        solution = self._search(problem, scene, _WARM_ROUNDS * changes)
-        return replace(solution, scene=self._christened(solution.scene))
+        if self.continuity is None and self._diverges(pattern, pair):
+            self.continuity = pair.conserves_mass(pattern)
+        problem = replace(self.problem(pair, pattern), forecast=forecast)
+        solution = self._search(problem, pattern, _WARM_ROUNDS * changes)
+        return replace(solution, pattern=self._christened(solution.pattern))
 
-    def _search(self, problem: Problem, scene: Scene, rounds: int) -> Solution:
-        solution = search(problem, scene, self.census, rounds)
+    def _search(self, problem: Problem, pattern: Pattern, rounds: int) -> Solution:
+        solution = search(problem, pattern, self.census, rounds)
         # A transport that has been still must be able to start again.
         self.smoothness = min(solution.likeliest_smoothness(), 1e4 * problem.speed**-2)
         return solution
 
-    def _diverges(self, scene: Scene, pair: Pair) -> bool:
+    def _diverges(self, pattern: Pattern, pair: Pair) -> bool:
         points = pair.canvas.crop(pair.canvas.centres(pair.canvas.pixels))[:, ::4, ::4].flatten(1)
-        divergence = scene.curl_and_divergence(points.double())[1]
+        divergence = pattern.curl_and_divergence(points.double())[1]
         return float(divergence.abs().max()) * pair.duration > 0.01
 
-    def _christened(self, scene: Scene) -> Scene:
-        identities = list(scene.identities)
-        for row in scene.blobs[:, 2].abs().argsort(descending=True).tolist():
+    def _christened(self, pattern: Pattern) -> Pattern:
+        identities = list(pattern.identities)
+        for row in pattern.blobs[:, 2].abs().argsort(descending=True).tolist():
             if identities[row] == NEW:
                 identities[row], self.named = self.named, self.named + 1
-        return replace(scene, identities=tuple(identities))
+        return replace(pattern, identities=tuple(identities))

@@ -1,4 +1,4 @@
-"""Where a scene fits worst, and the mean shift that takes particles there."""
+"""Where a pattern fits worst, and the mean shift that takes particles there."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchassim.fields.blobs import LOG_RADIUS
 from torchassim.motion.particles.cells import Cells
 from torchassim.motion.particles.least_squares import Solution
-from torchassim.motion.particles.scene import KINDS
+from torchassim.motion.particles.pattern import KINDS
 
 _SHIFTS = 5
 
@@ -33,7 +33,7 @@ class ErrorMap:
         Unlike a particle, these have no far field, so each answers only to what is near it.
         """
         cells, grid = solution.problem.cells, solution.problem.cells.grid
-        cell, side = max(grid.spacing), math.sqrt(math.prod(solution.scene.basis.shape))
+        cell, side = max(grid.spacing), math.sqrt(math.prod(solution.pattern.basis.shape))
         count = max(1, 1 + math.floor(math.log(side / 8 / cell, 1.5)))
         widths = cell * 1.5 ** torch.arange(count, device=grid.device, dtype=torch.float32)
         blurs = torch.exp(-0.5 * widths[:, None, None] ** 2 * grid.k2)

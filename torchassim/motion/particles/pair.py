@@ -1,15 +1,15 @@
-"""A pair of frames, reduced to normal equations about a scene."""
+"""A pair of frames, reduced to normal equations about a pattern."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
-from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.particles.cells import Cells
-from torchassim.motion.particles.scene import Scene
+from torchassim.motion.particles.pattern import Pattern
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.brightness import Camera, NormalEquations, linearise
 from torchassim.observations.calibration import calibrate, coarse_widths, likeness
@@ -18,10 +18,8 @@ from torchassim.observations.contrast import standardise
 
 _MARGIN = 16
 _FINEST_SPACING, _MOST_CELLS = 6.0, 96**2
-_SMOOTHNESS, _WARPS, _ITERATIONS = 2.5, 2, 8
-"""Of the dense Horn-Schunck estimate, which need only be right to a fraction of a pixel."""
 _WORSE = (1.3, 2.0)
-"""Misfits of the scene over that of the dense estimate, from where it starts to yield to it."""
+"""Misfits of the pattern over that of the dense estimate, from where it starts to yield to it."""
 _LEAST_SPEED = 0.05
 
 
@@ -32,13 +30,20 @@ class Pair:
     particles may be far from that. So a dense estimate stands in wherever it aligns clearly better.
     """
 
-    def __init__(self, images: Tensor, duration: float, spacing: float | None) -> None:
+    def __init__(
+        self,
+        images: Tensor,
+        duration: float,
+        spacing: float | None,
+        dense: Callable[[Tensor], Tensor],
+    ) -> None:
+        """`dense` takes standardised images to a rough displacement (1, 2, y, x)."""
         self._images, contrast = standardise(images)
         self._level = float(images.double().nanmean().nan_to_num()) / contrast
         self.duration, self.canvas = duration, Canvas.around(self._images, _MARGIN)
         widest = math.sqrt(math.prod(self.canvas.frame) / _MOST_CELLS)
         self.grid = self.canvas.pixels.with_spacing(spacing or max(_FINEST_SPACING, widest))
-        self._dense = horn_schunck(self._images, _SMOOTHNESS, _WARPS, _ITERATIONS)
+        self._dense = dense(self._images)
         self._levels: dict[int, tuple[FramePairs, Tensor, Aligned]] = {}
 
     @property
@@ -46,8 +51,8 @@ class Pair:
         """The RMS of the velocity about its mean."""
         return max(float(self._dense.var((-2, -1)).sum().sqrt()), _LEAST_SPEED) / self.duration
 
-    def at_rest(self) -> Scene:
-        return Scene.at_rest(self._images)
+    def at_rest(self) -> Pattern:
+        return Pattern.at_rest(self._images)
 
     def scales(self) -> list[int]:
         """Return the levels of the pyramid that are fine enough for the cells, from the coarsest."""
@@ -60,26 +65,26 @@ class Pair:
         pairs, _, aligned = self._at(1)
         return likeness(aligned, pairs.grid) > 1
 
-    def cells(self, scene: Scene, scale: int, continuity: bool) -> Cells:
-        """Linearise the images, at `scale` pixels per cell, about a scene."""
+    def cells(self, pattern: Pattern, scale: int, continuity: bool) -> Cells:
+        """Linearise the images, at `scale` pixels per cell, about a pattern."""
         pixels, points = self._at(scale)[0].grid, self.canvas.centres(self.grid)
-        aligned, rest = self._aligned(scene, scale)
-        reference = scene.values(points.flatten(1).double(), 2 + continuity).view(
+        aligned, rest = self._aligned(pattern, scale)
+        reference = pattern.values(points.flatten(1).double(), 2 + continuity).view(
             -1, *points[0].shape
         )
         reference[:2] += resize(rest[0], self.grid.shape) / self.duration
         if continuity:
-            aligned = self._conserving(aligned, scene, scale)
+            aligned = self._conserving(aligned, pattern, scale)
         camera = self._camera(aligned, scale, continuity)
         data = linearise(aligned, camera, pixels, reference[None], self.grid)
         return self._cells_of(data, points)
 
-    def conserves_mass(self, scene: Scene) -> bool:
-        """Return whether the frames fade as the scene's divergence says, by more than half of it."""
-        pixels, aligned = self._at(1)[0].grid, self._aligned(scene, 1)[0]
+    def conserves_mass(self, pattern: Pattern) -> bool:
+        """Return whether the frames fade as the pattern's divergence says, by more than half of it."""
+        pixels, aligned = self._at(1)[0].grid, self._aligned(pattern, 1)[0]
         kept, faded = (
             pixels.power(part.difference_hat * pixels.gaussian(1.0)).sum()
-            for part in (aligned, self._conserving(aligned, scene, 1))
+            for part in (aligned, self._conserving(aligned, pattern, 1))
         )
         return bool(faded < 0.95 * kept)
 
@@ -91,36 +96,36 @@ class Pair:
             self._levels[scale] = pairs, dense, pairs.align(dense, slice(0, 1))
         return self._levels[scale]
 
-    def _aligned(self, scene: Scene, scale: int) -> tuple[Aligned, Tensor]:
-        """Return the aligned frames, and the displacement that they took beside the scene's."""
-        (pairs, dense, by_dense), scene = self._at(scale), scene.single()
+    def _aligned(self, pattern: Pattern, scale: int) -> tuple[Aligned, Tensor]:
+        """Return the aligned frames, and the displacement that they took beside the pattern's."""
+        (pairs, dense, by_dense), pattern = self._at(scale), pattern.single()
         pixels, points = pairs.grid, self.canvas.centres(self.grid).flatten(1)
         # Paths are traced from the cells only: the chord differs little from the tangent.
-        before, after = scene.path_ends(points, self.duration)
+        before, after = pattern.path_ends(points, self.duration)
         small = [
-            after - before - self.duration * scene.velocity(points),
+            after - before - self.duration * pattern.velocity(points),
             after + before - 2 * points,
         ]
         chord, bend = resize(torch.stack(small).unflatten(-1, self.grid.shape), pixels.shape).split(
             1
         )
-        tangent = scene.velocity(self.canvas.centres(pixels).flatten(1)).view_as(chord)
+        tangent = pattern.velocity(self.canvas.centres(pixels).flatten(1)).view_as(chord)
         displacement = self.duration * tangent + chord
-        by_scene = pairs.align(displacement, slice(0, 1), 4 * bend)
+        by_pattern = pairs.align(displacement, slice(0, 1), 4 * bend)
         own, other = (
             pixels.blur(pixels.to_physical(part.difference_hat).square(), 5.0 * scale)
-            for part in (by_scene, by_dense)
+            for part in (by_pattern, by_dense)
         )
         ratio = own / (other + 0.05 * other.mean() + 1e-12)
         share = ((ratio - _WORSE[0]) / (_WORSE[1] - _WORSE[0])).clamp(0, 1)
         rest = share[:, None] * (dense - displacement)
         if not share.any():
-            return by_scene, rest
+            return by_pattern, rest
         return pairs.align(displacement + rest, slice(0, 1), 4 * bend), rest
 
-    def _conserving(self, aligned: Aligned, scene: Scene, scale: int) -> Aligned:
+    def _conserving(self, aligned: Aligned, pattern: Pattern, scale: int) -> Aligned:
         pixels = self._at(scale)[0].grid
-        divergence = scene.single().curl_and_divergence(self.canvas.centres(pixels).flatten(1))[1]
+        divergence = pattern.single().curl_and_divergence(self.canvas.centres(pixels).flatten(1))[1]
         spreading = self.duration * divergence.view(1, *pixels.shape)
         return conserving(aligned, spreading, self._level, pixels)
 

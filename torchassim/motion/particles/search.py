@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torchassim.motion.particles.least_squares import Problem, Solution
 from torchassim.motion.particles.mean_shift import ErrorMap
-from torchassim.motion.particles.scene import KINDS, Scene
+from torchassim.motion.particles.pattern import KINDS, Pattern
 
 _SIGNIFICANT = 25.0
 """The log likelihood that a particle must gain. The best of all places gains about 10 on noise."""
@@ -22,31 +22,31 @@ class Census:
     """None leaves the number to the data."""
     most: int
 
-    def room(self, scene: Scene, kind: str) -> int:
+    def room(self, pattern: Pattern, kind: str) -> int:
         told = self.exactly[kind]
-        return (self.most if told is None else told) - len(scene.rows(kind))
+        return (self.most if told is None else told) - len(pattern.rows(kind))
 
 
-def weighed(problem: Problem, scene: Scene) -> tuple[Problem, float]:
-    """Return the problem with its images trusted as far as a scene fits them, and a particle's price.
+def weighed(problem: Problem, pattern: Pattern) -> tuple[Problem, float]:
+    """Return the problem with its images trusted as far as a pattern fits them, and a particle's price.
 
     What the particles cannot describe counts as more noise, as in a quasi-likelihood.
     """
     cells = problem.cells
-    misfit, expected = cells.misfit(scene.values(cells.points, cells.channels))
+    misfit, expected = cells.misfit(pattern.values(cells.points, cells.channels))
     excess = max(1.0, misfit / max(expected, 1.0))
     price = max(_SIGNIFICANT * min(excess, 2.0), _SHARE * misfit) / excess
     return replace(problem, cells=cells.weighted(1 / excess)), price
 
 
-def search(problem: Problem, scene: Scene, census: Census, rounds: int) -> Solution:
-    """Fit a scene, and change its particles for at most so many rounds."""
+def search(problem: Problem, pattern: Pattern, census: Census, rounds: int) -> Solution:
+    """Fit a pattern, and change its particles for at most so many rounds."""
     for turn in range(max(rounds, 1)):
-        trusted, price = weighed(problem, scene)
+        trusted, price = weighed(problem, pattern)
         if turn == 0 and price < _SIGNIFICANT:  # The guess may be poor, and not the model.
-            scene = trusted.solve(scene, _ITERATIONS).scene
-            trusted, price = weighed(problem, scene)
-        held = trusted.solve(scene, _ITERATIONS)
+            pattern = trusted.solve(pattern, _ITERATIONS).pattern
+            trusted, price = weighed(problem, pattern)
+        held = trusted.solve(pattern, _ITERATIONS)
         if not rounds:
             break
         held = _pruned(held, census, price)
@@ -54,41 +54,41 @@ def search(problem: Problem, scene: Scene, census: Census, rounds: int) -> Solut
         better = _grown(held, errors, census, price) or _moved(held, errors, price)
         if better is None:
             break
-        held, scene = better, better.scene
+        held, pattern = better, better.pattern
     return held
 
 
 def _grown(held: Solution, errors: ErrorMap, census: Census, price: float) -> Solution | None:
     """Return the fit with more particles, if they are worth their price or were asked for."""
-    scene, problem = held.scene, held.problem
-    most = 2 + len(scene) // 2
-    owed = {k: census.room(scene, k) * (census.exactly[k] is not None) for k in KINDS}
+    pattern, problem = held.pattern, held.problem
+    most = 2 + len(pattern) // 2
+    owed = {k: census.room(pattern, k) * (census.exactly[k] is not None) for k in KINDS}
     blobs, kinds = errors.seeds(owed, most, least=0.0)
     if kinds:
-        return problem.solve(scene.adding(blobs, kinds), _ITERATIONS)
-    room = {kind: census.room(scene, kind) for kind in KINDS}
+        return problem.solve(pattern.adding(blobs, kinds), _ITERATIONS)
+    room = {kind: census.room(pattern, kind) for kind in KINDS}
     blobs, kinds = errors.seeds(room, most, least=price / 2.5)
     if not kinds:
         return None
     # One step shows which seeds are worth the trouble of more.
-    sown = problem.solve(scene.adding(blobs, kinds), 1)
-    barren = [row for row in range(len(scene), len(sown.scene)) if sown.worth[row] < price / 2]
+    sown = problem.solve(pattern.adding(blobs, kinds), 1)
+    barren = [row for row in range(len(pattern), len(sown.pattern)) if sown.worth[row] < price / 2]
     if len(barren) == len(kinds):
         return None
-    tried = _pruned(problem.solve(sown.scene.without(barren), _ITERATIONS), census, price)
-    added = len(tried.scene) - len(scene)
+    tried = _pruned(problem.solve(sown.pattern.without(barren), _ITERATIONS), census, price)
+    added = len(tried.pattern) - len(pattern)
     return tried if held.cost - tried.cost > price * max(added, 1) else None
 
 
 def _pruned(solution: Solution, census: Census, price: float) -> Solution:
     """Take out particles that are not worth their price, the least first."""
-    while len(solution.scene):
-        scene, worth = solution.scene, solution.worth.tolist()
-        free = [row for row, kind in enumerate(scene.kinds) if census.exactly[kind] is None]
+    while len(solution.pattern):
+        pattern, worth = solution.pattern, solution.worth.tolist()
+        free = [row for row, kind in enumerate(pattern.kinds) if census.exactly[kind] is None]
         weak = sorted((row for row in free if worth[row] < price), key=worth.__getitem__)
         # Two particles that stand in for each other both look weak, so a batch may fail.
         for count in sorted({math.ceil(len(weak) / 2), min(len(weak), 1)} - {0}, reverse=True):
-            tried = solution.problem.solve(scene.without(weak[:count]), _ITERATIONS)
+            tried = solution.problem.solve(pattern.without(weak[:count]), _ITERATIONS)
             if tried.cost - solution.cost < price * count:
                 solution = tried
                 break
@@ -99,11 +99,11 @@ def _pruned(solution: Solution, census: Census, price: float) -> Solution:
 
 def _moved(held: Solution, errors: ErrorMap, price: float) -> Solution | None:
     """Return the fit with the least useful particles shifted to modes of the error, if it gains."""
-    scene = held.scene
-    if not len(scene) or errors.gains.max() < price / 2:
+    pattern = held.pattern
+    if not len(pattern) or errors.gains.max() < price / 2:
         return None
-    weakest = held.worth.argsort()[: math.ceil(len(scene) / 8)].tolist()
-    kinds = [scene.kinds[row] for row in weakest]
-    blobs = errors.climbed(scene.blobs[weakest], kinds, reach=2.0)
-    tried = held.problem.solve(scene.without(weakest).adding(blobs, kinds), _ITERATIONS)
+    weakest = held.worth.argsort()[: math.ceil(len(pattern) / 8)].tolist()
+    kinds = [pattern.kinds[row] for row in weakest]
+    blobs = errors.climbed(pattern.blobs[weakest], kinds, reach=2.0)
+    tried = held.problem.solve(pattern.without(weakest).adding(blobs, kinds), _ITERATIONS)
     return tried if held.cost - tried.cost > _SIGNIFICANT / 5 else None

@@ -22,7 +22,7 @@ NEW = -1
 
 
 @dataclass(frozen=True)
-class Scene:
+class Pattern:
     """In pixels and steps. The tensors may have a leading axis of samples."""
 
     blobs: Tensor
@@ -34,7 +34,7 @@ class Scene:
     basis: Polynomials
 
     @classmethod
-    def at_rest(cls, image: Tensor) -> "Scene":
+    def at_rest(cls, image: Tensor) -> "Pattern":
         blobs, transport = (image.new_zeros(s, dtype=torch.float64) for s in ((0, 4), (2, TERMS)))
         return cls(blobs, (), (), transport, Polynomials((image.shape[-2], image.shape[-1])))
 
@@ -47,7 +47,7 @@ class Scene:
     def of(self, kind: str) -> Tensor:
         return self.blobs[..., self.rows(kind), :]
 
-    def keeping(self, rows: Sequence[int]) -> "Scene":
+    def keeping(self, rows: Sequence[int]) -> "Pattern":
         return replace(
             self,
             blobs=self.blobs[..., list(rows), :],
@@ -55,10 +55,10 @@ class Scene:
             identities=tuple(self.identities[row] for row in rows),
         )
 
-    def without(self, rows: Sequence[int]) -> "Scene":
+    def without(self, rows: Sequence[int]) -> "Pattern":
         return self.keeping([row for row in range(len(self)) if row not in rows])
 
-    def adding(self, blobs: Tensor, kinds: Sequence[str]) -> "Scene":
+    def adding(self, blobs: Tensor, kinds: Sequence[str]) -> "Pattern":
         return replace(
             self,
             blobs=torch.cat([self.blobs, blobs], dim=-2),
@@ -70,7 +70,7 @@ class Scene:
         """Return all parameters: four for each particle, and then the transport's."""
         return torch.cat([self.blobs.flatten(-2), self.transport.flatten(-2)], dim=-1)
 
-    def with_vector(self, vector: Tensor) -> "Scene":
+    def with_vector(self, vector: Tensor) -> "Pattern":
         blobs, transport = vector.split([4 * len(self), 2 * TERMS], dim=-1)
         return replace(
             self,
@@ -78,8 +78,8 @@ class Scene:
             transport=transport.unflatten(-1, (2, TERMS)),
         )
 
-    def single(self) -> "Scene":
-        """Return the scene in single precision, which is enough for all but the fit."""
+    def single(self) -> "Pattern":
+        """Return the pattern in single precision, which is enough for all but the fit."""
         return self.with_vector(self.vector().float())
 
     def carrying(self, points: Tensor) -> Tensor:
@@ -118,8 +118,8 @@ class Scene:
     def dynamics(self) -> VortexDynamics:
         return VortexDynamics(self.carrying)
 
-    def advanced(self, duration: float) -> "Scene":
-        """Return the scene after a short time, by the mid-point rule. Sources stay where they are."""
+    def advanced(self, duration: float) -> "Pattern":
+        """Return the pattern after a short time, by the mid-point rule. Sources stay where they are."""
         blobs, vortices, drift = self.blobs.clone(), self.of(VORTEX), self.dynamics().drift
         blobs[self.rows(VORTEX)] += duration * drift(vortices + duration / 2 * drift(vortices))
         return replace(self, blobs=blobs)

@@ -1,0 +1,66 @@
+"""vortices.csv and sources.csv: the tables of particles in the user's units, row by row."""
+
+import csv
+from pathlib import Path
+
+import torch
+
+from torchassim.flow import Flow, tables
+from torchassim.io.units import Units
+from torchassim.tables import STRENGTHS, Table, table_of
+
+
+def in_units(name: str, table: Table, units: Units) -> Table:
+    """Convert a table from a method's pixels and frames.
+
+    Places and times are those of the result's coordinates. Sizes are true lengths. A circulation
+    changes sign where the user's axes are mirrored, as the vorticity does.
+    """
+    points, strength = torch.stack([table["x"], table["y"]], dim=1), STRENGTHS[name]
+    places, area = units.locate(points), torch.linalg.det(units.jacobian_at(points))
+    variance = torch.zeros_like(places)
+    for step, column in zip(torch.eye(2).to(points), ("x_std", "y_std"), strict=True):
+        slope = units.locate(points + step / 2) - units.locate(points - step / 2)
+        variance += (slope * table[column][:, None]).square()
+    return table | {
+        "time": units.times(table["time"]),
+        **dict(zip(("x", "y"), places.T, strict=True)),
+        **dict(zip(("x_std", "y_std"), variance.sqrt().T, strict=True)),
+        **{column: table[column] * area.abs().sqrt() for column in ("radius", "radius_std")},
+        strength: table[strength] * (area if name == "vortices" else area.abs()) / units.seconds,
+        f"{strength}_std": table[f"{strength}_std"] * area.abs() / units.seconds,
+    }
+
+
+class TableWriter:
+    """Appends to files of other names until `finish`, so that a part never passes for a whole."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._begun = folder, set[str]()
+
+    def append(self, flow: Flow) -> None:
+        for name, table in tables(flow).items():
+            with self._partial(name).open("a" if name in self._begun else "w", newline="") as file:
+                writer = csv.writer(file, lineterminator="\n")
+                if name not in self._begun:
+                    writer.writerow(table)
+                for time, *row in zip(*(column.tolist() for column in table.values()), strict=True):
+                    writer.writerow([f"{time:.17g}", *(f"{value:.9g}" for value in row)])
+            self._begun.add(name)
+
+    def finish(self) -> None:
+        """Name the files, and remove the tables of an earlier result that this one replaces."""
+        for name in STRENGTHS:
+            path = self._folder / f"{name}.csv"
+            if name in self._begun:
+                self._partial(name).replace(path)
+            elif path.is_file() and _is_ours(path, name):
+                path.unlink()
+
+    def _partial(self, name: str) -> Path:
+        return self._folder / f"{name}.csv.partial"
+
+
+def _is_ours(path: Path, name: str) -> bool:
+    with path.open("rb") as file:
+        return file.readline(1000).strip() == ",".join(table_of(name, [])).encode()

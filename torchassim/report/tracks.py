@@ -1,0 +1,27 @@
+"""The tracks of vortices, drawn over a panel whose coordinates are a method's pixels."""
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+from matplotlib.patheffects import withStroke
+
+from torchassim.tables import Table
+
+_LABELLED = 15
+
+
+def draw_tracks(axes: Axes, vortices: Table, time: float) -> None:
+    """Draw every track, and the core and identity of each vortex at one time."""
+    outlined = [withStroke(linewidth=2.6, foreground="white")]
+    style = {"color": "black", "path_effects": outlined, "clip_on": True}
+    axes.autoscale(False)
+    for name in vortices["id"].unique().tolist():
+        x, y = (vortices[axis][vortices["id"] == name].numpy() for axis in "xy")
+        axes.plot(x, y, linewidth=1.1, marker="o", markersize=2.5, markevery=[-1], **style)
+    now = torch.nonzero(vortices["time"] == time)[:, 0]
+    for rank, row in enumerate(now[vortices["circulation"][now].abs().argsort(descending=True)]):
+        x, y, radius = (float(vortices[column][row]) for column in ("x", "y", "radius"))
+        axes.add_patch(Circle((x, y), radius, fill=False, color="0.25", linewidth=0.6, ls="--"))
+        if rank < _LABELLED:
+            label = str(int(vortices["id"][row]))
+            axes.annotate(label, (x, y), (4, 4), textcoords="offset points", size=8, **style)
