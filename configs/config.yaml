@@ -39,6 +39,8 @@ simulation:
   frames: 8
   speed: 1.5
   noise: 3.0
+  vortices: 5
+  random_walk: 0.2
 
 hydra:
   # The command makes the result folder, and .hydra/ in it, once the input has passed its checks.
@@ -58,6 +60,7 @@ hydra:
         torchassim                                  a simulated flow, scored against its truth
         torchassim input=frames/ output=result/     your frames; nothing else needs setting
         torchassim input=frames/ method=wenkf       a filter, with error bars
+        torchassim input=frames/ method=pf          follow each vortex, into vortices.csv
         torchassim experiment=beyou_turbulence      a paper's comparison, as figures and a table
         torchassim --multirun input=run1,run2 method=4dvar,horn_schunck
 

@@ -76,8 +76,9 @@ def _run(config: DictConfig, sweep: bool) -> None:
         ("overrides", runtime.overrides.task),
     ):
         OmegaConf.save(part, folder / ".hydra" / f"{name}.yaml")
-    if job.compared:
-        print(f"{write_comparison(job, folder)}\nWrote the table and the figures to {folder}")
+    if job.experiment is not None:
+        table = write_comparison(job, job.experiment, folder)
+        print(f"{table}\nWrote the table and the figures to {folder}")
     else:
         _print_summary(write_results(job, folder, runtime.runtime.choices["method"]), folder)
 

@@ -6,6 +6,7 @@ defaults:
 experiment:
   _target_: torchassim.experiments.beyou.BeyouTurbulence
   settled: 10
+  seeds: 1
 
 simulation:
   height: 192

@@ -2,40 +2,123 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchassim.analysis.scores import mean_square, vorticity_by_differences
-from torchassim.flow import Flow
+from torchassim.analysis.scores import (
+    mean_square,
+    nearest_vortices,
+    reconstruction_error,
+    vorticity_by_differences,
+)
+from torchassim.flow import Flow, records
+from torchassim.frames import Frames
+from torchassim.tables import Table, during, joined
 
-COLUMNS = ("velocity error", "vorticity error", "spread")
+VELOCITY, VORTICITY, SPREAD = "velocity error", "vorticity error", "spread"
+CENTRES, RECONSTRUCTION = "centre error", "reconstruction error"
+UNITS = {
+    VELOCITY: "pixels per frame",
+    VORTICITY: "per frame",
+    SPREAD: "pixels per frame",
+    CENTRES: "pixels",
+    RECONSTRUCTION: "grey levels",
+}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What a method is scored against."""
+
+    frames: Frames
+    truth: Mapping[Any, Tensor]
+    vortices: Table | None = None
+
+    def times(self, columns: Sequence[str]) -> list[float]:
+        """Return the times at which these columns can be scored."""
+        if RECONSTRUCTION in columns:
+            return [] if self.frames.paired else list(self.frames.times[:-1])
+        known = self.vortices is not None or CENTRES not in columns
+        return [time for time in self.frames.record_times if time in self.truth and known]
+
+    def score(self, record: Flow, column: str) -> float:
+        """Return one of `UNITS` for a flow of one record, or NaN if the method does not give it."""
+        now, std = record.time.item(), record.velocity_std
+        measures: dict[str, Callable[[], float]] = {
+            VELOCITY: lambda: _rms(record.velocity[0] - self.truth[now]),
+            VORTICITY: lambda: _rms(
+                vorticity_by_differences(record.velocity[0] - self.truth[now])[None]
+            ),
+            SPREAD: lambda: math.nan if std is None else _rms(std[0]),
+            CENTRES: lambda: self._centre_error(record),
+            RECONSTRUCTION: lambda: self._reconstruction_error(record),
+        }
+        return measures[column]()
+
+    def _centre_error(self, record: Flow) -> float:
+        if record.vortices is None or self.vortices is None:
+            return math.nan
+        true = during(self.vortices, record.time)
+        found = nearest_vortices(record.vortices, true)
+        return float(sum((found[axis] - true[axis]).square().mean() for axis in "xy") ** 0.5)
+
+    def _reconstruction_error(self, record: Flow) -> float:
+        index, times = self.frames.record_at(record.time.item()), self.frames.times
+        displacement = record.velocity[0] * (times[index + 1] - times[index])
+        return reconstruction_error(self.frames.load(index, index + 2).cpu(), displacement)
 
 
 @dataclass(frozen=True)
 class Entry:
-    scores: dict[int, tuple[float, float, float]]
-    """The RMS of each of `COLUMNS`, for the frames that have a truth. No spread is NaN."""
-    pictured: Tensor
-    """The velocity at one frame."""
+    """One run."""
+
+    scores: Tensor
+    """(time, column)."""
+    pictured: Flow
+    """One record."""
+    vortices: Table | None
     cpu_seconds: float
     """Per frame."""
 
     @classmethod
-    def of(cls, pieces: Iterable[Flow], truth: Mapping[int, Tensor], pictured: int) -> "Entry":
+    def of(
+        cls, pieces: Iterable[Flow], reference: Reference, columns: Sequence[str], pictured: float
+    ) -> "Entry":
         """Score and time a method while it yields its pieces."""
-        scores, count, start = {}, 0, time.process_time()
+        scores, tracks, start = [], [], time.process_time()
+        scored = set(reference.times(columns))
         for piece in pieces:
-            count += len(piece.time)
+            tracks += [] if piece.vortices is None else [piece.vortices]
             for index, frame in enumerate(piece.time.tolist()):
+                record = records(piece, slice(index, index + 1))
                 if frame == pictured:
-                    kept = piece.velocity[index]
-                if frame in truth:
-                    error, std = piece.velocity[index] - truth[frame], piece.velocity_std
-                    scores[frame] = (
-                        mean_square(error) ** 0.5,
-                        mean_square(vorticity_by_differences(error)[None]) ** 0.5,
-                        math.nan if std is None else mean_square(std[index]) ** 0.5,
-                    )
-        return cls(scores, kept, (time.process_time() - start) / count)
+                    kept = record
+                if frame in scored:
+                    scores.append([reference.score(record, column) for column in columns])
+        seconds = (time.process_time() - start) / len(reference.frames.record_times)
+        return cls(torch.tensor(scores), kept, joined(tracks) if tracks else None, seconds)
+
+
+@dataclass(frozen=True)
+class Results:
+    """The runs of each method, one for each seed."""
+
+    runs: Mapping[str, Sequence[Entry]]
+    reference: Reference
+    columns: Sequence[str]
+
+    @property
+    def times(self) -> list[float]:
+        return self.reference.times(self.columns)
+
+    def scores(self, name: str) -> Tensor:
+        """Return (run, time, column)."""
+        return torch.stack([entry.scores for entry in self.runs[name]])
+
+
+def _rms(vectors: Tensor) -> float:
+    return math.sqrt(mean_square(vectors))

@@ -5,7 +5,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+
+from torchassim.fields.warp import sample
+from torchassim.tables import Table
 
 BORDER = 8
 
@@ -21,6 +25,28 @@ def mean_square(vectors: Tensor) -> float:
 def vorticity_by_differences(velocity: Tensor) -> Tensor:
     """Return ∂v/∂x - ∂u/∂y of (2, y, x), so that a truth and an estimate are treated alike."""
     return torch.gradient(velocity[1], dim=1)[0] - torch.gradient(velocity[0], dim=0)[0]
+
+
+def reconstruction_error(images: Tensor, displacement: Tensor) -> float:
+    """Return the mean of |I₁(x + w) - I₀(x)|, where both images (2, y, x) show something."""
+    first, second = F.pad(images, (1, 1, 1, 1), value=torch.nan).float()
+    moved = sample(second[None, None], F.pad(displacement.nan_to_num(), (1, 1, 1, 1))[None])
+    return float((moved[0, 0] - first).abs().nanmean())
+
+
+def nearest_vortices(found: Table, true: Table) -> Table:
+    """Return, for each true vortex, the nearest one of the same time and sign, or NaN."""
+    rows = []
+    for time, x, y, circulation in zip(
+        *(true[c] for c in ("time", "x", "y", "circulation")), strict=True
+    ):
+        alike = (found["time"] == time) & (found["circulation"] * circulation > 0)
+        distance = torch.where(alike, torch.hypot(found["x"] - x, found["y"] - y), torch.inf)
+        rows.append(int(distance.argmin()) if alike.any() else -1)
+    return {
+        name: F.pad(values.double(), (0, 1), value=torch.nan)[rows]
+        for name, values in found.items()
+    }
 
 
 class ErrorScore:

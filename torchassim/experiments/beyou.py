@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from torchassim.errors import InputError, require_integer
+from torchassim.experiments.base import Comparison, configured_as
 from torchassim.methods.base import Method
 from torchassim.methods.filters.ensemble_kalman import WEnKF
 from torchassim.methods.two_frame import StochasticLucasKanade
@@ -10,15 +10,11 @@ from torchassim.methods.variational.four_d_var import FourDVar
 
 
 @dataclass(frozen=True)
-class BeyouTurbulence:
+class BeyouTurbulence(Comparison):
     settled: int = 10
 
-    def __post_init__(self) -> None:
-        require_integer("experiment.settled", self.settled, 0)
-
     def methods(self, configured: Method) -> dict[str, Method]:
-        if not isinstance(configured, WEnKF):
-            raise InputError("This experiment runs its own set of methods. Leave out method=.")
+        configured = configured_as(WEnKF, configured)
         return {
             "SLK": StochasticLucasKanade(),
             "WEnKF, 1 level": replace(configured, levels=1),

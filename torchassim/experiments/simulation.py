@@ -9,7 +9,9 @@ from torch import Tensor
 from torchassim.errors import require, require_integer, require_number
 from torchassim.experiments import flows
 from torchassim.experiments.tracers import Dye, Particles, Tracer
+from torchassim.experiments.vortices import Vortices
 from torchassim.fields.canvas import Canvas
+from torchassim.tables import Table, table_of
 
 _LONGEST_MOVE = 0.75
 """Pixels that a tracer moves, at the typical speed, while the velocity is held."""
@@ -24,6 +26,8 @@ class Filmed:
     velocity: Tensor
     """(time, 2, y, x), NaN where there is no fluid."""
     fluid: Tensor
+    vortices: Table | None = None
+    """Those in view, if the flow is made of vortices."""
 
 
 @dataclass(frozen=True)
@@ -31,25 +35,29 @@ class Simulation:
     """A camera that looks at the middle of a larger flow, so that fluid enters and leaves."""
 
     flow: str = "turbulence"
-    """`turbulence`, or one of the steady `shear_layer`, `cylinder` and `source`."""
+    """`turbulence`, `vortices`, or one of the steady `shear_layer`, `cylinder` and `source`."""
     tracer: str = "particles"
     """`particles` or `dye`."""
     height: int = 128
     width: int = 128
     frames: int = 8
     speed: float = 1.5
-    """Pixels per frame: the RMS of the eddies, the speed of the stream, or the peak outflow."""
+    """Pixels per frame: the RMS of the eddies, the speed of the stream, or the peak speed."""
     noise: float = 3.0
     """Standard deviation of the camera's noise, in grey levels."""
+    vortices: int = 5
+    """How many there are, in the flow `vortices`."""
+    random_walk: float = 0.2
+    """How far each strays in one frame, along x and along y, in pixels."""
 
     def __post_init__(self) -> None:
-        names = ["turbulence", *flows.STEADY_FLOWS]
+        names = ["turbulence", "vortices", *flows.STEADY_FLOWS]
         require(self.flow in names, "simulation.flow", self.flow, f"one of {', '.join(names)}")
         tracers = ("particles", "dye")
         require(self.tracer in tracers, "simulation.tracer", self.tracer, " or ".join(tracers))
-        for key, least in (("height", 24), ("width", 24), ("frames", 2)):
+        for key, least in (("height", 24), ("width", 24), ("frames", 2), ("vortices", 1)):
             require_integer(f"simulation.{key}", getattr(self, key), least)
-        for key in ("speed", "noise"):
+        for key in ("speed", "noise", "random_walk"):
             require(getattr(self, key) is not None, f"simulation.{key}", None, "a number")
             require_number(f"simulation.{key}", getattr(self, key), 0)
 
@@ -57,16 +65,13 @@ class Simulation:
         view = torch.empty(self.height, self.width, device=generator.device)
         canvas = Canvas.around(view, max(32, max(view.shape) // 4, math.ceil(4 * self.speed)))
         pixels, side = canvas.pixels, min(view.shape)
-        flow: flows.TrueFlow = (
-            flows.Turbulence(pixels, self.speed, generator)
-            if self.flow == "turbulence"
-            else flows.steady(self.flow, pixels, side, self.speed)
-        )
+        flow = self._true_flow(canvas, generator)
         tracer: Tracer = (Dye if self.tracer == "dye" else Particles)(pixels, generator)
         if self.tracer == "dye":
             self._advance(flow, tracer, _STIRRING / max(self.speed, 0.5))
-        pictures, velocities = [], []
-        for _ in range(self.frames):
+        pictures, velocities, rows = [], [], []
+        for time in range(self.frames):
+            rows += flow.rows(time) if isinstance(flow, Vortices) else []
             pictures.append(canvas.crop(tracer.image()))
             velocities.append(canvas.crop(flow.velocity()))
             self._advance(flow, tracer, 1.0)
@@ -76,7 +81,16 @@ class Simulation:
         light = 10 + 235 * torch.stack(pictures) * fluid
         noise = self.noise * torch.randn(light.shape, generator=generator, device=light.device)
         velocity = torch.where(fluid, torch.stack(velocities), torch.nan)
-        return Filmed((light + noise).round().clamp(0, 255), velocity, fluid)
+        inside = [r for r in rows if 0 <= r[2] <= self.width - 1 and 0 <= r[3] <= self.height - 1]
+        vortices = table_of("vortices", inside) if rows else None
+        return Filmed((light + noise).round().clamp(0, 255), velocity, fluid, vortices)
+
+    def _true_flow(self, canvas: Canvas, generator: torch.Generator) -> flows.TrueFlow:
+        if self.flow == "turbulence":
+            return flows.Turbulence(canvas.pixels, self.speed, generator)
+        if self.flow == "vortices":
+            return Vortices(canvas, self.vortices, self.speed, self.random_walk, generator)
+        return flows.steady(self.flow, canvas.pixels, min(canvas.frame), self.speed)
 
     def _advance(self, flow: flows.TrueFlow, tracer: Tracer, duration: float) -> None:
         steps = max(1, math.ceil(duration * self.speed / _LONGEST_MOVE))

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 X, Y, STRENGTH, LOG_RADIUS = range(4)
+PEAK = 0.1016
+"""A blob's greatest speed, over its strength divided by its radius."""
 
 _AT_ONCE = {"cpu": 2**18, "other": 2**24}
 """Pairs of a blob and a point in one chunk: what stays in a CPU's cache, or keeps a GPU busy."""
@@ -70,7 +72,7 @@ def _geometry(points: Tensor, blobs: Tensor) -> tuple[Tensor, Tensor, Tensor, Te
 
 
 def _decay(s: Tensor) -> Tensor:
-    """Return exp(-s). On a CPU, base 2 is several times faster, and subnormal results far slower."""
+    """Return exp(-s). On a CPU, base 2 is several times faster, and subnormals far slower."""
     return torch.exp2(s.clamp_max(45).mul_(-1 / math.log(2)))
 
 

@@ -2,71 +2,119 @@
 
 import csv
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
-from torch import Tensor
 
-from torchassim.analysis.comparison import COLUMNS, Entry
-from torchassim.analysis.scores import vorticity_by_differences
+from torchassim.analysis.comparison import SPREAD, UNITS, VELOCITY, Results
+from torchassim.analysis.scores import nearest_vortices, vorticity_by_differences
 from torchassim.report.picture import SIGNED_COLOURS, colour_limit
+from torchassim.report.tracks import draw_tracks
+from torchassim.tables import Table
 
 
-def draw_errors(entries: Mapping[str, Entry], path: Path) -> None:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    velocity, vorticity = np.asarray(figure.subplots(1, 2))
-    for index, (name, entry) in enumerate(entries.items()):
-        frames, scores, colour = list(entry.scores), np.array([*entry.scores.values()]), f"C{index}"
-        velocity.plot(frames, scores[:, 0], color=colour, label=name)
-        velocity.plot(frames, scores[:, 2], color=colour, linestyle=":")
-        vorticity.plot(frames, scores[:, 1], color=colour)
-    velocity.set(title="velocity (dotted: spread)", ylabel="RMS error (pixels per frame)")
-    vorticity.set(title="vorticity", ylabel="RMS error (per frame)")
-    for axes in (velocity, vorticity):
-        axes.set(xlabel="frame", yscale="log")
-        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5)), minor_formatter=NullFormatter())
-        axes.yaxis.set_major_formatter("{x:g}")
+def draw_errors(results: Results, path: Path) -> None:
+    """Draw each score over time: the mean of the runs, in a band of their range."""
+    drawn = [column for column in results.columns if column != SPREAD]
+    figure = Figure(figsize=(max(11, 4.6 * len(drawn)), 4.6), layout="constrained")
+    for axes, column in zip(np.ravel(figure.subplots(1, len(drawn))), drawn, strict=True):
+        with_spread = column == VELOCITY and SPREAD in results.columns
+        for index, name in enumerate(results.runs):
+            scores = dict(zip(results.columns, results.scores(name).unbind(-1), strict=True))
+            runs, colour = scores[column], f"C{index}"
+            axes.plot(results.times, runs.mean(0), ".-", markersize=3, color=colour, label=name)
+            axes.fill_between(results.times, runs.amin(0), runs.amax(0), color=colour, alpha=0.2)
+            if with_spread:
+                axes.plot(results.times, scores[SPREAD].mean(0), color=colour, linestyle=":")
+        axes.set(title=column + " (dotted: spread)" * with_spread, ylabel=UNITS[column])
+        axes.set(xlabel="frame")
+        low, high = axes.dataLim.intervaly
+        if high > 3 * low > 0:
+            axes.set(yscale="log")
+            axes.yaxis.set(
+                major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter()
+            )
+            axes.yaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=len(entries), frameon=False)
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path, dpi=110)
 
 
-def draw_vorticities(entries: Mapping[str, Entry], truth: Tensor, frame: int, path: Path) -> None:
-    velocities = {"truth": truth} | {name: entry.pictured for name, entry in entries.items()}
-    limit, rows = colour_limit(vorticity_by_differences(truth)), math.ceil(len(velocities) / 3)
-    figure = Figure(figsize=(11, 3.4 * rows), layout="compressed")
-    figure.suptitle(f"vorticity at frame {frame} (red turns clockwise)")
-    for index, (name, velocity) in enumerate(velocities.items(), start=1):
-        axes = figure.add_subplot(rows, 3, index)
+def draw_vorticities(results: Results, frame: float, path: Path) -> None:
+    """Draw the first run of each method at one frame, with its tracks, beside any truth."""
+    reference = results.reference
+    shown = {
+        name: (run[0].pictured.velocity[0], run[0].vortices) for name, run in results.runs.items()
+    }
+    if frame in reference.truth:
+        shown = {"truth": (reference.truth[frame], reference.vortices)} | shown
+    limit = colour_limit(vorticity_by_differences(next(iter(shown.values()))[0]))
+    across = min(len(shown), 3 + (len(shown) > 6))
+    down = math.ceil(len(shown) / across)
+    figure = Figure(figsize=(12, 11 / across * down + 0.5), layout="compressed")
+    figure.suptitle(f"vorticity at frame {frame:g} (red turns clockwise)")
+    for index, (name, (velocity, vortices)) in enumerate(shown.items(), start=1):
+        axes = figure.add_subplot(down, across, index)
         vorticity = vorticity_by_differences(velocity).numpy(force=True)
-        shown = axes.imshow(vorticity, cmap=SIGNED_COLOURS, vmin=-limit, vmax=limit)
+        image = axes.imshow(vorticity, cmap=SIGNED_COLOURS, vmin=-limit, vmax=limit)
+        if vortices is not None:
+            draw_tracks(axes, vortices, frame)
         axes.set(title=name, xlabel="x (pixels)", ylabel="y (pixels)", facecolor="0.6")
         axes.label_outer()
-    figure.colorbar(shown, ax=figure.axes, label="per frame", shrink=0.7)
+    figure.colorbar(image, ax=figure.axes, label="per frame", shrink=0.7)
     figure.savefig(path, dpi=110)
 
 
-def markdown_table(entries: Mapping[str, Entry], frames: Sequence[int]) -> str:
-    """Return the RMS of each column over some frames."""
-    rows = [["method", *COLUMNS, "CPU s per frame"], ["---"] * (len(COLUMNS) + 2)]
-    for name, entry in entries.items():
-        rms = torch.tensor([entry.scores[frame] for frame in frames]).square().nanmean(0).sqrt()
-        rows.append([name, *(_text(x, ".4f") for x in rms.tolist()), f"{entry.cpu_seconds:.2f}"])
-    units = "Velocity and spread are in pixels per frame, and vorticity is per frame."
+def draw_coordinates(results: Results, true: Table, path: Path) -> None:
+    """Draw x and y of each true vortex over time, and of the nearest vortex in each run."""
+    names = true["id"].unique().tolist()[:8]
+    figure = Figure(figsize=(max(11, 3.2 * len(names)), 6.5), layout="constrained")
+    panels = np.reshape(figure.subplots(2, len(names), sharex=True), (2, -1))
+    for pair, identity in zip(panels.T, names, strict=True):
+        own = {column: values[true["id"] == identity] for column, values in true.items()}
+        for index, (name, runs) in enumerate(results.runs.items()):
+            found = [
+                nearest_vortices(run.vortices, own) for run in runs if run.vortices is not None
+            ]
+            for axes, axis in zip(pair, "xy", strict=True):
+                for number, track in enumerate(found):
+                    label = None if number else name
+                    axes.plot(own["time"], track[axis], color=f"C{index}", lw=0.8, label=label)
+        for axes, axis in zip(pair, "xy", strict=True):
+            axes.plot(own["time"], own[axis], "k:", label="truth")
+            axes.set(title=f"{axis} of vortex {identity}", xlabel="frame", ylabel="pixels")
+    handles, labels = panels[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=7, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def markdown_table(results: Results, frames: Sequence[float]) -> str:
+    """Return the RMS of each column over some frames and all runs."""
+    chosen = [results.times.index(frame) for frame in frames]
+    rows = [["method", *results.columns, "CPU s per frame"], ["---"] * (len(results.columns) + 2)]
+    for name, runs in results.runs.items():
+        rms = results.scores(name)[:, chosen].square().nanmean((0, 1)).sqrt().tolist()
+        seconds = torch.tensor([entry.cpu_seconds for entry in runs]).mean()
+        rows.append([name, *(_text(value, ".4f") for value in rms), f"{seconds:.2f}"])
+    seeds = f", and {len(runs)} seeds" * (len(runs) > 1)
+    units = "; ".join(f"{column}: {UNITS[column]}" for column in results.columns)
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    return f"RMS over frames {frames[0]} to {frames[-1]}. {units}\n\n{table}"
+    return f"RMS over frames {frames[0]:g} to {frames[-1]:g}{seeds}. Units of {units}.\n\n{table}"
 
 
-def write_csv(entries: Mapping[str, Entry], path: Path) -> None:
+def write_csv(results: Results, path: Path) -> None:
+    """Write each score at each frame: the RMS over the runs."""
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(["method", "frame", *COLUMNS])
-        for name, entry in entries.items():
-            for frame, values in entry.scores.items():
+        writer.writerow(["method", "frame", *results.columns])
+        for name in results.runs:
+            scores = results.scores(name).square().mean(0).sqrt().tolist()
+            for frame, values in zip(results.times, scores, strict=True):
                 writer.writerow([name, frame, *(_text(value, ".6g") for value in values)])
 
 

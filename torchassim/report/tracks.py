@@ -1,5 +1,7 @@
 """The tracks of vortices, drawn over a panel whose coordinates are a method's pixels."""
 
+from typing import Any
+
 import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
@@ -13,11 +15,11 @@ _LABELLED = 15
 def draw_tracks(axes: Axes, vortices: Table, time: float) -> None:
     """Draw every track, and the core and identity of each vortex at one time."""
     outlined = [withStroke(linewidth=2.6, foreground="white")]
-    style = {"color": "black", "path_effects": outlined, "clip_on": True}
+    style: dict[str, Any] = {"color": "black", "path_effects": outlined, "clip_on": True}
     axes.autoscale(False)
     for name in vortices["id"].unique().tolist():
-        x, y = (vortices[axis][vortices["id"] == name].numpy() for axis in "xy")
-        axes.plot(x, y, linewidth=1.1, marker="o", markersize=2.5, markevery=[-1], **style)
+        track = (vortices[axis][vortices["id"] == name].numpy() for axis in "xy")
+        axes.plot(*track, linewidth=1.1, marker="o", markersize=2.5, markevery=[-1], **style)
     now = torch.nonzero(vortices["time"] == time)[:, 0]
     for rank, row in enumerate(now[vortices["circulation"][now].abs().argsort(descending=True)]):
         x, y, radius = (float(vortices[column][row]) for column in ("x", "y", "radius"))

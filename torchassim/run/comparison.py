@@ -3,8 +3,11 @@
 import logging
 from pathlib import Path
 
-from torchassim.analysis.comparison import Entry
-from torchassim.report.comparison import draw_errors, draw_vorticities, markdown_table, write_csv
+import torch
+
+from torchassim.analysis.comparison import Entry, Results
+from torchassim.experiments.base import Comparison
+from torchassim.report import comparison as report
 from torchassim.report.progress import ProgressBar
 from torchassim.run import folder as layout
 from torchassim.run.api import stream
@@ -13,17 +16,25 @@ from torchassim.run.job import Job
 log = logging.getLogger(__name__)
 
 
-def write_comparison(job: Job, folder: Path) -> str:
+def write_comparison(job: Job, experiment: Comparison, folder: Path) -> str:
     """Write the scores, the figures and the table into a prepared folder. Return the table."""
-    pictured, entries = job.tabled[len(job.tabled) // 2], {}
-    for name, method in job.compared.items():
-        log.info("Running %s.", name)
-        with ProgressBar(len(job.frames)) as bar:
-            pieces = stream(job.frames, method, bar, job.generator.clone_state())
-            entries[name] = Entry.of(pieces, job.truth, pictured)
-    write_csv(entries, folder / "errors.csv")
-    draw_errors(entries, folder / "errors.png")
-    draw_vorticities(entries, job.truth[pictured], pictured, folder / "vorticity.png")
-    table = markdown_table(entries, job.tabled)
+    reference, columns = job.reference, experiment.columns
+    tabled = job.tabled(experiment)
+    pictured, runs = tabled[len(tabled) // 2], dict[str, list[Entry]]()
+    for name, method in experiment.methods(job.method).items():
+        for repeat in range(experiment.seeds):
+            log.info("Running %s%s.", name, f", seed {repeat + 1}" * (experiment.seeds > 1))
+            seed = (job.generator.initial_seed() + repeat) % 2**64
+            generator = torch.Generator(job.generator.device).manual_seed(seed)
+            with ProgressBar(len(job.frames)) as bar:
+                pieces = stream(job.frames, method, bar, generator)
+                runs.setdefault(name, []).append(Entry.of(pieces, reference, columns, pictured))
+    results = Results(runs, reference, columns)
+    report.write_csv(results, folder / "errors.csv")
+    report.draw_errors(results, folder / "errors.png")
+    report.draw_vorticities(results, pictured, folder / "vorticity.png")
+    if reference.vortices is not None and len(reference.vortices["id"]):
+        report.draw_coordinates(results, reference.vortices, folder / "coordinates.png")
+    table = report.markdown_table(results, tabled)
     (folder / layout.TABLE).write_text(table)
     return table

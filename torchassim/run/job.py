@@ -1,8 +1,8 @@
 """One run of the command, with its input and settings checked before anything is written."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
@@ -11,6 +11,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
+from torchassim.analysis.comparison import CENTRES, RECONSTRUCTION, Reference
 from torchassim.errors import InputError, require
 from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
@@ -28,38 +29,54 @@ class Job:
     config: DictConfig
     method: Method
     generator: torch.Generator
-    frames: Frames
-    truth: Mapping[Any, Tensor]
-    """By the time of each record, in pixels and frames."""
-    compared: Mapping[str, Method] = field(default_factory=dict)
-    """The methods of an experiment, if one was asked for."""
-    tabled: Sequence[Any] = ()
-    """The frames that its table scores."""
+    reference: Reference
+    experiment: Comparison | None = None
+
+    @property
+    def frames(self) -> Frames:
+        return self.reference.frames
+
+    @property
+    def truth(self) -> Mapping[Any, Tensor]:
+        """By the time of each record, in pixels and frames."""
+        return self.reference.truth
 
     @classmethod
     def from_config(cls, config: DictConfig) -> "Job":
         method = instantiate(config.method, _convert_="object")
         generator = seeded_generator(config.device, config.seed)
         if "experiment" not in config:
-            return cls(config, method, generator, *_frames_and_truth(config))
+            return cls(config, method, generator, _reference(config))
         experiment: Comparison = instantiate(config.experiment, _convert_="object")
-        compared = experiment.methods(method)
-        frames, truth = _frames_and_truth(config)
-        tabled = [time for time in frames.record_times[experiment.settled :] if time in truth]
-        if not tabled:
+        experiment.methods(method)
+        job = cls(config, method, generator, _reference(config), experiment)
+        job.tabled(experiment)
+        return job
+
+    def tabled(self, experiment: Comparison) -> list[float]:
+        """Return the frames that an experiment's table scores."""
+        settled = set(self.frames.record_times[experiment.settled :])
+        if tabled := [time for time in self.reference.times(experiment.columns) if time in settled]:
+            return tabled
+        if CENTRES in experiment.columns and self.reference.vortices is None:
             raise InputError(
-                f"This experiment needs a truth after the first {experiment.settled} frames. "
-                "Give more frames, or a truth, or lower experiment.settled."
+                "This experiment needs the true vortices, which only simulation.flow=vortices has. "
+                "For your own frames, use experiment=cuzol_reconstruction."
             )
-        return cls(config, method, generator, frames, truth, compared, tabled)
+        needed = "consecutive frames" if RECONSTRUCTION in experiment.columns else "a truth"
+        raise InputError(
+            f"This experiment needs {needed} after the first {experiment.settled} frames. "
+            f"Give more frames, or {needed}, or lower experiment.settled."
+        )
 
 
-def _frames_and_truth(config: DictConfig) -> tuple[Frames, Mapping[Any, Tensor]]:
+def _reference(config: DictConfig) -> Reference:
     for key in ("input", "mask", "ignore", "truth"):
         require(isinstance(config[key], str | None), key, config[key], "a path")
     keys = [key for key in signature(read).parameters if key != "source"]
     options: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True)
     truth: Mapping[Any, Tensor] = {}
+    vortices = None
     if config.input is None:
         simulation = instantiate(config.simulation, _convert_="object")
         filmed = simulation.run(seeded_generator("cpu", config.seed))
@@ -70,6 +87,8 @@ def _frames_and_truth(config: DictConfig) -> tuple[Frames, Mapping[Any, Tensor]]
         frames = replace(frames, fluid=frames.fluid & fluid, name=name)
         log.info("No input was given, so this is %s, seen as %s.", name, simulation.tracer)
         truth = truth_in_pixels(filmed.velocity.numpy(), frames)
+        vortices = filmed.vortices if frames.shape == filmed.fluid.shape else None
     else:
         frames = read(config.input, **options)
-    return frames, truth if config.truth is None else read_truth(config.truth, frames)
+    truth = truth if config.truth is None else read_truth(config.truth, frames)
+    return Reference(frames, truth, vortices)

@@ -22,7 +22,7 @@ from torchassim.motion.particles.pattern import VORTEX, Pattern
 _KEPT_SHARE = 0.5
 """Of the effective sample size, when the guided form tempers its weights."""
 _EULER_ERROR, _SUBSTEPS = 0.01, (4, 32)
-"""Pixels that the Euler steps may miss a centre by from frame to frame, and bounds on their number."""
+"""Pixels that the Euler steps may miss a centre by in one frame, and bounds on their number."""
 _RETRIES = 3
 
 
@@ -56,7 +56,7 @@ class Cycle:
             return None
         else:
             paths, samples = self._predicted(self._samples, pair), self._samples
-        at_nodes = [_on_paths(samples, paths.identities, node) for node in paths.nodes.unbind(1)]
+        at_nodes = [samples.replacing(paths.identities, node) for node in paths.nodes.unbind(1)]
         self._samples = at_nodes[-1]
         snapshots = [Snapshot.of(s, self._unresolved, pair.canvas, pair.grid) for s in at_nodes]
         names = ("random_walk", "circulation_change", "radius_change")
@@ -67,7 +67,7 @@ class Cycle:
 
     def _predicted(self, samples: Pattern, pair: Pair) -> Paths:
         """Simulate (32) from each sample."""
-        mean = _mean(samples).single()
+        mean = samples.mean().single()
         dynamics, vortices, given = mean.dynamics(), mean.of(VORTEX), self._settings
         bending = max(dynamics.acceleration(vortices).tolist(), default=0) * pair.duration**2
         needed = math.ceil(bending / 2 / _EULER_ERROR)
@@ -87,8 +87,8 @@ class Cycle:
         """Return the predicted paths, and the pattern that agrees best with them and the images."""
         if self._samples is None:
             return None, self._fitter.first(pair)
-        paths, last = self._predicted(self._samples, pair), _mean(self._samples)
-        pattern = _on_paths(last, paths.identities, paths.forecast.mean)
+        paths, last = self._predicted(self._samples, pair), self._samples.mean()
+        pattern = last.replacing(paths.identities, paths.forecast.mean)
         problem = self._fitter.problem(pair, pattern)
         for _ in range(_RETRIES):
             trial = self._fitter.adjusted(replace(problem, forecast=paths.forecast), pattern)
@@ -116,7 +116,7 @@ class Cycle:
         pattern, count, cells = fit.pattern, self._settings.samples, fit.problem.cells
         if paths is not None and not self._guided:
             samples = pattern.with_vector(pattern.vector().expand(count, -1))
-            samples = _on_paths(samples, paths.identities, paths.middle)
+            samples = samples.replacing(paths.identities, paths.middle)
             regions = on_regions(cells, pattern, self._settings.region)
             return paths, samples, log_likelihood(regions, pattern, samples.vector())
         vectors = fit.draws(count, self._generator, None if paths is None else paths.middle)
@@ -132,7 +132,7 @@ class Cycle:
     def _born(self, samples: Pattern, known: tuple[int, ...], pair: Pair) -> Paths:
         """Return paths for the vortices that have no past, through their samples at the middle."""
         rows = [row for row in samples.rows(VORTEX) if samples.identities[row] not in known]
-        mean, middle, count = _mean(samples), samples.blobs[:, rows], self._settings.between + 2
+        mean, middle, count = samples.mean(), samples.blobs[:, rows], self._settings.between + 2
         times = [pair.duration * (node / (count - 1) - 0.5) for node in range(count)]
         moves = torch.stack([(mean.advanced(time).blobs - mean.blobs)[rows] for time in times])
         nodes = middle[:, None] + moves
@@ -140,14 +140,3 @@ class Cycle:
         noise = self._noise.of(mean.blobs[rows]) * math.sqrt(pair.duration / 3)
         names = tuple(samples.identities[row] for row in rows)
         return Paths(names, nodes + noise * centred_normal(nodes, self._generator), middle)
-
-
-def _mean(samples: Pattern) -> Pattern:
-    return samples.with_vector(samples.vector().mean(0))
-
-
-def _on_paths(pattern: Pattern, identities: tuple[int, ...], blobs: Tensor) -> Pattern:
-    """Return a pattern with the particles of these identities replaced."""
-    replaced = pattern.blobs.clone()
-    replaced[..., [pattern.identities.index(name) for name in identities], :] = blobs
-    return replace(pattern, blobs=replaced)

@@ -22,7 +22,7 @@ class Paths:
 
     @classmethod
     def of(cls, identities: tuple[int, ...], steps: Tensor, nodes: int) -> "Paths":
-        """Take paths as they are simulated, (step, samples, count, 4), and straight between steps."""
+        """Take paths as simulated, (step, samples, count, 4), and straight between steps."""
         times = torch.linspace(0, len(steps) - 1, nodes, device=steps.device, dtype=steps.dtype)
         below = times.floor().long().clamp_max(len(steps) - 2)
         kept = torch.lerp(steps[below], steps[below + 1], (times - below)[:, None, None, None])

@@ -12,6 +12,7 @@ from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, flow_at
 from torchassim.methods.vortices.snapshot import Snapshot, blend
+from torchassim.methods.vortices.structures import Structure
 from torchassim.motion.particles.pattern import SOURCE, VORTEX
 from torchassim.tables import Table, table_of
 
@@ -97,11 +98,17 @@ def _record(
 
 def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kind: str) -> Table:
     """Return the particles whose centres lie in the frame. Those outside only stand for inflow."""
-    particles, rows = [(view.particles(kind), weight) for view, weight in views], []
-    height, width = frames.shape
-    for name in sorted({name for some, _ in particles for name in some}):
-        seen = [(some[name], weight) for some, weight in particles if name in some]
-        mean, variance = blend([view for view, _ in seen], [weight for _, weight in seen])
+    alike: dict[frozenset[int], list[tuple[Structure, float]]] = {}
+    for view, weight in views:
+        taken = set[int]().union(*alike)
+        for (
+            found
+        ) in view.structures:  # Where the views group particles differently, the first wins.
+            if found.kind == kind and (found.members in alike or found.members.isdisjoint(taken)):
+                alike.setdefault(found.members, []).append((found, weight))
+    (height, width), rows = frames.shape, []
+    for name, seen in sorted((min(members), seen) for members, seen in alike.items()):
+        mean, variance = blend([(s.mean, s.variance) for s, _ in seen], [w for _, w in seen])
         x, y, strength, radius = mean.tolist()
         x_std, y_std, strength_std, radius_std = variance.sqrt().tolist()
         strength, strength_std = strength / frames.step, strength_std / frames.step

@@ -65,7 +65,7 @@ class FilterSettings(ParticleSettings):
     region: float = 2.0
     """In radii: the bootstrap form looks only this far from the vortices."""
     random_walk: float | None = None
-    """σ of (25): how far a centre strays in one step, along x and along y. Viscosity gives √(2ν)."""
+    """The noise of (25): how far a centre strays in one step, along x and along y."""
     circulation_change: float | None = None
     """The relative change of a circulation in one step. The bootstrap form has none."""
     radius_change: float | None = None

@@ -6,21 +6,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchassim.fields.blobs import LOG_RADIUS
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
+from torchassim.methods.vortices.structures import Structure, structures, variance_of
 from torchassim.motion.particles.pattern import Pattern
 
-FIELD_SAMPLES = 64
+_FIELD_SAMPLES = 64
 """Enough for the error bars of the velocity, to within a tenth."""
 
 
 @dataclass(frozen=True)
 class Snapshot:
     pattern: Pattern
-    variance: Tensor
-    """(count, 4): of the particles' parameters."""
+    structures: list[Structure]
     velocity_variance: Tensor
     """(2, y, x), on the cells of `grid`."""
     canvas: Canvas
@@ -30,28 +29,22 @@ class Snapshot:
     def of(
         cls, samples: Pattern, unresolved: Tensor, canvas: Canvas, grid: SpectralGrid
     ) -> "Snapshot":
-        """Sum up equally weighted samples, as (35) does.
+        """Sum up equally weighted samples.
 
         `unresolved` (y, x) is the variance of the motion that the particles cannot describe.
         """
         vectors = samples.vector()
-        some = samples.with_vector(vectors[:: max(1, len(vectors) // FIELD_SAMPLES)].float())
+        some = samples.with_vector(vectors[:: max(1, len(vectors) // _FIELD_SAMPLES)].float())
         velocities = some.velocity(canvas.centres(grid).flatten(1)).unflatten(-1, grid.shape)
-        variance, spread = _variance(samples.blobs), _variance(velocities) + unresolved.float()
-        return cls(samples.with_vector(vectors.mean(0)), variance, spread, canvas, grid)
+        spread, mean = variance_of(velocities) + unresolved.float(), samples.mean()
+        return cls(mean, structures(samples), spread, canvas, grid)
 
     def revised(self, later: "Snapshot", which: Sequence[int]) -> "Snapshot":
         """Return this snapshot with a better view of some particles, and of the error bars."""
-        blobs, variance, names = (
-            self.pattern.blobs.clone(),
-            self.variance.clone(),
-            later.pattern.identities,
-        )
-        here = [row for row, name in enumerate(self.pattern.identities) if name in which]
-        there = [names.index(self.pattern.identities[row]) for row in here]
-        blobs[here], variance[here] = later.pattern.blobs[there], later.variance[there]
-        pattern, bars = replace(self.pattern, blobs=blobs), later.velocity_variance
-        return replace(self, pattern=pattern, variance=variance, velocity_variance=bars)
+        which = [name for name in which if name in self.pattern.identities]
+        better = later.pattern.blobs[[later.pattern.identities.index(name) for name in which]]
+        others = [found for found in self.structures if found.members.isdisjoint(which)]
+        return replace(later, pattern=self.pattern.replacing(which, better), structures=others)
 
     def fields(self) -> tuple[Tensor, Tensor]:
         """Return the kinematics (4, y, x) at the pixels, by (36), and the variance of u and v."""
@@ -60,13 +53,6 @@ class Snapshot:
         kinematics = torch.cat([pattern.velocity(points), pattern.curl_and_divergence(points)])
         variance = canvas.crop(resize(self.velocity_variance, canvas.pixels.shape))
         return kinematics.unflatten(1, canvas.frame), variance
-
-    def particles(self, kind: str) -> dict[int, tuple[Tensor, Tensor]]:
-        """Return, by identity, the mean and the variance of x, y, strength and radius."""
-        mean, variance = self.pattern.blobs.clone(), self.variance.clone()
-        mean[:, LOG_RADIUS] = mean[:, LOG_RADIUS].exp()
-        variance[:, LOG_RADIUS] *= mean[:, LOG_RADIUS] ** 2
-        return {self.pattern.identities[r]: (mean[r], variance[r]) for r in self.pattern.rows(kind)}
 
 
 def blend(
@@ -81,7 +67,3 @@ def blend(
     mean = (shares * means).sum(0)
     discord = (means - mean)[:, : variances.shape[1]].square()
     return mean, (shares * (variances + discord)).sum(0)
-
-
-def _variance(samples: Tensor) -> Tensor:
-    return (samples - samples.mean(0)).square().mean(0)

@@ -11,7 +11,10 @@ from torchassim.methods.base import Observer
 from torchassim.methods.vortices.pairs import pairs_of
 from torchassim.methods.vortices.records import Interval, records
 from torchassim.methods.vortices.settings import ParticleSettings, as_settings
-from torchassim.methods.vortices.snapshot import FIELD_SAMPLES, Snapshot
+from torchassim.methods.vortices.snapshot import Snapshot
+
+_SAMPLES = 512
+"""Drawn around each fit, for its error bars."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +38,9 @@ class VortexFit(ParticleSettings):
                 continue
             half = pair.duration / 2
             fit = fitter.first(pair) if last is None else fitter.next(pair, last.advanced(half))
-            samples = fit.pattern.with_vector(fit.draws(FIELD_SAMPLES, generator))
-            middle = Snapshot.of(samples, fit.unresolved(), pair.canvas, pair.grid)
-            middle = replace(middle, variance=fit.variance())
-            start, end = (replace(middle, pattern=fit.pattern.advanced(t)) for t in (-half, half))
+            samples = fit.pattern.with_vector(fit.draws(_SAMPLES, generator))
+            moves = (fit.pattern.advanced(time).blobs - fit.pattern.blobs for time in (-half, half))
+            ends = (replace(samples, blobs=samples.blobs + move) for move in moves)
+            start, end = (Snapshot.of(e, fit.unresolved(), pair.canvas, pair.grid) for e in ends)
             last = end.pattern
             yield Interval([start, end], pair.duration, as_settings(fitter, pair, last), {})

@@ -9,13 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.dynamics.vortices import centred_normal
-from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
+from torchassim.fields.blobs import LOG_RADIUS, PEAK, STRENGTH
 from torchassim.fields.polynomials import TERMS
 from torchassim.motion.particles.cells import Cells
 from torchassim.motion.particles.pattern import Pattern
 
-PEAK = 0.1016
-"""A particle's greatest speed, over its strength divided by its radius."""
 REACH = 0.25
 """How far outside the frame a particle may lie, in mean sides of the frame."""
 _WIDEST = 0.3
@@ -34,7 +32,7 @@ class Forecast:
     """(4 count, 4 count)."""
 
     def among(self, pattern: Pattern) -> tuple[list[int], list[int]]:
-        """Return the particles that are still in a pattern: their rows here, and their rows there."""
+        """Return the rows, here and there, of the particles that are still in a pattern."""
         here = [row for row, name in enumerate(self.identities) if name in pattern.identities]
         return here, [pattern.identities.index(self.identities[row]) for row in here]
 
@@ -60,7 +58,7 @@ class Problem:
     speed: float
     """The RMS of the flow about its mean. A particle is not expected to be much faster."""
     smoothness: float
-    """α of the transport's Horn-Schunck energy, α ∫ |∇u|² + |∇v|² / 2."""
+    """The weight of the transport's Horn-Schunck energy, ∫ (|∇u|² + |∇v|²) / 2."""
     forecast: Forecast | None = None
 
     def solve(self, start: Pattern, iterations: int) -> "Solution":
@@ -149,7 +147,7 @@ class Solution:
         return self.pattern.blobs[:, STRENGTH] ** 2 * precision[:, STRENGTH, STRENGTH] / 2
 
     def likeliest_smoothness(self) -> float:
-        """Return α by MacKay's update: the terms that the data decide, over their roughness."""
+        """Return MacKay's update: the terms that the data decide, over their roughness."""
         transport, alpha = self.pattern.transport, self.problem.smoothness
         roughness = torch.block_diag(*[self.pattern.basis.roughness(transport)] * 2)
         left = float((roughness * self.covariance[-2 * TERMS :, -2 * TERMS :]).sum())

@@ -55,7 +55,7 @@ class Pair:
         return Pattern.at_rest(self._images)
 
     def scales(self) -> list[int]:
-        """Return the levels of the pyramid that are fine enough for the cells, from the coarsest."""
+        """Return the pyramid's levels that are fine enough for the cells, from the coarsest."""
         return [
             s for s in pyramid_scales(self.canvas) if s == 1 or s <= max(self.grid.spacing) / 1.9
         ]
@@ -80,7 +80,7 @@ class Pair:
         return self._cells_of(data, points)
 
     def conserves_mass(self, pattern: Pattern) -> bool:
-        """Return whether the frames fade as the pattern's divergence says, by more than half of it."""
+        """Return whether the frames agree clearly better if they fade where the pattern spreads."""
         pixels, aligned = self._at(1)[0].grid, self._aligned(pattern, 1)[0]
         kept, faded = (
             pixels.power(part.difference_hat * pixels.gaussian(1.0)).sum()

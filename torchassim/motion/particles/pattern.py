@@ -66,6 +66,15 @@ class Pattern:
             identities=self.identities + (NEW,) * len(kinds),
         )
 
+    def replacing(self, identities: Sequence[int], blobs: Tensor) -> "Pattern":
+        replaced = self.blobs.clone()
+        replaced[..., [self.identities.index(name) for name in identities], :] = blobs
+        return replace(self, blobs=replaced)
+
+    def mean(self) -> "Pattern":
+        """Return the mean of the samples."""
+        return self.with_vector(self.vector().mean(0))
+
     def vector(self) -> Tensor:
         """Return all parameters: four for each particle, and then the transport's."""
         return torch.cat([self.blobs.flatten(-2), self.transport.flatten(-2)], dim=-1)
@@ -119,7 +128,7 @@ class Pattern:
         return VortexDynamics(self.carrying)
 
     def advanced(self, duration: float) -> "Pattern":
-        """Return the pattern after a short time, by the mid-point rule. Sources stay where they are."""
+        """Return the pattern after a short time, by the mid-point rule. Sources do not move."""
         blobs, vortices, drift = self.blobs.clone(), self.of(VORTEX), self.dynamics().drift
         blobs[self.rows(VORTEX)] += duration * drift(vortices + duration / 2 * drift(vortices))
         return replace(self, blobs=blobs)

@@ -28,7 +28,7 @@ class Census:
 
 
 def weighed(problem: Problem, pattern: Pattern) -> tuple[Problem, float]:
-    """Return the problem with its images trusted as far as a pattern fits them, and a particle's price.
+    """Return the problem, its images trusted as far as a pattern fits, and a particle's price.
 
     What the particles cannot describe counts as more noise, as in a quasi-likelihood.
     """
