@@ -68,11 +68,15 @@ class ImageTerm:
 
     def misfit(self, trajectory: Trajectory, pair: int) -> float:
         """Return the mean squared grey level that a one-state trajectory leaves in one pair."""
+        return float(self.local_misfit(trajectory, pair).mean())
+
+    def local_misfit(self, trajectory: Trajectory, pair: int) -> Tensor:
+        """Return the field (y, x) of which `misfit` is the mean."""
         pixels = self._pairs.grid
         shift = trajectory.velocity(pixels) * self.timing.intervals[pair]
         aligned = self._pairs.align(shift, slice(pair, pair + 1))
-        power = pixels.power(aligned.difference_hat * pixels.gaussian(self.scale)).sum()
-        return float(power / aligned.seen.square().mean().clamp_min(1e-9))
+        left = pixels.to_physical(aligned.difference_hat[0] * pixels.gaussian(self.scale))
+        return left.square() / aligned.seen.square().mean().clamp_min(1e-9)
 
     def shows_motion(self) -> bool:
         """Return whether two frames, as last aligned, have more in common than noise would."""

@@ -9,6 +9,8 @@ on a pair that it has not seen.
 from dataclasses import replace
 from typing import TypeVar
 
+import torch.nn.functional as F
+
 from torchassim.fields.canvas import Canvas
 from torchassim.methods.image_term import ImageTerm
 from torchassim.methods.settings import ModelSettings
@@ -20,6 +22,8 @@ _TRIAL_PAIRS = 2
 CLOSE_LOOPS = 5
 _CLEAR_WIN = 0.96
 """The mean squared misfit of the unseen pair must fall to this share."""
+_PATCH, _SIGNIFICANT = 16, 3.0
+"""Over patches of so many pixels a side, the gain must be this many times its standard error."""
 _GRID_SPACING = 4.0
 _LENGTH, _SLOPE = 30.0, 3.0
 _ERROR_SHARE, _ERROR_LENGTH = 0.5, 8.0
@@ -52,8 +56,13 @@ def close_settings(given: SomeSettings, trajectory: Trajectory, canvas: Canvas) 
 
 
 def clearly_wins(rival: Trajectory, holder: Trajectory, term: ImageTerm, pair: int) -> bool:
-    """Compare two forecasts, of one state each, on a pair of frames."""
-    return term.misfit(rival, pair) < _CLEAR_WIN * term.misfit(holder, pair)
+    """Compare two forecasts, of one state each, on a pair of frames.
+
+    In a small frame, one lucky front can decide the mean. So the patches must agree as well.
+    """
+    new, old = (term.local_misfit(forecast, pair) for forecast in (rival, holder))
+    gains = F.avg_pool2d((old - new)[None], _PATCH, ceil_mode=True)
+    return bool(new.sum() < _CLEAR_WIN * old.sum() and gains.sum() > _SIGNIFICANT * gains.norm())
 
 
 def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:

@@ -159,6 +159,9 @@ class WindowFit:
         if self.settings.dynamics is None and self.timing.spans:
             held = holder.hypothesis
             holder = challenge(replace(held, navier_stokes=not held.navier_stokes), steps)
+            if holder.hypothesis.navier_stokes and not held.navier_stokes:
+                # It may have won only by its further steps, so persistence gets as many.
+                holder = challenge(held, steps)
         if self.settings.divergent.rms is None:
             held = holder.hypothesis
             # Divergence that is really there shows within a few steps.
