@@ -1,7 +1,7 @@
 """The input type: a sequence of grey images, read as it is needed."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from statistics import median_low
@@ -42,6 +42,8 @@ class Frames:
     """Whether frames (0, 1), (2, 3), ... are separate pairs."""
     remove_still: bool = False
     """Whether a run should look for a background that stands still, and take it out."""
+    correct: Callable[[Tensor], Tensor] | None = None
+    """What then takes it out of loaded images."""
 
     def __post_init__(self) -> None:
         require_sides(self.name, self.shape)
@@ -91,7 +93,8 @@ class Frames:
     def load(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Return these frames as (time, y, x) on the device, with NaN where no fluid is seen."""
         images = torch.stack([self.source[index] for index in self.indices[start:stop]])
-        return seen_part(images.to(self.fluid.device), self.fluid)
+        images = seen_part(images.to(self.fluid.device), self.fluid)
+        return images if self.correct is None else self.correct(images)
 
 
 def require_sides(name: str, shape: tuple[int, int]) -> None:

@@ -15,6 +15,7 @@ from torchassim.io.scene import expressed
 from torchassim.methods.base import Method, Observer
 from torchassim.methods.filters.ensemble_kalman import EnKF, WEnKF
 from torchassim.methods.variational.four_d_var import FourDVar
+from torchassim.run.background import without_still, without_still_in_time
 from torchassim.run.stretches import estimate
 
 
@@ -69,7 +70,8 @@ def track(
         return (expressed(piece, frames) for piece in pieces)
     require(isinstance(images, Iterable), "images", images, "an iterable of images")
     arrivals = (frame.to(generator.device) for frame in read_singly(images, mask, ignore))
-    return (flow.to("cpu") for flow in method._follow(arrivals, Observer(), generator))
+    flows = method._follow(without_still_in_time(arrivals), Observer(), generator)
+    return (flow.to("cpu") for flow in flows)
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def stream(
 
     The pieces are in pixels and frames. `io.scene.expressed` gives them as the user gets them.
     """
-    for piece in estimate(frames.to(generator.device), method, observer, generator):
+    for piece in estimate(without_still(frames.to(generator.device)), method, observer, generator):
         yield piece.to("cpu")
 
 

@@ -1,0 +1,157 @@
+"""A background that stands still: finding it, and taking it out of the frames.
+
+What stays in place over some frames may be a background, or tracer in a slow flow. The two are told
+apart on pairs that had no part in the estimate: without a true background, a flow explains them
+better.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.resize import fill
+from torchassim.motion.horn_schunck import horn_schunck
+from torchassim.observations.alignment import FramePairs
+from torchassim.observations.brightness import band_pass
+from torchassim.observations.contrast import standardise
+
+_MARGIN = 16
+_BLUR, _DETAIL, _SHARP, _REGION = 0.7, 4.0, 16.0, 12.0
+"""Widths in pixels: of noise, of the detail that is compared, of what is removed, and of a vote."""
+_OVERALL_SHARE, _SPOT_SHARE = 0.04, 2.0
+"""Of the variance of the detail, so much must last all over, or in a spot, to be worth a trial."""
+_AROUND_SPOT = 24
+_PLAIN_SHARE = 0.3
+"""With this much, the background is itself the best gauge of each frame's brightness."""
+_SKEWED = 0.3
+_WIN = 1.25
+"""The misfit must fall by this factor."""
+
+
+@dataclass(frozen=True)
+class Still:
+    level: Tensor
+    """(y, x): the background, on any scale of brightness."""
+    weight: Tensor
+    """(y, x): 1 where it is taken out, and 0 where it may be tracer."""
+    pattern: Tensor
+    """What is taken out: its sharp part, there. The methods' own filters deal with the rest."""
+
+    def removed_from(self, images: Tensor) -> Tensor:
+        """Return images (time, y, x) without it. It may be brighter in some than in others."""
+        return images - _slope(images, self.level, self.weight) * self.pattern
+
+
+def find_still(images: Tensor, firsts: Sequence[int]) -> Still | None:
+    """Look at three or more images (time, y, x). Each of `firsts` is a pair with the one after."""
+    images = standardise(images)[0]
+    lasting = _lasting_share(images)
+    spots = _blur(lasting, _REGION / 2) > _SPOT_SHARE
+    suspect = _blur(spots.to(images.dtype), _REGION) > 0.01
+    if lasting.masked_fill(suspect, 0).nanmean() > _OVERALL_SHARE:
+        suspect = torch.ones_like(suspect)
+    if not suspect.any():
+        return None
+    images = _without_flicker(images, by_background=bool(lasting.nanmean() > _PLAIN_SHARE))
+    deviation = images - images.nanmean(0)
+    skew = float(deviation.pow(3).nanmean() / deviation.square().nanmean().pow(1.5))
+    rows, columns = _box_around(suspect)
+    wins = torch.zeros_like(suspect)
+    wins[rows, columns] = _trial(images[:, rows, columns], firsts, skew)
+    weight = (3 * _blur((wins & suspect).to(images.dtype), _REGION / 2) - 0.3).clamp(0, 1)
+    if not weight.max() > 0.5:
+        return None
+    level = _level(images, skew)
+    return Still(level, weight, weight * _sharp_part(level))
+
+
+def _trial(images: Tensor, firsts: Sequence[int], skew: float) -> Tensor:
+    """Return where every pair fits clearly better without the background of the other frames.
+
+    A better fit overall counts in favour of each place, since a stagnant one cannot tell.
+    """
+    pairs = torch.stack([images[first : first + 2] for first in firsts])
+    others = (torch.cat([images[:first], images[first + 2 :]]) for first in firsts)
+    held_out = torch.stack([_sharp_part(_level(part, skew)) for part in others])
+    misfits = torch.stack([_misfit(pairs - held_out[:, None]), _misfit(pairs)])
+    misfits = misfits.masked_fill(misfits.isnan().any(0), torch.nan)
+    floor = 0.05 * misfits[1].nanmean() + 1e-6
+    new, old = _blur(misfits, _REGION) + floor
+    overall = (misfits[1].nanmean() + floor) / (misfits[0].nanmean() + floor)
+    return ((old / new * overall.clamp_min(1)) > _WIN).all(0)
+
+
+def _box_around(region: Tensor) -> tuple[slice, slice]:
+    rows, columns = (
+        slice(max(int(line.min()) - _AROUND_SPOT, 0), int(line.max()) + _AROUND_SPOT)
+        for line in region.nonzero().T
+    )
+    return rows, columns
+
+
+def _blur(values: Tensor, width: float) -> Tensor:
+    """Return the Gaussian mean of what is not NaN, or 0 far from all of that."""
+    canvas = Canvas.around(values, 2 * _MARGIN)
+    parts = torch.stack([values.nan_to_num(), (~values.isnan()).to(values.dtype)])
+    total, cover = canvas.crop(canvas.pixels.blur(canvas.embed(parts, margin=0), width))
+    return total / cover.clamp_min(0.05)
+
+
+def _sharp_part(level: Tensor) -> Tensor:
+    return level - _blur(level, _SHARP)
+
+
+def _lasting_share(images: Tensor) -> Tensor:
+    """Return the product (y, x) of early and late detail, over the variance of the detail."""
+    count = max(len(images) // 4, 1)
+    ends = torch.cat([images[:count], images[-count:]])
+    detail = (_blur(ends, _BLUR) - _blur(ends, _DETAIL)).masked_fill(ends.isnan(), torch.nan)
+    return detail[:count].nanmean(0) * detail[count:].nanmean(0) / detail.square().nanmean()
+
+
+def _slope(images: Tensor, level: Tensor, weight: Tensor) -> Tensor:
+    """Return the factor (time, 1, 1) on `level` that, with an offset, fits each image best."""
+    weight = weight * ~images.isnan()
+    total = weight.sum((-2, -1), keepdim=True).clamp_min(1e-9)
+    level, values = (
+        part - (weight * part).sum((-2, -1), keepdim=True) / total
+        for part in (level, images.nan_to_num())
+    )
+    spread = (weight * level.square()).sum((-2, -1), keepdim=True)
+    return (weight * level * values).sum((-2, -1), keepdim=True) / spread.clamp_min(1e-9)
+
+
+def _without_flicker(images: Tensor, by_background: bool) -> Tensor:
+    """Return images with one gain and one offset. One that is nearly dark becomes NaN."""
+    for _ in range(2):
+        mean = fill(images.nanmean(0))
+        if by_background:
+            gain = _slope(images, mean, torch.ones_like(mean))
+        else:
+            usual = images.square().nanmean(0).where(~images.isnan(), torch.nan)
+            gain = (images.square().nanmean((1, 2)) / usual.nanmean((1, 2))).sqrt()[:, None, None]
+        images = images / gain.where(gain > 0.2, torch.nan)
+        images = images - (images - mean).flatten(1).nanmedian(1).values[:, None, None]
+    return images
+
+
+def _level(images: Tensor, skew: float) -> Tensor:
+    """Return the least value under a bright tracer, the most under a dark one, or the mean."""
+    if not abs(skew) > _SKEWED:
+        return fill(images.nanmean(0))
+    sign = 1 if skew > 0 else -1
+    extreme = sign * (sign * images).nan_to_num(torch.inf).amin(0)
+    return fill(extreme.where(extreme.isfinite(), torch.nan))
+
+
+def _misfit(pairs: Tensor) -> Tensor:
+    """Return the squared difference (pair, y, x) that a quick flow leaves, and NaN if unseen."""
+    velocity = horn_schunck(pairs, smoothness=2.0, warps=2, iterations=8)
+    canvas = Canvas.around(pairs, _MARGIN)
+    grid = canvas.pixels
+    aligned = FramePairs(pairs, canvas).align(fill(canvas.embed(velocity)), slice(0, len(pairs)))
+    left = grid.to_physical(aligned.difference_hat * band_pass(grid.k2, _BLUR, 2 * _DETAIL))
+    return canvas.crop(left.square().masked_fill(aligned.seen < 0.5, torch.nan))
