@@ -26,4 +26,6 @@ tests=$root/tests
 for argument in "$@"; do
     if [ -e "${argument%%::*}" ]; then tests=; fi
 done
-exec "$venv/bin/pytest" -c "$root/pyproject.toml" ${tests:+"$tests"} "$@"
+# Each worker has one thread and its own PyTorch in memory. An argument `-n 0` runs without them.
+exec "$venv/bin/pytest" -c "$root/pyproject.toml" -n logical --maxprocesses 4 --dist worksteal \
+    ${tests:+"$tests"} "$@"

@@ -1,6 +1,7 @@
 """Grids, states and frames for tests. The frames come from closed forms, not from the package."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -63,3 +64,83 @@ def rms(error, border=6):
 
 def uniform(u, v):
     return torch.tensor([u, v], dtype=torch.float32)[:, None, None]
+
+
+def lamb_oseen(z, centres, circulations, radii):
+    """Return u + iv at positions x + iy, for Gaussian vortices."""
+    offset = np.asarray(z)[..., None] - centres
+    r2 = np.abs(offset) ** 2 + 1e-12
+    return (1j * offset * circulations / (2 * np.pi * r2) * -np.expm1(-r2 / radii**2)).sum(-1)
+
+
+@dataclass(frozen=True)
+class VortexFilm:
+    images: np.ndarray
+    velocity: torch.Tensor
+    centres: np.ndarray
+    """(time, vortex), as column + i row."""
+    circulations: np.ndarray
+    radii: np.ndarray
+
+    def matched(self, table):
+        """Return the table's columns (time, vortex) at the row nearest to each true vortex."""
+        places, times = (table["x"] + 1j * table["y"]).numpy(), table["time"].numpy()
+        distance = abs(places - self.centres[..., None])
+        rows = (distance + 1e9 * (times != np.arange(len(self.centres))[:, None, None])).argmin(-1)
+        columns = {name: values.numpy()[rows] for name, values in table.items()}
+        return columns | {"miss": places[rows] - self.centres}
+
+
+def vortex_film(centres, circulations, radii, frames, shape, walk=0.0, drift=0j, **camera):
+    """Film spots among vortices that carry each other, and stray by `walk` pixels a frame."""
+    circulations, radii = np.asarray(circulations, float), np.asarray(radii, float)
+    random, steps = np.random.default_rng(1 + camera.get("seed", 0)), 8
+    middle = complex(shape[1] - 1, shape[0] - 1) / 2
+    track, state = [np.asarray(centres, complex) - middle], {}
+
+    def flow(z, vortices):
+        return lamb_oseen(z, vortices, circulations, radii) + drift
+
+    def move(start, time):
+        z, now = state.get("spots", start), track[-1]
+        for _ in range(steps * (time > 0)):
+            kick = walk / steps**0.5 * (random.normal(size=(len(now), 2)) @ [1, 1j])
+            halfway = now + flow(now, now) / steps / 2 + kick / 2
+            z = z + flow(z + flow(z, now) / steps / 2, halfway) / steps
+            now = now + flow(halfway, halfway) / steps + kick
+        track.extend([now] * (time > 0))
+        state["spots"] = z
+        return z
+
+    images = spots(move, frames, shape, **camera)
+    pixels = np.arange(shape[1]) + 1j * np.arange(shape[0])[:, None] - middle
+    velocity = np.array([flow(pixels, now) for now in track])
+    velocity = torch.tensor(np.stack([velocity.real, velocity.imag], axis=1)).float()
+    return VortexFilm(images, velocity, np.array(track) + middle, circulations, radii)
+
+
+def three_vortices(frames, **options):
+    places = [28 + 30j, 66 + 34j, 48 + 68j]
+    return vortex_film(places, [220, 260, -170], [9, 11, 8], frames, (96, 96), **options)
+
+
+def spreading_density(flux, radius, frames, side=96, fades=True):
+    """Film a smooth pattern over a source in the middle. Return the images and the velocity."""
+    random = np.random.default_rng(0)
+    waves, phases = random.normal(0, 0.2, (60, 2)) @ [1, 1j], random.uniform(0, 7, 60)
+    axis = np.arange(side) - (side - 1) / 2
+    origin = pixels = axis + 1j * axis[:, None]
+
+    def flow(z):
+        return -1j * lamb_oseen(z, 0, flux, np.array([radius]))
+
+    images, growth = [], 0
+    for _ in range(frames):
+        pattern = np.cos((origin[..., None] * waves.conj()).real + phases).sum(-1)
+        images.append((100 + 5 * pattern) * np.exp(-growth * fades))
+        for _ in range(8):  # Back along the paths, with the divergence that they pass through.
+            halfway = origin - flow(origin) / 16
+            growth += flux / np.pi / radius**2 * np.exp(-((abs(halfway) / radius) ** 2)) / 8
+            origin = origin - flow(halfway) / 8
+    velocity = torch.tensor(np.stack([flow(pixels).real, flow(pixels).imag])).float()
+    return np.array(images) + random.normal(0, 1, (frames, side, side)), velocity

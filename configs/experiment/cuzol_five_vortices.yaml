@@ -20,6 +20,6 @@ simulation:
   height: 128
   width: 128
   frames: 101
-  speed: 2.5
+  speed: 3.5
   noise: 12.0
   random_walk: 0.15

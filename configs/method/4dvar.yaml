@@ -16,6 +16,7 @@ divergent: *spectrum
 rotational_error: *spectrum
 divergent_error: *spectrum
 prior: ${prior}
+observation: brightness
 margin: null
 window: 13
 overlap: 3

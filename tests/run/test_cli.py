@@ -15,7 +15,15 @@ from hydra import compose, initialize_config_module
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchassim import EnKF, FourDVar, HornSchunck, StochasticLucasKanade, WEnKF
+from torchassim import (
+    EnKF,
+    FourDVar,
+    HornSchunck,
+    ParticleFilter,
+    StochasticLucasKanade,
+    VortexFit,
+    WEnKF,
+)
 from torchassim.experiments.simulation import Simulation
 from torchassim.run.overrides import quote_paths
 
@@ -115,7 +123,7 @@ def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
     ("argument", "message"),
     [
         ("input=absent", "absent does not exist"),
-        ("method=5dvar", "Choose from 4dvar, enkf, horn_schunck, slk, wenkf"),
+        ("method=5dvar", "Choose from 4dvar, enkf, horn_schunck, pf, slk, vortex_fit, wenkf"),
         ("inptu=frames", "'inptu'"),
         ("frames", "KEY=VALUE"),
         ("method.window=1", "method.window=1"),
@@ -148,6 +156,8 @@ def test_a_path_reaches_the_configuration_as_typed(path):
         ("method=slk", "method", StochasticLucasKanade),
         ("method=enkf", "method", EnKF),
         ("method=wenkf", "method", WEnKF),
+        ("method=vortex_fit", "method", VortexFit),
+        ("method=pf", "method", ParticleFilter),
         ("seed=0", "simulation", Simulation),
     ],
 )

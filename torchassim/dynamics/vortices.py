@@ -72,6 +72,13 @@ class VortexDynamics:
 
         return torch.func.jacrev(advance)(blobs[:, :2].flatten())
 
+    def stable_part(self, blobs: Tensor, duration: float, steps: int, directions: int) -> Tensor:
+        """Return the projector (4 count, 4 count) onto the moves that are not sampled."""
+        basis = unstable_directions(self.resolvent(blobs, duration / steps, steps), directions)
+        stable = torch.eye(len(basis), device=basis.device, dtype=basis.dtype) - basis @ basis.T
+        blocks = stable.view(len(blobs), 2, len(blobs), 2)
+        return F.pad(blocks, (0, 2, 0, 0, 0, 2)).reshape(blobs.numel(), blobs.numel())
+
     def acceleration(self, blobs: Tensor) -> Tensor:
         """Return the size of each centre's acceleration, (count,)."""
         now, span = self.drift(blobs), 0.05

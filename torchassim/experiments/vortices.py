@@ -23,9 +23,9 @@ class Vortices:
         # A sunflower's spiral spreads any number evenly.
         distance = 0.3 * side * ((order + 0.5) / count).sqrt()
         angle = 2.4 * order + 0.4 * turn / count**0.5
-        radius = side * (0.08 + 0.04 * size) / count**0.5
+        radius = side * (0.11 + 0.04 * size) / count**0.5
         strength = (
-            speed * (1 + swiftness / 2) * radius / PEAK * torch.where(order % 3 == 1, -0.5, 1)
+            speed * (1 + swiftness / 2) * radius / PEAK * torch.where(order % 5 == 3, -0.5, 1)
         )
         x, y = (width - 1) / 2 + distance * angle.cos(), (height - 1) / 2 + distance * angle.sin()
         self._blobs = torch.stack([x, y, strength, radius.log()], dim=1)

@@ -18,6 +18,7 @@ from torchassim.observations.calibration import (
     likeness,
     noise_correlation,
 )
+from torchassim.observations.continuity import conserving, with_divergence
 
 _MEASURING_LOOPS = (1, 3)
 
@@ -31,8 +32,16 @@ class ImageTerm:
     """The same, in batches of pairs."""
 
     def __init__(
-        self, images: Tensor, canvas: Canvas, scale: int, settings: ModelSettings, timing: Timing
+        self,
+        images: Tensor,
+        canvas: Canvas,
+        scale: int,
+        settings: ModelSettings,
+        timing: Timing,
+        level: float | None = None,
     ) -> None:
+        """Given the images' `level`, the law is the continuity equation, not kept brightness."""
+        self._level = level
         self.scale, self.correlation, self.timing = scale, 0.0, timing
         self._pairs, self._settings, self._loop = FramePairs(images, canvas, scale), settings, 0
 
@@ -53,7 +62,7 @@ class ImageTerm:
         data = NormalEquations.join(
             [
                 linearise(
-                    aligned, self.camera, pixels, trajectory[pairs].velocity(), trajectory.grid
+                    aligned, self.camera, pixels, self._observed(trajectory[pairs]), trajectory.grid
                 )
                 for aligned, pairs in zip(batches, self._pairs.batches(), strict=True)
             ]
@@ -88,14 +97,20 @@ class ImageTerm:
         bend = None if bend is None else self._over_interval(bend, power=2)
         batches = []
         for pairs in self._pairs.batches():
+            shift = self._over_interval(trajectory[pairs].velocity(pixels), pairs)
             aligned = self._pairs.align(
-                self._over_interval(trajectory[pairs].velocity(pixels), pairs),
-                pairs,
-                None if bend is None else resize(bend[pairs], pixels.shape),
+                shift, pairs, None if bend is None else resize(bend[pairs], pixels.shape)
             )
+            if self._level is not None:
+                spreading = with_divergence(shift, pixels)[:, 2]
+                aligned = conserving(aligned, spreading, self._level, pixels)
             diffused = self._over_interval(aligned.laplacian_hat, pairs)
             batches.append(replace(aligned, laplacian_hat=diffused))
         return batches
+
+    def _observed(self, trajectory: Trajectory) -> Tensor:
+        velocity = trajectory.velocity()
+        return velocity if self._level is None else with_divergence(velocity, trajectory.grid)
 
     def _over_interval(self, rates: Tensor, pairs: slice = slice(None), power: int = 1) -> Tensor:
         intervals = self.timing.intervals[pairs]

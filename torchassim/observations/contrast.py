@@ -3,6 +3,11 @@
 from torch import Tensor
 
 
+def level(images: Tensor, contrast: float) -> float:
+    """Return the brightness that `standardise` takes away, in units of the contrast."""
+    return float(images.double().nanmean().nan_to_num()) / contrast
+
+
 def standardise(images: Tensor) -> tuple[Tensor, float]:
     """Return images (time, y, x) of zero mean and unit variance, and the contrast divided out.
 

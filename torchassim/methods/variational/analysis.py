@@ -16,6 +16,7 @@ from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.cost import Control, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.observations.brightness import NormalEquations
+from torchassim.observations.continuity import ContinuityTerm
 from torchassim.priors.base import Prior
 from torchassim.priors.spectra import Spectra
 
@@ -87,7 +88,8 @@ def analyse(
     grid = start.grid
     background, model_error = hypothesis.spectra.gaussians(grid)
     dynamics = hypothesis.dynamics(start)
-    cost = WeakConstraintCost(data, prior, background, dynamics, model_error, timing)
+    term = data if data.reference.shape[1] == 2 else ContinuityTerm(data, grid)
+    cost = WeakConstraintCost(term, prior, background, dynamics, model_error, timing)
     control = Control(cost, start.states * (background.variance > 0), data.mean_information())
     # Where the images show one direction only, steps that gain little still move the flow far.
     share = _NEGLIGIBLE_SHARE * data.isotropy()

@@ -1,7 +1,7 @@
 """Weak-constraint 4D-Var, fitted to the images themselves."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -18,7 +18,8 @@ from torchassim.methods.variational.changing_tracer import refit_if_tracer_chang
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.methods.variational.windows import cross_fade, plan_windows
-from torchassim.observations.contrast import standardise
+from torchassim.observations.continuity import CONTINUITY
+from torchassim.observations.contrast import level, standardise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,16 +35,20 @@ class FourDVar(Settings):
         chosen: list[dict[str, Any]] = []
 
         def solve(window: range) -> Tensor:
-            images, contrast = standardise(frames.load(window.start, window.stop))
+            images, contrast = standardise(loaded := frames.load(window.start, window.stop))
             images = images.unflatten(0, (-1, 2)) if frames.paired else images
             timing = Timing(frames.intervals(window.start, window.stop), linked=not frames.paired)
-            settings = self._for_contrast(contrast)
+            settings, brightness = self._for_contrast(contrast), None
+            if self.observation == CONTINUITY:  # A smooth change of brightness is then a signal.
+                settings = replace(settings, background=self.background or 2.0 * max(frames.shape))
+                brightness = level(loaded, contrast)
+            del loaded
             times = frames.times[window.start], frames.times[window.stop - 1]
             share = len(frames) / len(windows)
             report = partial(_report, observer, times, share * windows.index(window), share)
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
-                fit = fit_window(images, settings, report, timing)
+                fit = fit_window(images, settings, report, timing, brightness)
                 chosen.append({"frames": list(times), **_chosen_settings(fit, contrast)})
                 return _records(fit)
 
@@ -58,9 +63,13 @@ class FourDVar(Settings):
 
 
 def fit_window(
-    images: Tensor, settings: Settings, report: Callable[[WindowFit], None], timing: Timing
+    images: Tensor,
+    settings: Settings,
+    report: Callable[[WindowFit], None],
+    timing: Timing,
+    level: float | None = None,
 ) -> WindowFit:
-    fit = WindowFit(images, settings, report, timing)
+    fit = WindowFit(images, settings, report, timing, level)
     fit.refine(fit.start_coarse())
     return refit_if_tracer_changes(fit)
 

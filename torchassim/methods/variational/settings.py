@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torchassim.errors import require, require_integer
 from torchassim.methods.settings import ModelSettings
+from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.priors.base import Prior
 from torchassim.priors.spectral import SpectralPrior
 
@@ -11,6 +12,8 @@ from torchassim.priors.spectral import SpectralPrior
 @dataclass(frozen=True, kw_only=True)
 class Settings(ModelSettings):
     prior: Prior = field(default_factory=SpectralPrior)
+    observation: str = BRIGHTNESS
+    """`brightness` is kept along paths. With `continuity`, a tracer fades as it spreads."""
     window: int = 13
     """The most frames that are fitted together."""
     overlap: int = 3
@@ -27,5 +30,7 @@ class Settings(ModelSettings):
         require_integer("method.window", self.window, 2)
         limit = f"at most half of method.window, {self.window}"
         require(2 * self.overlap <= self.window, "method.overlap", self.overlap, limit)
+        known = self.observation in OBSERVATIONS
+        require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
         has_energy = callable(getattr(self.prior, "energy", None))
         require(has_energy, "prior", self.prior, "an object with a method energy(state, fitted)")

@@ -40,6 +40,7 @@ class WindowFit:
     """Fits standardised images, and calls `report` after every outer loop.
 
     They are (time, y, x), evenly spaced unless `timing` is given, or pairs (pair, 2, y, x).
+    `level` is as for `ImageTerm`, and counts at full size only.
     """
 
     analysis: Analysis
@@ -54,7 +55,9 @@ class WindowFit:
         settings: Settings,
         report: Callable[["WindowFit"], None],
         timing: Timing | None = None,
+        level: float | None = None,
     ) -> None:
+        self._level = level
         self.images, self.settings, self.report = images, settings, report
         pairs = count_pairs(images)
         self.timing = timing or Timing.even(pairs)
@@ -85,7 +88,7 @@ class WindowFit:
 
     def refine(self, start: Trajectory) -> None:
         """Fit the full-size images, on a grid that follows what they can resolve."""
-        self.term = ImageTerm(self.images, self.canvas, 1, self.settings, self.timing)
+        self.term = ImageTerm(self.images, self.canvas, 1, self.settings, self.timing, self._level)
         self.trajectory = start
         spacing = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
         self._regrid(self.settings.grid_spacing or spacing)
@@ -128,7 +131,7 @@ class WindowFit:
         best = analyse(data, self.hypothesis, prior, start, self._minimiser, steps, self.timing)
         if contest:
             best = self._contest(best, data, exposure)
-        moved = (best.trajectory.velocity() - data.reference).square().sum(1)
+        moved = (best.trajectory.velocity() - data.reference[:, :2]).square().sum(1)
         self.change = math.sqrt((moved * data.seen).sum() / data.seen.sum().clamp_min(1))
         self.analysis, self.trajectory, self._minimiser = best, best.trajectory, best.minimiser
         self.hypothesis = best.hypothesis

@@ -15,7 +15,7 @@ from torchassim.methods.vortices.records import Interval
 from torchassim.methods.vortices.scoring import linear_log_likelihood, log_likelihood, on_regions
 from torchassim.methods.vortices.settings import GUIDED, FilterSettings, as_settings
 from torchassim.methods.vortices.snapshot import Snapshot
-from torchassim.motion.particles.least_squares import Solution
+from torchassim.motion.particles.least_squares import Problem, Solution
 from torchassim.motion.particles.pair import Pair
 from torchassim.motion.particles.pattern import VORTEX, Pattern
 
@@ -72,42 +72,48 @@ class Cycle:
         bending = max(dynamics.acceleration(vortices).tolist(), default=0) * pair.duration**2
         needed = math.ceil(bending / 2 / _EULER_ERROR)
         self._substeps = given.substeps or min(max(needed, _SUBSTEPS[0]), _SUBSTEPS[1])
+        noise, directions = self._noise.of(vortices), given.directions if len(vortices) else None
         steps = dynamics.simulate(
             samples.of(VORTEX).float(),
-            self._noise.of(vortices),
+            noise,
             pair.duration,
             self._substeps,
             self._generator,
-            given.directions if len(vortices) else None,
+            directions,
         )
         names = tuple(samples.identities[row] for row in samples.rows(VORTEX))
-        return Paths.of(names, steps, given.between + 2)
+        paths = Paths.of(names, steps, given.between + 2)
+        if directions is None:
+            return paths
+        stable = dynamics.stable_part(vortices, pair.duration, self._substeps, directions)
+        return replace(paths, unsampled=(stable * noise.flatten() ** 2 * pair.duration).double())
 
     def _fit(self, pair: Pair) -> tuple[Paths | None, Solution]:
         """Return the predicted paths, and the pattern that agrees best with them and the images."""
         if self._samples is None:
             return None, self._fitter.first(pair)
-        paths, last = self._predicted(self._samples, pair), self._samples.mean()
-        pattern = last.replacing(paths.identities, paths.forecast.mean)
+        predicted, last = self._predicted(self._samples, pair), self._samples.mean()
+        pattern = last.replacing(predicted.identities, predicted.forecast.mean)
         problem = self._fitter.problem(pair, pattern)
-        for _ in range(_RETRIES):
-            trial = self._fitter.adjusted(replace(problem, forecast=paths.forecast), pattern)
-            # The prediction had the transport and the sources of the pair before.
-            centres = paths.forecast.mean[:, :2].T
-            gained = F.pad((trial.pattern.carrying(centres) - last.carrying(centres)).T, (0, 2))
-            hastened = paths.hastened(pair.duration * gained)
-            trial = self._fitter.adjusted(
-                replace(problem, forecast=hastened.forecast), trial.pattern
-            )
+        for retries in range(_RETRIES, -1, -1):
+            paths, trial = self._carried(predicted, last, problem, pattern, pair.duration)
             pattern = trial.pattern
-            if not self._noise.raised_if_surprised(hastened.forecast, trial):
+            if not (retries and self._noise.raised_if_surprised(paths.forecast, trial)):
                 break
-            paths = self._predicted(self._samples, pair)
-        else:
-            hastened = paths.hastened(pair.duration * gained)
-        fit = self._fitter.refined(pair, pattern, hastened.forecast, self._guided)
-        self._noise.learn(hastened.forecast, fit)
-        return hastened.keeping(hastened.forecast.among(fit.pattern)[0]), fit
+            predicted = self._predicted(self._samples, pair)
+        fit = self._fitter.refined(pair, pattern, paths.forecast, self._guided)
+        self._noise.learn(paths.forecast, fit)
+        return paths.keeping(paths.forecast.among(fit.pattern)[0]), fit
+
+    def _carried(
+        self, paths: Paths, last: Pattern, problem: Problem, guess: Pattern, duration: float
+    ) -> tuple[Paths, Solution]:
+        """Return the paths under this pair's transport and sources, not the last's, and a fit."""
+        trial = self._fitter.adjusted(replace(problem, forecast=paths.forecast), guess).pattern
+        centres = paths.forecast.mean[:, :2].T
+        gained = F.pad((trial.carrying(centres) - last.carrying(centres)).T, (0, 2))
+        paths = paths.hastened(duration * gained)
+        return paths, self._fitter.adjusted(replace(problem, forecast=paths.forecast), trial)
 
     def _proposed(
         self, paths: Paths | None, fit: Solution, pair: Pair

@@ -14,7 +14,7 @@ from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scale
 from torchassim.observations.brightness import Camera, NormalEquations, linearise
 from torchassim.observations.calibration import calibrate, coarse_widths, likeness
 from torchassim.observations.continuity import conserving
-from torchassim.observations.contrast import standardise
+from torchassim.observations.contrast import level, standardise
 
 _MARGIN = 16
 _FINEST_SPACING, _MOST_CELLS = 6.0, 96**2
@@ -39,7 +39,7 @@ class Pair:
     ) -> None:
         """`dense` takes standardised images to a rough displacement (1, 2, y, x)."""
         self._images, contrast = standardise(images)
-        self._level = float(images.double().nanmean().nan_to_num()) / contrast
+        self._level = level(images, contrast)
         self.duration, self.canvas = duration, Canvas.around(self._images, _MARGIN)
         widest = math.sqrt(math.prod(self.canvas.frame) / _MOST_CELLS)
         self.grid = self.canvas.pixels.with_spacing(spacing or max(_FINEST_SPACING, widest))
