@@ -19,7 +19,7 @@ def in_units(name: str, table: Table, units: Units) -> Table:
     points, strength = torch.stack([table["x"], table["y"]], dim=1), STRENGTHS[name]
     places, area = units.locate(points), torch.linalg.det(units.jacobian_at(points))
     variance = torch.zeros_like(places)
-    for step, column in zip(torch.eye(2).to(points), ("x_std", "y_std"), strict=True):
+    for step, column in zip(points.new_tensor([[1, 0], [0, 1]]), ("x_std", "y_std"), strict=True):
         slope = units.locate(points + step / 2) - units.locate(points - step / 2)
         variance += (slope * table[column][:, None]).square()
     return table | {

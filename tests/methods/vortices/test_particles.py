@@ -75,7 +75,7 @@ def test_vortices_enter_and_leave():
     film = vortex_film([62 + 24j, -32 + 40j], [200, -180], [8, 8], 11, (64, 80), drift=5, noise=3)
     flow = assimilate(film.images, ParticleFilter(samples=200))
     found, inside = film.matched(flow.vortices), abs(film.centres.real - 39.5) < 36
-    assert np.abs(found["miss"][inside]).max() < 0.5
+    assert size(found["miss"][inside]) < 0.5
     assert [(flow.vortices["time"] == time).sum() for time in (0, 5, 10)] == [1, 0, 1]
     assert found["id"][0, 0] != found["id"][-1, 1]
 

@@ -72,7 +72,8 @@ class Cycle:
         bending = max(dynamics.acceleration(vortices).tolist(), default=0) * pair.duration**2
         needed = math.ceil(bending / 2 / _EULER_ERROR)
         self._substeps = given.substeps or min(max(needed, _SUBSTEPS[0]), _SUBSTEPS[1])
-        noise, directions = self._noise.of(vortices), given.directions if len(vortices) else None
+        noise = self._noise.of(vortices, mean.in_view(vortices))
+        directions = given.directions if len(vortices) else None
         steps = dynamics.simulate(
             samples.of(VORTEX).float(),
             noise,
@@ -143,6 +144,7 @@ class Cycle:
         moves = torch.stack([(mean.advanced(time).blobs - mean.blobs)[rows] for time in times])
         nodes = middle[:, None] + moves
         # A random walk ends a third of its variance away from its own mean.
-        noise = self._noise.of(mean.blobs[rows]) * math.sqrt(pair.duration / 3)
+        noise = self._noise.of(mean.blobs[rows], mean.in_view(mean.blobs[rows]))
+        noise = noise * math.sqrt(pair.duration / 3)
         names = tuple(samples.identities[row] for row in rows)
         return Paths(names, nodes + noise * centred_normal(nodes, self._generator), middle)

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchassim.fields.blobs import STRENGTH
+from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
 from torchassim.motion.particles.least_squares import Forecast, Solution
 
 _FIRST, _LEAST, _MOST = (0.3, 0.01, 0.01), (0.01, 0.001, 0.001), (30.0, 0.5, 0.4)
 """The random walk in pixels, and the relative changes of circulation and radius, in one step."""
 _GROUPS = [0, 0, 1, 2]
+_OUT_OF_VIEW = 0.1
+"""The least of each level there, with the radius as the unit of length."""
 _MEMORY = 8
 """In pairs."""
 _SURPRISING = 3.0
@@ -27,15 +29,23 @@ class ModelNoise:
     def starting(cls, *given: float | None) -> "ModelNoise":
         return cls(given, [a if b is None else b for a, b in zip(_FIRST, given, strict=True)])
 
-    def of(self, vortices: Tensor) -> Tensor:
-        """Return the standard deviations (count, 4) after one step, for vortices (count, 4)."""
-        noise, strength = (
-            vortices.new_tensor(self.levels)[_GROUPS].repeat(len(vortices), 1),
-            vortices[:, STRENGTH].abs(),
-        )
+    def of(self, vortices: Tensor, in_view: Tensor) -> Tensor:
+        """Return the standard deviations (count, 4) after one step, for vortices (count, 4).
+
+        A vortex out of view stands for whatever is there. It is held loosely, or its first rough
+        guess would outweigh the frames when it comes in.
+        """
+        noise = vortices.new_tensor(self.levels)[_GROUPS]
+        noise = torch.where(in_view[:, None], noise, noise.maximum(self._loose(vortices)))
+        strength = vortices[:, STRENGTH].abs()
         # A share of the typical strength lets a vortex that has faded come back, or pass through 0.
         noise[:, STRENGTH] *= strength.hypot(0.2 * strength.median()) if len(vortices) else 0
         return noise
+
+    def _loose(self, vortices: Tensor) -> Tensor:
+        radius = vortices[:, LOG_RADIUS, None].exp().expand(-1, 2)
+        learnt = vortices.new_tensor([given is None for given in self.given])[_GROUPS]
+        return _OUT_OF_VIEW * learnt * torch.cat([radius, torch.ones_like(radius)], dim=1)
 
     def raised_if_surprised(self, forecast: Forecast, fit: Solution) -> bool:
         """Raise at once the levels that the corrections far exceed, and say whether any were."""
@@ -55,8 +65,9 @@ class ModelNoise:
         """
         here, there = forecast.among(fit.pattern)
         prior = forecast.covariance.diagonal().view(-1, 4)[here]
-        found = ((fit.pattern.blobs[there] - forecast.mean[here]).square() / prior).sum(0)
-        expected = (1 - fit.variance()[there] / prior).clamp_min(0).sum(0)
+        counts = fit.pattern.in_view(forecast.mean[here])[:, None]
+        found = (counts * (fit.pattern.blobs[there] - forecast.mean[here]).square() / prior).sum(0)
+        expected = (counts * (1 - fit.variance()[there] / prior).clamp_min(0)).sum(0)
         sums = torch.stack([found, expected]) + 1e-3
         grouped = torch.cat([sums[:, :2].sum(1, keepdim=True), sums[:, 2:]], dim=1)
         return (grouped[0] / grouped[1]).tolist()

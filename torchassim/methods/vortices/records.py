@@ -106,13 +106,13 @@ def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kin
         ) in view.structures:  # Where the views group particles differently, the first wins.
             if found.kind == kind and (found.members in alike or found.members.isdisjoint(taken)):
                 alike.setdefault(found.members, []).append((found, weight))
-    (height, width), rows = frames.shape, []
+    rows = []
     for name, seen in sorted((min(members), seen) for members, seen in alike.items()):
         mean, variance = blend([(s.mean, s.variance) for s, _ in seen], [w for _, w in seen])
         x, y, strength, radius = mean.tolist()
         x_std, y_std, strength_std, radius_std = variance.sqrt().tolist()
         strength, strength_std = strength / frames.step, strength_std / frames.step
-        if -0.5 <= x <= width - 0.5 and -0.5 <= y <= height - 0.5:
+        if views[0][0].pattern.in_view(mean):
             rows.append(
                 [time, name, x, y, strength, radius, x_std, y_std, strength_std, radius_std]
             )

@@ -9,6 +9,7 @@ from torchassim.motion.particles.search import Census, search
 
 _COLD_ROUNDS, _WARM_ROUNDS = 14, 2
 """Of births, deaths and moves, on one level."""
+_SPREADING = 0.01
 _MORE_LINEARISATIONS, _SETTLED = 3, 0.1
 """A first fit is repeated at full size until it moves the flow by less than this many pixels."""
 
@@ -31,7 +32,11 @@ class Fitter:
             fit = self._search(self.problem(pair, pattern, scale), pattern, _COLD_ROUNDS)
             moved = (fit.values[:2] - pattern.velocity(fit.problem.cells.points)) * pair.duration
             pattern = fit.pattern
-            if scale == 1 and moved.square().sum(0).mean() < _SETTLED**2:
+            if (
+                scale == 1
+                and not self._finds_continuity(pair, pattern)
+                and moved.square().sum(0).mean() < _SETTLED**2
+            ):
                 break
         return self.refined(pair, pattern)
 
@@ -51,8 +56,7 @@ class Fitter:
         self, pair: Pair, pattern: Pattern, forecast: Forecast | None = None, changes: bool = True
     ) -> Solution:
         """Linearise about a close fit and fit again. With `changes`, particles may come and go."""
-        if self.continuity is None and self._diverges(pattern, pair):
-            self.continuity = pair.conserves_mass(pattern)
+        self._finds_continuity(pair, pattern)
         problem = replace(self.problem(pair, pattern), forecast=forecast)
         solution = self._search(problem, pattern, _WARM_ROUNDS * changes)
         return replace(solution, pattern=self._christened(solution.pattern))
@@ -63,10 +67,15 @@ class Fitter:
         self.smoothness = min(solution.likeliest_smoothness(), 1e4 * problem.speed**-2)
         return solution
 
-    def _diverges(self, pattern: Pattern, pair: Pair) -> bool:
+    def _finds_continuity(self, pair: Pair, pattern: Pattern) -> bool:
+        """Choose the law, the first time that a flow spreads enough for it to matter."""
+        if self.continuity is not None:
+            return False
         points = pair.canvas.crop(pair.canvas.centres(pair.canvas.pixels))[:, ::4, ::4].flatten(1)
         divergence = pattern.curl_and_divergence(points.double())[1]
-        return float(divergence.abs().max()) * pair.duration > 0.01
+        if divergence.abs().max() * pair.duration > _SPREADING:
+            self.continuity = pair.conserves_mass(pattern)
+        return bool(self.continuity)
 
     def _christened(self, pattern: Pattern) -> Pattern:
         identities = list(pattern.identities)

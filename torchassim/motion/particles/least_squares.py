@@ -18,6 +18,8 @@ REACH = 0.25
 """How far outside the frame a particle may lie, in mean sides of the frame."""
 _WIDEST = 0.3
 _NEGLIGIBLE_GAIN = 0.2
+_GIVEN_UP = 1e3
+"""The damping at which no step is left to try."""
 _CELLS_AT_ONCE = 4608
 
 
@@ -64,19 +66,19 @@ class Problem:
     def solve(self, start: Pattern, iterations: int) -> "Solution":
         beliefs, pattern, damping = _Beliefs(self, start), start, 1e-5
         cost = self._data_cost(pattern) + beliefs.cost(pattern)
-        for remaining in range(iterations, -1, -1):
-            gradient, own = self._linearised(pattern, beliefs)
-            hessian, gain = own + beliefs.forecast_precision, 0.0
-            while remaining and not gain > 0:
-                step = -inverse(hessian + damping * hessian.diagonal().diag()) @ gradient
-                if not -gradient @ step / 2 > _NEGLIGIBLE_GAIN:
-                    break
-                tried = pattern.with_vector(pattern.vector() + _trusted(step, pattern))
-                gain = cost - self._data_cost(tried) - beliefs.cost(tried)
-                damping = max(damping / 8, 1e-7) if gain > 0 else 10 * damping
-            if not gain > 0:
+        gradient, own = self._linearised(pattern, beliefs)
+        while iterations > 0 and damping < _GIVEN_UP:
+            hessian = own + beliefs.forecast_precision
+            step = -inverse(hessian + damping * hessian.diagonal().diag()) @ gradient
+            tried = pattern.with_vector(pattern.vector() + _trusted(step, pattern))
+            gain = cost - self._data_cost(tried) - beliefs.cost(tried)
+            if gain > 0:
+                pattern, cost, iterations = tried, cost - gain, iterations - 1
+            if not -gradient @ step / 2 > _NEGLIGIBLE_GAIN:
                 break
-            pattern, cost = tried, cost - gain
+            if gain > 0:
+                gradient, own = self._linearised(pattern, beliefs)
+            damping = max(damping / 8, 1e-7) if gain > 0 else 10 * damping
         return Solution(self, pattern, cost, (own, beliefs.forecast_precision))
 
     def _data_cost(self, pattern: Pattern) -> float:

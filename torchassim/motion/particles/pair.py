@@ -68,7 +68,7 @@ class Pair:
     def cells(self, pattern: Pattern, scale: int, continuity: bool) -> Cells:
         """Linearise the images, at `scale` pixels per cell, about a pattern."""
         pixels, points = self._at(scale)[0].grid, self.canvas.centres(self.grid)
-        aligned, rest = self._aligned(pattern, scale)
+        aligned, rest = self._aligned(pattern, scale, continuity)
         reference = pattern.values(points.flatten(1).double(), 2 + continuity).view(
             -1, *points[0].shape
         )
@@ -81,7 +81,7 @@ class Pair:
 
     def conserves_mass(self, pattern: Pattern) -> bool:
         """Return whether the frames agree clearly better if they fade where the pattern spreads."""
-        pixels, aligned = self._at(1)[0].grid, self._aligned(pattern, 1)[0]
+        pixels, aligned = self._at(1)[0].grid, self._aligned(pattern, 1, False)[0]
         kept, faded = (
             pixels.power(part.difference_hat * pixels.gaussian(1.0)).sum()
             for part in (aligned, self._conserving(aligned, pattern, 1))
@@ -96,7 +96,7 @@ class Pair:
             self._levels[scale] = pairs, dense, pairs.align(dense, slice(0, 1))
         return self._levels[scale]
 
-    def _aligned(self, pattern: Pattern, scale: int) -> tuple[Aligned, Tensor]:
+    def _aligned(self, pattern: Pattern, scale: int, continuity: bool) -> tuple[Aligned, Tensor]:
         """Return the aligned frames, and the displacement that they took beside the pattern's."""
         (pairs, dense, by_dense), pattern = self._at(scale), pattern.single()
         pixels, points = pairs.grid, self.canvas.centres(self.grid).flatten(1)
@@ -112,9 +112,10 @@ class Pair:
         tangent = pattern.velocity(self.canvas.centres(pixels).flatten(1)).view_as(chord)
         displacement = self.duration * tangent + chord
         by_pattern = pairs.align(displacement, slice(0, 1), 4 * bend)
+        judged = self._conserving(by_pattern, pattern, scale) if continuity else by_pattern
         own, other = (
             pixels.blur(pixels.to_physical(part.difference_hat).square(), 5.0 * scale)
-            for part in (by_pattern, by_dense)
+            for part in (judged, by_dense)
         )
         ratio = own / (other + 0.05 * other.mean() + 1e-12)
         share = ((ratio - _WORSE[0]) / (_WORSE[1] - _WORSE[0])).clamp(0, 1)

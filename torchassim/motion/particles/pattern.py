@@ -71,6 +71,11 @@ class Pattern:
         replaced[..., [self.identities.index(name) for name in identities], :] = blobs
         return replace(self, blobs=replaced)
 
+    def in_view(self, blobs: Tensor) -> Tensor:
+        """Return whether each of these centres (..., 2 or more) lies in the frame."""
+        size = blobs.new_tensor(self.basis.shape[::-1])
+        return ((blobs[..., :2] + 0.5 - size / 2).abs() <= size / 2).all(-1)
+
     def mean(self) -> "Pattern":
         """Return the mean of the samples."""
         return self.with_vector(self.vector().mean(0))
