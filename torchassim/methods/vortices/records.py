@@ -67,9 +67,10 @@ def _views(before: Interval | None, after: Interval | None) -> list[tuple[Snapsh
     views = [] if after is None else [(after.snapshots[0], 1 / after.duration)]
     if before is not None:
         end = before.snapshots[-1]
-        if after is not None and after.revises:
-            end = end.revised(after.snapshots[0], after.revises)
-        views.append((end, 1 / before.duration))
+        revised = () if after is None else after.revises
+        # The field is not revised: its transport was fitted together with its vortices.
+        others = [found for found in end.structures if found.members.isdisjoint(revised)]
+        views.append((replace(end, structures=others), 1 / before.duration))
     return views
 
 

@@ -1,7 +1,7 @@
 """What one pair of frames says of the particles at one instant."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -38,13 +38,6 @@ class Snapshot:
         velocities = some.velocity(canvas.centres(grid).flatten(1)).unflatten(-1, grid.shape)
         spread, mean = variance_of(velocities) + unresolved.float(), samples.mean()
         return cls(mean, structures(samples), spread, canvas, grid)
-
-    def revised(self, later: "Snapshot", which: Sequence[int]) -> "Snapshot":
-        """Return this snapshot with a better view of some particles, and of the error bars."""
-        which = [name for name in which if name in self.pattern.identities]
-        better = later.pattern.blobs[[later.pattern.identities.index(name) for name in which]]
-        others = [found for found in self.structures if found.members.isdisjoint(which)]
-        return replace(later, pattern=self.pattern.replacing(which, better), structures=others)
 
     def fields(self) -> tuple[Tensor, Tensor]:
         """Return the kinematics (4, y, x) at the pixels, by (36), and the variance of u and v."""
