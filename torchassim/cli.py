@@ -14,9 +14,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchassim.errors import InputError, require, require_boolean
+from torchassim.errors import InputError, nearest, require, require_boolean
 from torchassim.run import folder as layout
-from torchassim.run.keys import nearest, refuse_misspelt, unknown_key
+from torchassim.run.keys import refuse_misspelt, unknown_key
 from torchassim.run.overrides import quote_paths
 
 # The folder configs/ is installed as this package.

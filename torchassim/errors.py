@@ -1,11 +1,24 @@
 """The one error that users are meant to see."""
 
 import math
+from collections.abc import Iterable
+from difflib import get_close_matches
 from numbers import Integral, Real
 
 
 class InputError(ValueError):
     """A file, array or setting cannot be used. The message names it, the cause and the cure."""
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest choice, or nothing if none is near."""
+    known, word = {choice.lower(): choice for choice in choices}, word.lower()
+    near = (
+        get_close_matches(word, known, n=1, cutoff=0.8)
+        or [choice for choice in known if choice.endswith(f".{word}")]
+        or get_close_matches(word, known, n=1)
+    )
+    return f"Did you mean {known[near[0]]}? " if near else ""
 
 
 def require(condition: bool, key: str, value: object, expected: str) -> None:

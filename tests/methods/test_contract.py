@@ -71,6 +71,30 @@ def test_a_stride_changes_the_times_but_not_the_unit(method):
     assert rms(flow.velocity - uniform(0.5, 0.25)) < 0.02
 
 
+def test_uneven_times_long_gaps_and_a_lone_frame_keep_the_unit(method):
+    times = [0, 1, 3, 3.5, 4.5, 20]
+    images = spots(lambda z, frame: z + (0.3 - 0.2j) * times[frame], frames=len(times))
+    flow = torchassim.assimilate(torchassim.read(images, times=times), method)
+    assert flow.time.tolist() == times
+    assert rms(flow.velocity - uniform(0.3, -0.2)) < 0.02
+
+
+def test_separate_pairs_give_one_record_each_and_share_no_motion(method):
+    shifts = [(1.5, 0), (-2, 1)]
+    images = np.concatenate([drifting(*shift, frames=2, seed=n) for n, shift in enumerate(shifts)])
+    images[3, :8] = np.nan
+    flow = torchassim.assimilate(torchassim.read(images, pairs=True), method)
+    assert flow.time.tolist() == [0.5, 2.5]
+    assert flow.flag.sum((1, 2)).tolist() == [0, 8 * 64]
+    assert rms(flow.velocity - torch.stack([uniform(*shift) for shift in shifts])) < 0.04
+
+
+def test_a_still_background_flicker_and_uneven_light_do_not_pull(method):
+    light = np.linspace(0.4, 1, 64) * np.array([1, 0.8, 1.2, 0.9, 1.1, 0.85])[:, None, None]
+    images = light * (drifting(2, 1, frames=6, noise=1) + drifting(0, 0, frames=1, seed=1))
+    assert rms(torchassim.assimilate(images, method).velocity - uniform(2, 1)) < 0.08
+
+
 @pytest.mark.parametrize("kind", ["black", "grey", "unseen", "identical"])
 def test_blank_or_identical_frames_give_zero_flow(method, kind):
     images = drifting(0, 0) if kind == "identical" else np.zeros((3, 40, 50), np.float32)

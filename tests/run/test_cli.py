@@ -15,8 +15,9 @@ from hydra import compose, initialize_config_module
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchassim import EnKF, FourDVar, HornSchunck, StochasticLucasKanade, WEnKF
+from torchassim import EnKF, FourDVar, HornSchunck, InputError, StochasticLucasKanade, WEnKF
 from torchassim.experiments.simulation import Simulation
+from torchassim.run.keys import refuse_misspelt, unknown_key
 from torchassim.run.overrides import quote_paths
 
 SCRIPT = [str(Path(sys.executable).with_name("torchassim"))]
@@ -61,6 +62,37 @@ def test_the_main_job_writes_a_whole_result_and_never_replaces_one_unasked(folde
     assert all(path.read_bytes() == content for path, content in before.items())
     assert run(tmp_path, *again, "overwrite=true").returncode == 0
     assert json.loads((result / "metrics.json").read_text())["method"] == "horn_schunck"
+
+
+def test_the_command_writes_units_and_scores_in_pixels(folder, tmp_path):
+    np.save(tmp_path / "truth.npy", np.ones((4, 2, 48, 64)) * [[[0.2]], [[0.1]]])
+    options = "pixel_size=2e-3 dt=0.01 y_axis=up spacing=2 roi=[8,4,48,40] pairs=true missing=0"
+    done = run(
+        tmp_path, "input=frames", "output=o", "truth=truth.npy", "method=slk", *options.split()
+    )
+    assert done.returncode == 0, done.stderr
+    assert "could not be drawn" not in done.stderr
+    flow = xarray.load_dataset(tmp_path / "o" / "flow.nc")
+    assert (float(flow.u.mean()), float(flow.v.mean())) == pytest.approx((0.2, 0.1), rel=0.02)
+    assert flow.u.shape == (2, 20, 24)
+    assert flow.time.values == pytest.approx([0.005, 0.025])
+    assert json.loads((tmp_path / "o" / "metrics.json").read_text())["error"] < 0.03
+
+
+@pytest.mark.parametrize(
+    ("key", "method", "meant"),
+    [("pixelsize", "4dvar", "pixel_size"), ("members", "wenkf", "method.members")],
+)
+def test_an_unknown_key_is_answered_with_the_nearest(key, method, meant):
+    assert f"Did you mean {meant}?" in unknown_key(key, [f"method={method}"])
+
+
+def test_a_plus_hides_no_misspelt_key_and_select_needs_none():
+    with pytest.raises(InputError, match="Did you mean pixel_size"):
+        refuse_misspelt(["+select.depth=0", "+pixelsize=1"])
+    assert (
+        configured("select.depth=2").select == configured("+select.depth=2").select == {"depth": 2}
+    )
 
 
 def test_with_no_input_it_scores_a_simulation_beside_the_baseline(tmp_path):
@@ -115,8 +147,8 @@ def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
     ("argument", "message"),
     [
         ("input=absent", "absent does not exist"),
-        ("method=5dvar", "Choose from 4dvar, enkf, horn_schunck, slk, wenkf"),
-        ("inptu=frames", "'inptu'"),
+        ("method=5dvar", "Did you mean 4dvar? Choose from 4dvar, enkf, horn_schunck, slk, wenkf"),
+        ("inptu=frames", "'inptu'. Did you mean input?"),
         ("frames", "KEY=VALUE"),
         ("method.window=1", "method.window=1"),
         ("experiment=beyou_turbulence", "needs a truth"),

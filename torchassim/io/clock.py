@@ -64,7 +64,7 @@ def frame_numbers(
     if np.abs(steps - counts * unit).max() <= slack and np.sort(counts)[(len(counts) - 1) // 2] < 5:
         return [0, *map(int, counts.cumsum())], float(unit)
     unit = np.sort(steps)[(len(steps) - 1) // 2]
-    return (elapsed / unit).tolist(), float(unit)
+    return (elapsed / unit).round(9).tolist(), float(unit)
 
 
 def require_rising(values: Sequence[float], label: Callable[[int], str]) -> None:

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import xarray
 from torch import Tensor
 
-from torchassim.errors import InputError
+from torchassim.errors import InputError, nearest
 from torchassim.io.axes import Layout, chart_of, layout_of, time_variable
 from torchassim.io.cf import TimeScale, unpacked
 from torchassim.io.classic import stated_size
@@ -120,11 +119,9 @@ class Gridded:
 
     def _part(self, name: str, data: xarray.Dataset, select: Mapping[str, Any]) -> _Part:
         if self.variable not in (fields := _fields(data)):
-            near = get_close_matches(self.variable, fields, n=1)
             raise InputError(
                 f"variable={self.variable}: {name} has no such field. "
-                + (f"Did you mean {near[0]}? " if near else "")
-                + f"Choose from {_described(data, fields) or 'another file'}."
+                f"{nearest(self.variable, fields)}Choose from {_described(data, fields) or 'another file'}."
             )
         with worded_failure(name, "NetCDF"), data:
             return _Part(name, data, layout_of(data, self.variable, select, name))

@@ -13,6 +13,8 @@ from torchassim.observations.brightness import band_pass
 _MARGIN = 16
 _BLUR, _BACKGROUND = 0.7, 8.0
 """Widths of the band-pass filter, in cells of each level."""
+_FEWEST_CELLS = 24
+"""A level on which two frames share fewer than this is passed over, as any shift would fit it."""
 
 
 def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int) -> Tensor:
@@ -38,7 +40,8 @@ def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int)
                     part / (steepness.sqrt() + 1e-6)[:, None, None, None]
                     for part in (slope, change[:, None])
                 )
-                velocity[batch] += _increment(
+                telling = aligned.seen.sum((1, 2))[:, None, None, None] > _FEWEST_CELLS
+                velocity[batch] += telling * _increment(
                     velocity[batch], slope, change, smoothness**2, iterations, grid
                 )
     return canvas.crop(velocity)

@@ -29,6 +29,8 @@ _PLAIN_SHARE = 0.3
 _SKEWED = 0.3
 _WIN = 1.25
 """The misfit must fall by this factor."""
+_MOVING = 2.0
+"""And by this from no motion. In still fluid only noise is left, and a flow fits some of it."""
 
 
 @dataclass(frozen=True)
@@ -76,12 +78,19 @@ def _trial(images: Tensor, firsts: Sequence[int], skew: float) -> Tensor:
     pairs = torch.stack([images[first : first + 2] for first in firsts])
     others = (torch.cat([images[:first], images[first + 2 :]]) for first in firsts)
     held_out = torch.stack([_sharp_part(_level(part, skew)) for part in others])
-    misfits = torch.stack([_misfit(pairs - held_out[:, None]), _misfit(pairs)])
+    cleared = pairs - held_out[:, None]
+    misfits = torch.stack(
+        [
+            _misfit(cleared, _quick_flow(cleared)),
+            _misfit(pairs, _quick_flow(pairs)),
+            _misfit(pairs, 0 * pairs),
+        ]
+    )
     misfits = misfits.masked_fill(misfits.isnan().any(0), torch.nan)
     floor = 0.05 * misfits[1].nanmean() + 1e-6
-    new, old = _blur(misfits, _REGION) + floor
+    new, old, at_rest = _blur(misfits, _REGION) + floor
     overall = (misfits[1].nanmean() + floor) / (misfits[0].nanmean() + floor)
-    return ((old / new * overall.clamp_min(1)) > _WIN).all(0)
+    return ((old * overall.clamp_min(1) > _WIN * new) & (at_rest > _MOVING * new)).all(0)
 
 
 def _box_around(region: Tensor) -> tuple[slice, slice]:
@@ -147,9 +156,12 @@ def _level(images: Tensor, skew: float) -> Tensor:
     return fill(extreme.where(extreme.isfinite(), torch.nan))
 
 
-def _misfit(pairs: Tensor) -> Tensor:
-    """Return the squared difference (pair, y, x) that a quick flow leaves, and NaN if unseen."""
-    velocity = horn_schunck(pairs, smoothness=2.0, warps=2, iterations=8)
+def _quick_flow(pairs: Tensor) -> Tensor:
+    return horn_schunck(pairs, smoothness=2.0, warps=2, iterations=8)
+
+
+def _misfit(pairs: Tensor, velocity: Tensor) -> Tensor:
+    """Return the squared difference (pair, y, x) that a flow leaves, and NaN where unseen."""
     canvas = Canvas.around(pairs, _MARGIN)
     grid = canvas.pixels
     aligned = FramePairs(pairs, canvas).align(fill(canvas.embed(velocity)), slice(0, len(pairs)))

@@ -1,25 +1,14 @@
 """Keys and choices that are not known, and what the user may have meant."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 from importlib.resources import files
 from typing import Any
 
 from omegaconf import OmegaConf
 
-from torchassim.errors import InputError
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """Return a sentence that offers the nearest choice, or nothing if none is near."""
-    choices, word = list(choices), word.lower()
-    near = (
-        get_close_matches(word, choices, n=1, cutoff=0.8)
-        or [choice for choice in choices if choice.endswith(f".{word}")]
-        or get_close_matches(word, choices, n=1)
-    )
-    return f"Did you mean {near[0]}? " if near else ""
+from torchassim.errors import InputError, nearest
 
 
 def unknown_key(key: str, overrides: Sequence[str]) -> str:

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -62,16 +63,18 @@ def covariance(gaussian):
     return as_matrix(lambda state: state * per_velocity * math.prod(GRID.shape))
 
 
-def kalman_smoother(model, background, error, velocity, precision):
+def kalman_smoother(spans, background, error, velocity, precision):
     """Rauch-Tung-Striebel. The prior on later states enters as a measurement of zero."""
     variances, vectors = np.linalg.eigh(background)
     basis = vectors[:, variances > 1e-6]
-    model, background, error = (basis.T @ matrix @ basis for matrix in (model, background, error))
-    mean, spread = np.zeros(len(model)), TIMES * background
+    steps = [as_matrix(partial(Fading().advance, duration=span)) for span in spans]
+    background, error, *models = (basis.T @ part @ basis for part in (background, error, *steps))
+    mean, spread = np.zeros(len(error)), TIMES * background
     forecasts, analyses = [], []
     for time in range(TIMES):
         if time:
-            mean, spread = model @ mean, model @ spread @ model.T + error
+            model = models[time - 1]
+            mean, spread = model @ mean, model @ spread @ model.T + spans[time - 1] * error
         forecasts.append((mean, spread))
         weighted = basis.T * precision[time].expand(2, -1, -1).flatten().numpy()
         gained = weighted @ basis + (time > 0) * np.linalg.inv(TIMES * background)
@@ -79,18 +82,22 @@ def kalman_smoother(model, background, error, velocity, precision):
         mean = mean + spread @ (weighted @ velocity[time].flatten().numpy() - gained @ mean)
         analyses.append((mean, spread))
     smoothed = [mean]
-    for (mean, spread), (ahead, wider) in zip(analyses[-2::-1], forecasts[:0:-1], strict=True):
+    backwards = zip(analyses[-2::-1], forecasts[:0:-1], models[::-1], strict=True)
+    for (mean, spread), (ahead, wider), model in backwards:
         smoothed.insert(0, mean + spread @ model.T @ np.linalg.solve(wider, smoothed[0] - ahead))
     return torch.tensor(np.array(smoothed) @ basis.T).reshape(velocity.shape)
 
 
-def test_a_linear_gaussian_problem_gives_the_kalman_smoother():
+@pytest.mark.parametrize(
+    ("intervals", "spans"), [((1, 1, 1, 1), (1, 1, 1)), ((1, 3, 1, 0.4), (2, 2, 0.7))]
+)
+def test_a_linear_gaussian_problem_gives_the_kalman_smoother(intervals, spans):
     velocity, precision = measurements(patchy=True)
-    control = control_for(observed(velocity, precision), Fading(), 0 * state_of(velocity, GRID))
+    data, rest = observed(velocity, precision), 0 * state_of(velocity, GRID)
+    control = control_for(data, Fading(), rest, timing=Timing(intervals))
     states, _ = control.trajectory(LBFGS().minimise(control.cost, control.origin(), 200))
-    model = as_matrix(lambda state: Fading().advance(state, 1.0))
     expected = kalman_smoother(
-        model, *map(covariance, SPECTRA.gaussians(GRID)), velocity, precision
+        spans, *map(covariance, SPECTRA.gaussians(GRID)), velocity, precision
     )
     assert expected.std() > 0.1
     assert_close(velocity_of(states, GRID), expected, atol=1e-5, rtol=0)

@@ -1,5 +1,6 @@
 """Weak-constraint 4D-Var, fitted to the images themselves."""
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,11 @@ from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.methods.variational.windows import cross_fade, plan_windows
 from torchassim.observations.contrast import standardise
+
+log = logging.getLogger(__name__)
+
+_HOPELESS_NOISE = 1.5
+"""In units of the images' contrast."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +50,12 @@ class FourDVar(Settings):
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_window(images, settings, report, timing)
+                if self.noise is None and fit.term.camera.noise > _HOPELESS_NOISE:
+                    log.warning(
+                        "Frames %.10g to %.10g have little in common but their largest features, "
+                        "so most of the motion may be missed.",
+                        *times,
+                    )
                 chosen.append({"frames": list(times), **_chosen_settings(fit, contrast)})
                 return _records(fit)
 

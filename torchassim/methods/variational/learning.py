@@ -16,14 +16,19 @@ from torchassim.priors.spectrum import Spectrum, fit_spectrum
 
 _UPDATE_LIMITS = (1 / 4.0, 30)
 """A variance may rise faster than it falls: a prior that has closed hides what would reopen it."""
+_MOSTLY_SEEN = 0.6
+"""A fit bridges holes while this much is seen. With less, it shows only a share of the variance."""
 _LARGEST_RMS = 3.0
 """In units of the fitted flow's RMS speed. A power law would go on to scales beyond the frame."""
 
 
 def learn_spectra(
-    analysis: Analysis, given: tuple[Spectrum, ...], exposure: Exposure, window: Tensor
+    analysis: Analysis, given: tuple[Spectrum, ...], exposure: Exposure, window: Tensor, seen: float
 ) -> Spectra:
-    """Return the spectra that would explain the fit inside `window`. Given values stay."""
+    """Return the spectra that would explain the fit inside `window`. Given values stay.
+
+    `seen` is the share of the window that the images show.
+    """
     trajectory, spectra = analysis.trajectory, analysis.hypothesis.spectra
     grid, share = trajectory.grid, float(window.square().mean())
     background, model_error = spectra.gaussians(grid)
@@ -31,7 +36,7 @@ def learn_spectra(
     energies[0] = power_within(window, background.whiten(trajectory.states), grid).mean(0)
     if analysis.timing.spans:
         energies[1] = power_within(window, model_error.whiten(analysis.model_errors), grid).sum(0)
-    k2, modes, energies = rings_of(energies, grid)
+    k2, modes, energies = rings_of(energies / min(max(seen / _MOSTLY_SEEN, 0.01), 1), grid)
 
     stand_in = StandIn(spectra, exposure, k2, grid)
     ratio = (energies / stand_in.expected_energy().clamp_min(1e-300)).clamp(*_UPDATE_LIMITS)

@@ -172,7 +172,8 @@ class WindowFit:
     def _learn(self, data: NormalEquations, exposure: Exposure) -> None:
         # Holes count with the frame: an obstacle's bound vortices are part of what the prior holds.
         frame = resize(self._frame, self.trajectory.grid.shape)
-        learnt = learn_spectra(self.analysis, self.settings.spectra, exposure, frame)
+        seen = float(data.seen.mean() / frame.mean())
+        learnt = learn_spectra(self.analysis, self.settings.spectra, exposure, frame, seen)
         self.hypothesis = replace(self.hypothesis, learnt=learnt)
         if self.hypothesis.navier_stokes and self.settings.viscosity is None and self.timing.spans:
             viscosity = self.analysis.likeliest_viscosity(data.seen)

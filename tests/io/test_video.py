@@ -1,0 +1,89 @@
+from fractions import Fraction
+
+import av
+import numpy as np
+import pytest
+from scenes import drifting
+
+from torchassim import HornSchunck, InputError, assimilate, read
+
+IMAGES = drifting(1, -0.5, frames=24).clip(0, 255).round().astype("uint8")
+
+
+def film(path, images=IMAGES, codec="ffv1", pixels="gray", slots=None, turn=None, **options):
+    """Write 30 frames a second, each in its numbered slot."""
+    with av.open(path, "w", options=options) as file:
+        stream = file.add_stream(codec, rate=30, options={"g": "5", "bf": "2", "crf": "4"})
+        stream.height, stream.width, stream.pix_fmt = *images.shape[1:], pixels
+        stream.bit_rate = 4_000_000
+        if turn:
+            stream.set_display_rotation(*turn)
+        for slot, image in zip(slots or range(len(images)), images, strict=True):
+            frame = av.VideoFrame.from_ndarray(image, "gray" if image.itemsize == 1 else "gray16le")
+            frame.pts, frame.time_base = slot, Fraction(1, 30)
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+    return path
+
+
+@pytest.mark.parametrize(("factor", "pixels"), [(np.uint8(1), "gray"), (np.uint16(16), "gray16le")])
+def test_lossless_video_gives_the_grey_levels(tmp_path, factor, pixels):
+    film(tmp_path / "a b.MKV", factor * IMAGES, pixels=pixels)
+    np.testing.assert_array_equal(read(tmp_path).load(), factor * IMAGES)
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        ("a.mp4", "libx264"),
+        ("a.mkv", "libx264"),
+        ("a.mts", "libx264"),
+        ("a.avi", "mpeg4"),
+        ("a.mpg", "mpeg2video"),
+    ],
+)
+def test_any_frame_can_be_reached_in_any_order(tmp_path, name, codec):
+    frames = read(film(tmp_path / name, codec=codec, pixels="yuv420p"), pixel_size=1)
+    assert frames.times == list(range(24))
+    assert frames.source.units.seconds == pytest.approx(1 / 30, rel=1e-9)
+    for index in (22, 3, 4, 17, 0, 23, 11):
+        distances = np.abs(IMAGES - frames.load(index, index + 1).numpy()).mean((1, 2))
+        assert distances.argmin() == index
+        assert distances[index] < 4
+
+
+@pytest.mark.parametrize("turn", [(90,), (180,), (-90,), (0, True), (90, True)])
+def test_a_video_is_turned_as_a_player_would(tmp_path, turn):
+    if not hasattr(av.VideoStream, "set_display_rotation"):
+        pytest.skip("this release of av cannot write a rotation")
+    expected = np.rot90(IMAGES[:2], turn[0] // 90, (1, 2))
+    found = read(film(tmp_path / "a.mov", IMAGES[:2], "png", turn=turn)).load()
+    np.testing.assert_array_equal(found, expected[..., ::-1] if turn[1:] else expected)
+
+
+def test_frame_times_give_gaps_and_with_a_pixel_size_seconds(tmp_path, caplog):
+    slots = [0, 1, 2, 4]
+    path = film(tmp_path / "a.mkv", IMAGES[slots], slots=slots)
+    for options, factor in (({}, 1), ({"pixel_size": 2}, 60), ({"pixel_size": 2, "dt": 0.5}, 4)):
+        flow = assimilate(read(path, **options), HornSchunck())
+        assert flow.u.mean((1, 2)).tolist() == pytest.approx([factor] * 4, rel=0.02)
+    assert flow.time.tolist() == [0, 0.5, 1, 2]
+    assert "gap in time from frame 2 to frame 3" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("a.mp4", {}), ("a.mp4", {"movflags": "faststart"}), ("a.mkv", {}), ("a.avi", {})],
+)
+def test_a_cut_off_video_is_refused(tmp_path, name, options):
+    path = film(tmp_path / name, codec="mpeg4", pixels="yuv420p", **options)
+    path.write_bytes(path.read_bytes()[: int(0.7 * path.stat().st_size)])
+    with pytest.raises(InputError, match=f"{name} cannot be read as a video"):
+        read(path)
+
+
+def test_a_playlist_under_the_name_of_a_video_is_not_followed(tmp_path):
+    film(tmp_path / "other.mkv")
+    (tmp_path / "a.mp4").write_text("ffconcat version 1.0\nfile other.mkv\n")
+    with pytest.raises(InputError, match="cannot be read as a video"):
+        read(tmp_path / "a.mp4")
