@@ -1,8 +1,10 @@
 """Sequences that were made elsewhere. scripts/benchmark.py has the slower ones, and the peers."""
 
+import benchmark_scenes
 import cases
 import numpy as np
 import pytest
+import xarray
 
 import torchassim
 
@@ -24,6 +26,25 @@ def test_the_filter_reaches_its_accuracy_and_knows_it(data, name, limit):
     error = case.score(flow.velocity)
     assert error < limit
     assert 1 / 1.4 < cases.rms(flow.velocity_std[cases.SETTLED :]) / error < 1.4
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_salinity_shows_the_currents_of_an_ocean_model(data, reverse):
+    assert benchmark_scenes.algeria(torchassim.FourDVar(), reverse) < 0.59
+
+
+@pytest.mark.parametrize("method", ["4dvar", "horn_schunck"])
+def test_a_cloudy_sea_has_no_wild_currents_and_is_flagged(data, method):
+    flow = benchmark_scenes.alboran(benchmark_scenes.METHODS[method]).to_xarray()
+    seen = xarray.load_dataset(next((data / "alboran").glob("*.nc")))
+    flag = xarray.where(seen["mask"] == 0, 2, seen.SST.isnull()).transpose(*flow.flag.dims)
+    np.testing.assert_array_equal(flow.flag, flag)
+    np.testing.assert_array_equal(flow.u.isnull(), flag == 2)
+    assert np.hypot(flow.u, flow.v).max() < 1.5
+
+
+def test_background_flicker_and_holes_less_than_double_the_error(data):
+    assert benchmark_scenes.error_on(benchmark_scenes.spoilt(), torchassim.FourDVar()) < 2 * 0.0168
 
 
 def test_the_wing_tip_has_one_vortex_and_it_fills_the_dark_core(data):

@@ -64,6 +64,12 @@ def test_a_large_shift_is_found(method):
     assert rms(flow.velocity - uniform(14, 3), border=12) < 0.1
 
 
+def test_a_shift_of_25_pixels_is_found_in_a_strip(method):
+    long = drifting(0, 0, frames=1, shape=(24, 200))[0]
+    flow = torchassim.assimilate(np.stack([long[:, :150], long[:, 25:175]]), method)
+    assert rms(flow.velocity - uniform(-25, 0)) < 0.1
+
+
 def test_a_stride_changes_the_times_but_not_the_unit(method):
     frames = torchassim.read(drifting(0.5, 0.25, frames=6), start=1, stride=2)
     flow = torchassim.assimilate(frames, method)

@@ -121,7 +121,8 @@ class Gridded:
         if self.variable not in (fields := _fields(data)):
             raise InputError(
                 f"variable={self.variable}: {name} has no such field. "
-                f"{nearest(self.variable, fields)}Choose from {_described(data, fields) or 'another file'}."
+                f"{nearest(self.variable, fields)}"
+                f"Choose from {_described(data, fields) or 'another file'}."
             )
         with worded_failure(name, "NetCDF"), data:
             return _Part(name, data, layout_of(data, self.variable, select, name))

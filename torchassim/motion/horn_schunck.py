@@ -7,8 +7,9 @@ from torchassim.fields.canvas import Canvas
 from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
-from torchassim.observations.alignment import FramePairs, count_pairs, pyramid_scales
+from torchassim.observations.alignment import FramePairs, pyramid_scales
 from torchassim.observations.brightness import band_pass
+from torchassim.observations.drift import large_drift
 
 _MARGIN = 16
 _BLUR, _BACKGROUND = 0.7, 8.0
@@ -24,7 +25,7 @@ def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int)
     the RMS gradient, so that `smoothness` is about the length that the flow is averaged over.
     """
     canvas = Canvas.around(images, _MARGIN)
-    velocity = images.new_zeros(count_pairs(images), 2, 1, 1)
+    velocity = large_drift(images)
     for scale in pyramid_scales(canvas):
         pairs = FramePairs(images, canvas, scale)
         grid = pairs.grid

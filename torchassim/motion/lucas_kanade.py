@@ -9,10 +9,11 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill, resize
-from torchassim.observations.alignment import Aligned, FramePairs, count_pairs, pyramid_scales
+from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import Camera, band_pass
 from torchassim.observations.calibration import calibrate, coarse_widths
+from torchassim.observations.drift import large_drift
 
 _MARGIN = 16
 _CELLS_PER_WINDOW = 3.0
@@ -94,7 +95,7 @@ def stochastic_lucas_kanade(
     scales = pyramid_scales(canvas)
     levels = math.log(2 * _CELLS_PER_WINDOW * scales[0] / window) / -math.log(ratio)
     windows = [window / ratio**level for level in reversed(range(max(1, math.ceil(levels))))]
-    velocity = images.new_zeros(count_pairs(images), 2, 1, 1)
+    velocity = large_drift(images)
     variance = torch.zeros_like(velocity)
     for scale in scales:
         pairs = FramePairs(images, canvas, scale)

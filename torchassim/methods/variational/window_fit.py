@@ -9,7 +9,7 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
 from torchassim.methods.image_term import ImageTerm
-from torchassim.methods.timing import Timing
+from torchassim.methods.timing import Timing, per_pair
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.analysis import Analysis, Hypothesis, analyse
 from torchassim.methods.variational.lbfgs import LBFGS
@@ -18,6 +18,7 @@ from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.statistics import Exposure, complexity, resolution
 from torchassim.observations.alignment import count_pairs, pyramid_scales
 from torchassim.observations.brightness import NormalEquations
+from torchassim.observations.drift import large_drift
 from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectrum import first_guess
 
@@ -73,7 +74,9 @@ class WindowFit:
         self._frame = self.canvas.embed(images.new_ones(self.canvas.frame), margin=0)
 
     def start_coarse(self) -> Trajectory:
-        """Come down the pyramid from rest, to within a fraction of a pixel of the answer."""
+        """Come down the pyramid, to within a fraction of a pixel of the answer."""
+        drift = large_drift(self.images)
+        self.trajectory.states[..., :1, :1] = drift / per_pair(self.timing.intervals, drift)
         for scale in pyramid_scales(self.canvas)[:-1]:
             self.term = ImageTerm(self.images, self.canvas, scale, self.settings, self.timing)
             self._regrid(_CELLS_PER_SCALE * scale)
