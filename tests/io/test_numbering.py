@@ -60,7 +60,6 @@ def test_a_gap_is_reported_and_can_be_overruled(tmp_path, images, caplog):
         "x_9_a x_9_b x_10_a x_10_b",
         "r1.LA r1.LB r2.LA r2.LB",
         "A001_1 A001_2 A002_1 A002_2",
-        "im_a_1 im_b_1 im_a_2 im_b_2",
     ],
 )
 def test_double_frames_are_recognised(tmp_path, images, names):
@@ -68,6 +67,11 @@ def test_double_frames_are_recognised(tmp_path, images, names):
     assert frames.record_times == [0.5, 2.5]
     np.testing.assert_array_equal(frames.load(), images)
     assert len(read(tmp_path, pairs=False).record_times) == 4
+
+
+def test_two_series_are_interleaved_as_pairs_when_that_is_asked(tmp_path, images):
+    save(tmp_path, "im_a_1 im_b_1 im_a_2 im_b_2", images)
+    np.testing.assert_array_equal(read(tmp_path, pairs=True).load(), images)
 
 
 def test_one_pair_is_a_sequence_and_a_stride_counts_pairs(tmp_path, images):
@@ -79,6 +83,7 @@ def test_one_pair_is_a_sequence_and_a_stride_counts_pairs(tmp_path, images):
 @pytest.mark.parametrize(
     ("names", "options", "message"),
     [
+        ("im_a_1 im_b_1 im_a_2 im_b_2", {}, "Add pairs=true, or choose one series"),
         ("1A 1B 2B 3A 3B", {}, "2B.png is one of a double frame"),
         ("1A 1B 2A 2B", {"start": 1, "stop": 3}, "keep start and stop even"),
         ("1 2 3 5 6 8", {"pairs": True}, "would pair 3.png with 5.png"),

@@ -94,9 +94,10 @@ def test_a_tiff_that_counts_from_white_is_turned_round(tmp_path, images):
     np.testing.assert_array_equal(loaded(tmp_path / "a.tif"), images)
 
 
-def test_a_stack_with_channels_needs_a_choice(tmp_path, images):
+@pytest.mark.parametrize("axes", ["TCYX", "ZCYX"])
+def test_a_stack_with_channels_needs_a_choice(tmp_path, images, axes):
     path, both = tmp_path / "stack.tif", np.stack([images[::-1], images], 1)
-    tifffile.imwrite(path, both, imagej=True, metadata={"axes": "TCYX"})
+    tifffile.imwrite(path, both, imagej=True, metadata={"axes": axes})
     with pytest.raises(InputError, match=r"\+select.C=INDEX, with 0 to 1"):
         read(path)
     np.testing.assert_array_equal(loaded(path, select={"C": 1}), images)

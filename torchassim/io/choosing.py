@@ -21,7 +21,14 @@ def choose_frames(
     """Return the frames to use, and whether they are separate pairs, of which `stride` counts."""
     total, sides = len(recording.images), _sides(recording)
     within = range(total)[start:stop]
+    if pairs is None and total == 2 * len(recording.files) > 2:
+        log.warning("Each file holds two frames. If they are double frames, add pairs=true.")
     if pairs is None and sides is not None:
+        if len(within) > 2 and double_frames(recording.files, anywhere=False) is None:
+            raise InputError(
+                f"{some(recording.files)} may be double frames, or two series. "
+                "Add pairs=true, or choose one series with a glob."
+            )
         # One pair is a sequence too, with a record at each frame.
         pairs = len(within) > 2 or (len(within) == 2 and sides[within[0]][1] == 1)
         if pairs:

@@ -29,6 +29,8 @@ _STAMPS = {
     20: ("%Y%m%d%H%M%S%f",),
 }
 """The dates and times of day that a run of so many digits may be."""
+_LAST_LETTER, _LAST_NUMBER = r"(.*)([ab])()", r"(.*[_\-. ])(0*[012])()"
+_INNER_LETTER = r"(.*[\d_\-. /\\])([ab])([\d_\-. ][^/\\]*)"
 _JITTER = 0.12
 """Of a step: how far a time in a name may be from an even one and still count as that."""
 _FINEST_COUNT = 4
@@ -110,19 +112,18 @@ def pairs_together(files: list[Path]) -> list[Path]:
     return [files[n] for n in order]
 
 
-def double_frames(files: Sequence[Path]) -> list[tuple[str, int]] | None:
+def double_frames(files: Sequence[Path], anywhere: bool = True) -> list[tuple[str, int]] | None:
     """Return each file's pair and its side, 0 or 1, if the names are those of double frames.
 
-    Such names differ in one mark, which is A or B, or a last number that takes only two values.
+    Such names differ in one mark: a last A or B, or a last number that takes only two values. With
+    `anywhere`, the A or B may stand alone in any place.
     """
     stems = [str(file.parent / split_name(file)[0]) for file in files]
-    for pattern in (
-        r"(.*)([ab])()",
-        r"(.*[\d_\-. ])([ab])([\d_\-. ][^/\\]*)",
-        r"(.*[_\-. ])(0*[012])()",
-    ):
+    for pattern in (_LAST_LETTER, _INNER_LETTER, _LAST_NUMBER):
         parts = [found for stem in stems if (found := re.fullmatch(pattern, stem))]
         sides, pairs = sorted({part[2] for part in parts}), [part[1] + part[3] for part in parts]
         if len(parts) == len(stems) and len(sides) == 2 and len(set(pairs)) < len(pairs):
+            if pattern == _INNER_LETTER and not anywhere:
+                return None
             return [(pair, sides.index(part[2])) for pair, part in zip(pairs, parts, strict=True)]
     return None

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,7 +59,8 @@ class Scene:
             region.at(index)[self.window].to(image.device) for region in (self.fluid, self.visible)
         )
         for value in self.missing:
-            visible = visible & (image.float() != value)
+            # A file may hold the value as single precision rounds it.
+            visible = visible & (image != value) & (image != float(np.float32(value)))
         image = seen_part(image, fluid & visible)
         flag = torch.where(fluid, image.isnan().to(torch.int8), int(Flag.NO_FLUID))
         return self.units.regrid.to_square(image), flag.cpu()

@@ -38,8 +38,10 @@ class TiffPages:
         self._contiguous = len(self._tiff.pages) == 1 and series.is_truncated
         if self._contiguous:
             self._numbers = list(range(count))
-        extra = {axis: range(size) for axis, size in sizes.items() if axis != "T"}
-        if len(sizes) > 1 and "T" in sizes and count == len(self._numbers):
+        # ImageJ calls the frames of a stack Z unless it is told otherwise.
+        time = max(sizes, key=lambda axis: (axis == "T", axis != "C"), default=None)
+        extra = {axis: range(size) for axis, size in sizes.items() if axis != time}
+        if extra and count == len(self._numbers):
             chosen = chosen_indices(str(self._path), extra, select)
             pages = np.reshape(self._numbers, list(sizes.values()))
             self._numbers = pages[tuple(chosen.get(axis, slice(None)) for axis in sizes)].tolist()

@@ -14,7 +14,7 @@ from torchassim.errors import InputError
 from torchassim.frames import Frames
 from torchassim.io.arrays import as_array, load_npy
 from torchassim.io.cf import text, unpacked
-from torchassim.io.decoding import to_tensor
+from torchassim.io.decoding import to_tensor, worded_failure
 from torchassim.io.gridded import open_netcdf
 from torchassim.io.listing import find_files
 from torchassim.io.scene import Scene, scene_of
@@ -126,7 +126,7 @@ def _read_netcdf(path: Path, scene: Scene) -> _Records:
         )
 
     def read(index: int) -> NDArray[Any]:
-        with data:
+        with worded_failure(path, "NetCDF"):
             parts = (data.variables[name].isel({dims[0]: index}).load() for name in "uv")
             return np.stack([unpacked(part.transpose(*dims[1:])) for part in parts])
 

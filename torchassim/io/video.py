@@ -76,14 +76,16 @@ class Video:
         return av.open(f"file:{self._path.resolve()}", options=options, metadata_errors="replace")
 
     def _index(self, container: Any, stream: Any) -> None:
-        untimed, count, stamps, keys = container.format.name in _UNTIMED, 0, [], []
+        untimed, end = container.format.name in _UNTIMED, 0
+        stamps: list[Any] = []
+        keys: list[int] = []
         for packet in container.demux(stream):
             if packet.is_corrupt:
-                raise EOFError(f"frame {count} is not whole")
-            count += packet.size > 0
+                raise EOFError(f"frame {len(stamps)} is not whole")
             if packet.size and not packet.is_discard:
                 stamps.append(packet.dts if untimed else packet.pts)
                 keys += [packet.pts] * packet.is_keyframe
+                end = max(end, (stamps[-1] or 0) + (packet.duration or 0))
         self.rate = float(stream.guessed_rate or stream.average_rate or 0) or None
         self.tick = float(stream.time_base)
         if None in stamps:
@@ -91,7 +93,7 @@ class Video:
         else:
             self._stamps, self._keys = sorted(stamps), [] if untimed else sorted(keys)
             self.seconds = [stamp * self.tick for stamp in self._stamps]
-        _require_whole(container, stream, count, self.seconds)
+        _require_whole(container, stream, self.seconds, end * self.tick)
 
     def _frame(self, index: int) -> av.VideoFrame:
         if not self._keys:
@@ -127,23 +129,24 @@ class Video:
         self._decoded, self._next = container.decode(stream), 0
 
 
-def _require_whole(container: Any, stream: Any, count: int, seconds: Sequence[float]) -> None:
-    """Raise if a file ends well before its header says that it does."""
+def _require_whole(container: Any, stream: Any, seconds: Sequence[float], end: float) -> None:
+    """Raise if the last frame ends well before the header says that the video does."""
     if len(seconds) < 2:
         raise EOFError(f"it holds {len(seconds)} frames")
-    name, longest = container.format.name, max(b - a for a, b in pairwise(seconds))
-    if name == "avi":  # It counts the slots of dropped frames too.
-        count = round(seconds[-1] / stream.time_base) + 1
-    if count < stream.frames - 2 * (name == "avi"):
-        raise EOFError(f"it holds {count} of {stream.frames} frames")
-    if "matroska" in name:
-        stated = container.duration / av.time_base if container.duration else 0
-        if tag := stream.metadata.get("DURATION"):
-            stated = sum(float(part) * 60**n for n, part in enumerate(tag.split(":")[::-1]))
-        elif len(container.streams) > 1:
-            stated -= 1  # The sound may last longer.
-        if stated > seconds[-1] + 1.5 * longest:
-            raise EOFError(f"it ends after {seconds[-1]:.2f} of {stated:.2f} s")
+    name, step = container.format.name, max(b - a for a, b in pairwise(seconds))
+    stated = 0.0
+    if name == "avi":  # It counts slots, those of dropped frames too, and shows frames late.
+        stated = float(stream.frames * stream.time_base) - 2 * step
+    elif "mp4" in name and stream.duration:
+        stated = float(((stream.start_time or 0) + stream.duration) * stream.time_base)
+    elif tag := stream.metadata.get("DURATION"):
+        stated = sum(float(part) * 60**n for n, part in enumerate(tag.split(":")[::-1]))
+    elif "matroska" in name and container.duration:
+        stated = container.duration / av.time_base - (
+            len(container.streams) > 1
+        )  # Sound may linger.
+    if stated > max(end, seconds[-1] + step) + step / 2:
+        raise EOFError(f"it ends after {end:.2f} of {stated:.2f} s")
 
 
 def _pixels(frame: av.VideoFrame) -> NDArray[Any]:
