@@ -33,6 +33,14 @@ def test_glare_is_taken_out_where_it_is_and_still_fluid_is_left():
     assert weight[:, 130:].max() == 0
 
 
+def test_a_hole_in_the_tried_pair_does_not_leave_the_background_there():
+    images = drifting(2, 1, frames=8, shape=(64, 160)) + drifting(
+        0, 0, frames=1, shape=(64, 160), seed=1
+    )
+    images[3, :, :70] = np.nan
+    assert find_still(torch.from_numpy(images), [2, 5]).weight.min() == 1
+
+
 def test_the_background_can_be_kept():
     frames = torchassim.read(drifting(2, 1, frames=6) + BACKGROUND, remove_still=False)
     assert (

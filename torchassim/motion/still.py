@@ -26,6 +26,8 @@ _OVERALL_SHARE, _SPOT_SHARE = 0.04, 2.0
 _AROUND_SPOT = 24
 _PLAIN_SHARE = 0.3
 """With this much, the background is itself the best gauge of each frame's brightness."""
+_NEARLY_ALL = 0.8
+"""A background that is found in this much of the frame is taken out whole."""
 _SKEWED = 0.3
 _WIN = 1.25
 """The misfit must fall by this factor."""
@@ -40,7 +42,7 @@ class Still:
     weight: Tensor
     """(y, x): 1 where it is taken out, and 0 where it may be tracer."""
     pattern: Tensor
-    """What is taken out: its sharp part, there. The methods' own filters deal with the rest."""
+    """What is taken out: all of it, or its sharp part times the weight, to leave no edge."""
 
     def removed_from(self, images: Tensor) -> Tensor:
         """Return images (time, y, x) without it. It may be brighter in some than in others."""
@@ -67,6 +69,8 @@ def find_still(images: Tensor, firsts: Sequence[int]) -> Still | None:
     if not weight.max() > 0.5:
         return None
     level = _level(images, skew)
+    if weight[images.isfinite().any(0)].mean() > _NEARLY_ALL:
+        return Still(level, torch.ones_like(weight), level)
     return Still(level, weight, weight * _sharp_part(level))
 
 
@@ -90,7 +94,11 @@ def _trial(images: Tensor, firsts: Sequence[int], skew: float) -> Tensor:
     floor = 0.05 * misfits[1].nanmean() + 1e-6
     new, old, at_rest = _blur(misfits, _REGION) + floor
     overall = (misfits[1].nanmean() + floor) / (misfits[0].nanmean() + floor)
-    return ((old * overall.clamp_min(1) > _WIN * new) & (at_rest > _MOVING * new)).all(0)
+    wins = (old * overall.clamp_min(1) > _WIN * new) & (at_rest > _MOVING * new)
+    # A pair has no say where it is hidden, and what all of them miss goes with its surroundings.
+    votes = _blur(misfits[0].isfinite().to(new.dtype), _REGION) > 0.25
+    verdict = (wins | ~votes).all(0).to(new.dtype)
+    return fill(verdict.masked_fill(~votes.any(0), torch.nan)) > 0.5
 
 
 def _box_around(region: Tensor) -> tuple[slice, slice]:
