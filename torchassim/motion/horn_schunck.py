@@ -7,12 +7,15 @@ from torchassim.fields.canvas import Canvas
 from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
-from torchassim.observations.alignment import FramePairs, count_pairs, pyramid_scales
+from torchassim.observations.alignment import FramePairs, pyramid_scales
 from torchassim.observations.brightness import band_pass
+from torchassim.observations.drift import large_drift
 
 _MARGIN = 16
 _BLUR, _BACKGROUND = 0.7, 8.0
 """Widths of the band-pass filter, in cells of each level."""
+_FEWEST_CELLS = 24
+"""A level on which two frames share fewer than this is passed over, as any shift would fit it."""
 
 
 def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int) -> Tensor:
@@ -22,7 +25,7 @@ def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int)
     the RMS gradient, so that `smoothness` is about the length that the flow is averaged over.
     """
     canvas = Canvas.around(images, _MARGIN)
-    velocity = images.new_zeros(count_pairs(images), 2, 1, 1)
+    velocity = large_drift(images)
     for scale in pyramid_scales(canvas):
         pairs = FramePairs(images, canvas, scale)
         grid = pairs.grid
@@ -38,7 +41,8 @@ def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int)
                     part / (steepness.sqrt() + 1e-6)[:, None, None, None]
                     for part in (slope, change[:, None])
                 )
-                velocity[batch] += _increment(
+                telling = aligned.seen.sum((1, 2))[:, None, None, None] > _FEWEST_CELLS
+                velocity[batch] += telling * _increment(
                     velocity[batch], slope, change, smoothness**2, iterations, grid
                 )
     return canvas.crop(velocity)
