@@ -56,14 +56,26 @@ class Cycle:
             return None
         else:
             paths, samples = self._predicted(self._samples, pair), self._samples
-        at_nodes = [samples.replacing(paths.identities, node) for node in paths.nodes.unbind(1)]
-        self._samples = at_nodes[-1]
-        snapshots = [Snapshot.of(s, self._unresolved, pair.canvas, pair.grid) for s in at_nodes]
+        self._samples = samples.replacing(paths.identities, paths.nodes[:, -1])
+        snapshots = self._snapshots(samples, paths, pair)
         names = ("random_walk", "circulation_change", "radius_change")
         learnt = dict(zip(names, self._noise.levels, strict=True))
         scalars |= {f"filter/{name}": level for name, level in learnt.items()}
         chosen = as_settings(self._fitter, pair, samples) | learnt | {"substeps": self._substeps}
         return Interval(snapshots, pair.duration, chosen, scalars, revises=paths.identities)
+
+    def _snapshots(self, samples: Pattern, paths: Paths, pair: Pair) -> list[Snapshot]:
+        """Return the estimates (35) and (39) at the nodes of the paths.
+
+        The field at a frame will be the mean of two intervals'. So each gives the field that its
+        images show, carried to the frame, and not one that leans on the other interval as well.
+        """
+        at_nodes = (samples.replacing(paths.identities, node) for node in paths.nodes.unbind(1))
+        snapshots = [Snapshot.of(s, self._unresolved, pair.canvas, pair.grid) for s in at_nodes]
+        middle = samples.replacing(paths.identities, paths.middle).mean()
+        for end, time in ((0, -pair.duration / 2), (-1, pair.duration / 2)):
+            snapshots[end] = replace(snapshots[end], pattern=middle.advanced(time))
+        return snapshots
 
     def _predicted(self, samples: Pattern, pair: Pair) -> Paths:
         """Simulate (32) from each sample."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from torchassim.fields.blobs import LOG_RADIUS
 from torchassim.motion.particles.least_squares import Problem, Solution
 from torchassim.motion.particles.mean_shift import ErrorMap
 from torchassim.motion.particles.pattern import KINDS, Pattern
@@ -106,4 +107,7 @@ def _moved(held: Solution, errors: ErrorMap, price: float) -> Solution | None:
     kinds = [pattern.kinds[row] for row in weakest]
     blobs = errors.climbed(pattern.blobs[weakest], kinds, reach=2.0)
     tried = held.problem.solve(pattern.without(weakest).adding(blobs, kinds), _ITERATIONS)
-    return tried if held.cost - tried.cost > _SIGNIFICANT / 5 else None
+    # One that comes back has only shed its forecast, and would lose its identity for that.
+    old, new = pattern.blobs[weakest], tried.pattern.blobs[-len(weakest) :]
+    away = (new - old)[:, :2].norm(dim=1) > old[:, LOG_RADIUS].exp()
+    return tried if away.any() and held.cost - tried.cost > price / 2 else None
