@@ -43,6 +43,8 @@ class Still:
     """(y, x): 1 where it is taken out, and 0 where it may be tracer."""
     pattern: Tensor
     """What is taken out: all of it, or its sharp part times the weight, to leave no edge."""
+    is_clean: bool
+    """Whether the tracer left gaps to see it through. If not, it holds the tracer's mean too."""
 
     def removed_from(self, images: Tensor) -> Tensor:
         """Return images (time, y, x) without it. It may be brighter in some than in others."""
@@ -68,10 +70,10 @@ def find_still(images: Tensor, firsts: Sequence[int]) -> Still | None:
     weight = (3 * _blur((wins & suspect).to(images.dtype), _REGION / 2) - 0.3).clamp(0, 1)
     if not weight.max() > 0.5:
         return None
-    level = _level(images, skew)
+    level, is_clean = _level(images, skew), abs(skew) > _SKEWED
     if weight[images.isfinite().any(0)].mean() > _NEARLY_ALL:
-        return Still(level, torch.ones_like(weight), level)
-    return Still(level, weight, weight * _sharp_part(level))
+        return Still(level, torch.ones_like(weight), level, is_clean)
+    return Still(level, weight, weight * _sharp_part(level), is_clean)
 
 
 def _trial(images: Tensor, firsts: Sequence[int], skew: float) -> Tensor:

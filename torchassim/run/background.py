@@ -49,4 +49,9 @@ def _found(images: Tensor, paired: bool) -> Still | None:
             "A still background is taken out of %.0f%% of the frame. remove_still=false keeps it.",
             100 * float(still.weight.mean()),
         )
+        if not still.is_clean:
+            log.warning(
+                "The tracer never uncovers that background, so a slow flow will be measured badly. "
+                "If you have a picture of the empty scene, subtract it from the frames first."
+            )
     return still
