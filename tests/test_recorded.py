@@ -53,3 +53,11 @@ def test_the_wing_tip_has_one_vortex_and_it_fills_the_dark_core(data):
     radius = np.hypot(x - 580, y - 525)
     assert (vorticity[radius < 60] < 0.4 * vorticity.min()).all()
     assert np.abs(vorticity[radius > 180]).max() < -0.2 * vorticity.min()
+
+
+def test_the_strongest_vortex_of_the_wing_tip_lies_in_the_dark_core(data):
+    table = torchassim.assimilate(data / "wingtip", torchassim.VortexFit()).vortices
+    first = table["circulation"].abs().argmax()
+    assert np.hypot(float(table["x"][first]) - 580, float(table["y"][first]) - 525) < 15
+    strong = table["circulation"].abs() > table["circulation"][first].abs() / 10
+    assert (table["id"][strong] == table["id"][first]).all()

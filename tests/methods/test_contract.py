@@ -70,6 +70,14 @@ def test_a_shift_of_25_pixels_is_found_in_a_strip(method):
     assert rms(flow.velocity - uniform(-25, 0)) < 0.1
 
 
+def test_the_glare_of_one_flash_is_not_taken_for_motion(method):
+    images = drifting(2, 1, frames=2, shape=(192, 192), noise=3)
+    rows = np.arange(192)[:, None]
+    images += 150 * np.exp((rows - 191) / 25)
+    images[0] += 150 * np.exp(-rows / 25)
+    assert rms(torchassim.assimilate(images, method).velocity - uniform(2, 1), border=12) < 0.2
+
+
 def test_a_stride_changes_the_times_but_not_the_unit(method):
     frames = torchassim.read(drifting(0.5, 0.25, frames=6), start=1, stride=2)
     flow = torchassim.assimilate(frames, method)

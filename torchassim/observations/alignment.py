@@ -14,6 +14,9 @@ from torchassim.fields.warp import enlarge, sample
 
 _PIXELS_PER_BATCH = 2**19
 _COARSEST_SCALE, _FEWEST_CELLS = 16, 12
+_LIGHT = 1.5
+"""In cells."""
+_UNEVEN = 1.5
 
 
 def pyramid_scales(canvas: Canvas) -> list[int]:
@@ -64,11 +67,14 @@ def count_pairs(images: Tensor) -> int:
 class FramePairs:
     """Images as `both_frames` takes them, NaN where unseen, on a canvas in cells of `scale` px."""
 
-    def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1) -> None:
+    def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1, flat: bool = False) -> None:
+        """`flat` takes changing light out of coarse levels, for a method with no prior to resist it."""
         self.grid = canvas.pixels.with_spacing(scale)
         values = canvas.embed(images.flatten(0, -3))
         if scale > 1:
             values = _reduce(values, canvas.pixels, self.grid)
+        if scale > 1 and flat:
+            values = _flattened(values.unflatten(0, images.shape[:-2]), self.grid).flatten(0, -3)
         seen = ~values.isnan()
         # Interpolation next to a hole leans on what was filled in.
         seen = (erode(seen, 1) if scale == 1 else seen).to(images.dtype)
@@ -119,6 +125,24 @@ def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tenso
         for part in (values.nan_to_num(), seen)
     )
     return torch.where(resize(seen, coarse.shape) > 0.6, total / weight.clamp_min(0.1), torch.nan)
+
+
+def _flattened(values: Tensor, grid: SpectralGrid) -> Tensor:
+    """Subtract each image's local mean, if that changes more than a motion of its detail could.
+
+    On a coarse level, fine particles are far fainter than a flash's glare. Dye's large features
+    are worth keeping.
+    """
+    parts = torch.stack([values.nan_to_num(), (~values.isnan()).to(values.dtype)])
+    total, cover = grid.blur(parts, _LIGHT * max(grid.spacing))
+    detail = values - total / cover.clamp_min(1e-3)
+    first, second = both_frames(values - detail)
+    seen = (first + second).isfinite().to(values.dtype)
+    change = without_flicker((second - first).nan_to_num(), (first + second).nan_to_num(), seen)[0]
+    uneven = (seen * change.square()).sum() / seen.sum().clamp_min(
+        1
+    ) > _UNEVEN * detail.square().nanmean()
+    return torch.where(uneven, detail, values)
 
 
 def without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
