@@ -27,7 +27,7 @@ def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int)
     canvas = Canvas.around(images, _MARGIN)
     velocity = large_drift(images)
     for scale in pyramid_scales(canvas):
-        pairs = FramePairs(images, canvas, scale, flat=True)
+        pairs = FramePairs(images, canvas, scale)
         grid = pairs.grid
         passed = band_pass(grid.k2, _BLUR * scale, _BACKGROUND * scale)
         velocity = resize(velocity, grid.shape)

@@ -98,7 +98,7 @@ def stochastic_lucas_kanade(
     velocity = large_drift(images)
     variance = torch.zeros_like(velocity)
     for scale in scales:
-        pairs = FramePairs(images, canvas, scale, flat=True)
+        pairs = FramePairs(images, canvas, scale)
         velocity, variance = (resize(part, pairs.grid.shape) for part in (velocity, variance))
         least = _CELLS_PER_WINDOW * scale
         here = [width for width in windows if scale == 1 or width >= max(least, 1.01 * window)]

@@ -67,13 +67,11 @@ def count_pairs(images: Tensor) -> int:
 class FramePairs:
     """Images as `both_frames` takes them, NaN where unseen, on a canvas in cells of `scale` px."""
 
-    def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1, flat: bool = False) -> None:
-        """`flat` takes changing light out of coarse levels, for a method with no prior to resist it."""
+    def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1) -> None:
         self.grid = canvas.pixels.with_spacing(scale)
         values = canvas.embed(images.flatten(0, -3))
         if scale > 1:
             values = _reduce(values, canvas.pixels, self.grid)
-        if scale > 1 and flat:
             values = _flattened(values.unflatten(0, images.shape[:-2]), self.grid).flatten(0, -3)
         seen = ~values.isnan()
         # Interpolation next to a hole leans on what was filled in.
