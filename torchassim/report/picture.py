@@ -25,7 +25,9 @@ def colour_limit(values: Tensor) -> float:
 
 def spread_limit(spread: Tensor) -> float:
     """Return the top of a colour scale for error bars, which the wide ones at edges do not set."""
-    return max(4 * float(spread.nanmedian()), 1e-20)
+    return max(
+        4 * float(spread.nanmedian()), float(np.nanquantile(spread.numpy(force=True), 0.97)), 1e-20
+    )
 
 
 def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, path: Path) -> None:

@@ -16,15 +16,23 @@ def draw_tracks(axes: Axes, vortices: Table, time: float) -> None:
     """Draw the weightiest tracks, and the cores and identities of the strongest at one time."""
     outlined = [withStroke(linewidth=2.6, foreground="white")]
     style: dict[str, Any] = {"color": "black", "path_effects": outlined, "clip_on": True}
-    axes.autoscale(False)
     names, rows = vortices["id"].unique(return_inverse=True)
     weights = rows.bincount(vortices["circulation"].abs())
     for name in names[weights.argsort(descending=True)[:_TRACKS]]:
         track = (vortices[axis][vortices["id"] == name].numpy() for axis in "xy")
-        axes.plot(*track, linewidth=1.1, marker="o", markersize=2.5, markevery=[-1], **style)
+        axes.plot(
+            *track,
+            scalex=False,
+            scaley=False,
+            linewidth=1.1,
+            marker="o",
+            markersize=2.5,
+            markevery=[-1],
+            **style,
+        )
     now = torch.nonzero(vortices["time"] == time)[:, 0]
     for row in now[vortices["circulation"][now].abs().argsort(descending=True)[:_CORES]]:
         x, y, radius = (float(vortices[column][row]) for column in ("x", "y", "radius"))
-        axes.add_patch(Circle((x, y), radius, fill=False, color="0.25", linewidth=0.6, ls="--"))
+        axes.add_artist(Circle((x, y), radius, fill=False, color="0.25", linewidth=0.6, ls="--"))
         label = str(int(vortices["id"][row]))
         axes.annotate(label, (x, y), (4, 4), textcoords="offset points", size=8, **style)

@@ -98,7 +98,7 @@ def _record(
 
 
 def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kind: str) -> Table:
-    """Return the particles whose centres lie in the frame. Those outside only stand for inflow."""
+    """Return the particles whose centres lie in the fluid. Others stand for walls or inflow."""
     alike: dict[frozenset[int], list[tuple[Structure, float]]] = {}
     for view, weight in views:
         taken = set[int]().union(*alike)
@@ -113,7 +113,7 @@ def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kin
         x, y, strength, radius = mean.tolist()
         x_std, y_std, strength_std, radius_std = variance.sqrt().tolist()
         strength, strength_std = strength / frames.step, strength_std / frames.step
-        if views[0][0].pattern.in_view(mean):
+        if views[0][0].pattern.in_view(mean) and frames.fluid[int(y + 0.499), int(x + 0.499)]:
             rows.append(
                 [time, name, x, y, strength, radius, x_std, y_std, strength_std, radius_std]
             )
