@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
@@ -17,9 +18,12 @@ def draw_tracks(axes: Axes, vortices: Table, time: float) -> None:
     outlined = [withStroke(linewidth=2.6, foreground="white")]
     style: dict[str, Any] = {"color": "black", "path_effects": outlined, "clip_on": True}
     names, rows = vortices["id"].unique(return_inverse=True)
+    records = vortices["time"].unique(return_inverse=True)[1]
     weights = rows.bincount(vortices["circulation"].abs())
     for name in names[weights.argsort(descending=True)[:_TRACKS]]:
-        track = (vortices[axis][vortices["id"] == name].numpy() for axis in "xy")
+        own = vortices["id"] == name
+        absent = np.flatnonzero(np.diff(records[own].numpy()) > 1) + 1  # While it was out of view.
+        track = (np.insert(vortices[axis][own].numpy(), absent, np.nan) for axis in "xy")
         axes.plot(
             *track,
             scalex=False,
