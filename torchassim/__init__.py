@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchassim.methods.two_frame import HornSchunck as HornSchunck
     from torchassim.methods.two_frame import StochasticLucasKanade as StochasticLucasKanade
     from torchassim.methods.variational.four_d_var import FourDVar as FourDVar
+    from torchassim.methods.variational.four_d_var_motion import FourDVarMotion as FourDVarMotion
     from torchassim.methods.vortices.particle_filter import ParticleFilter as ParticleFilter
     from torchassim.methods.vortices.vortex_fit import VortexFit as VortexFit
     from torchassim.priors.spectrum import Spectrum as Spectrum
@@ -30,6 +31,7 @@ _HOMES = {
     "EnKF": "methods.filters.ensemble_kalman",
     "Flow": "flow",
     "FourDVar": "methods.variational.four_d_var",
+    "FourDVarMotion": "methods.variational.four_d_var_motion",
     "Frames": "frames",
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",

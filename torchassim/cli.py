@@ -80,7 +80,8 @@ def _run(config: DictConfig, sweep: bool) -> None:
         table = write_comparison(job, job.experiment, folder)
         print(f"{table}\nWrote the table and the figures to {folder}")
     else:
-        _print_summary(write_results(job, folder, runtime.runtime.choices["method"]), folder)
+        name = runtime.runtime.choices["method"] if job.frames.vectors is None else "4dvar_motion"
+        _print_summary(write_results(job, folder, name), folder)
 
 
 def _print_summary(metrics: dict[str, Any], folder: Path) -> None:

@@ -44,6 +44,8 @@ class Frames:
     """Whether a run should look for a background that stands still, and take it out."""
     correct: Callable[[Tensor], Tensor] | None = None
     """What then takes it out of loaded images."""
+    vectors: Callable[[int], Tensor] | None = None
+    """Gives the velocity (2, y, x) per frame, if that is the input. The images are its speed."""
 
     def __post_init__(self) -> None:
         require_sides(self.name, self.shape)
@@ -93,8 +95,16 @@ class Frames:
     def load(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Return these frames as (time, y, x) on the device, with NaN where no fluid is seen."""
         images = torch.stack([self.source[index] for index in self.indices[start:stop]])
+        if self.vectors is not None:
+            return torch.where(self.fluid, images.to(self.fluid.device), torch.nan)
         images = seen_part(images.to(self.fluid.device), self.fluid)
         return images if self.correct is None else self.correct(images)
+
+    def load_vectors(self) -> Tensor:
+        """Return the velocities (time, 2, y, x) per step, in the same way."""
+        assert self.vectors is not None, "These frames are images."
+        velocity = torch.stack([self.vectors(index) for index in self.indices])
+        return torch.where(self.fluid, self.step * velocity.to(self.fluid.device), torch.nan)
 
 
 def require_sides(name: str, shape: tuple[int, int]) -> None:
@@ -106,7 +116,7 @@ def require_sides(name: str, shape: tuple[int, int]) -> None:
 
 
 def usual_step(times: Sequence[float]) -> float:
-    return median_low(b - a for a, b in pairwise(times))
+    return median_low([b - a for a, b in pairwise(times)] or [1])
 
 
 def seen_part(images: Tensor, region: Tensor) -> Tensor:

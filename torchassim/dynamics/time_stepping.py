@@ -2,10 +2,24 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 RK4_STABILITY = 2.8
 """The largest |frequency x step| for which `integrating_factor_rk4` does not amplify a wave."""
+
+
+def tvd_rk3(state: Tensor, tendency: Callable[[Tensor], Tensor], dt: float) -> Tensor:
+    """Take one step of Shu and Osher's third-order scheme.
+
+    It is a mean of Euler steps, so it keeps any bound that an Euler step of this length keeps.
+    """
+
+    def euler(x: Tensor) -> Tensor:
+        return x.add(tendency(x), alpha=dt)
+
+    second = torch.lerp(state, euler(euler(state)), 1 / 4)
+    return torch.lerp(state, euler(second), 2 / 3)
 
 
 def integrating_factor_rk4(

@@ -173,7 +173,11 @@ def _line(coordinates: xarray.Dataset, dim: str) -> str:
 
 
 def _metres(values: xarray.Variable) -> float:
-    unit = text(values, "units")
+    return metres_in(text(values, "units"))
+
+
+def metres_in(unit: str) -> float:
+    """Return 0 for what is no unit of length."""
     return next((size for form, size in _METRES.items() if re.fullmatch(form, unit)), 0.0)
 
 

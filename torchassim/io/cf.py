@@ -31,6 +31,11 @@ def text(variable: xarray.Variable, attribute: str) -> str:
     return str(variable.attrs.get(attribute, "")).strip().lower()
 
 
+def seconds_in(unit: str) -> float:
+    """Return 0 for what is no unit of time."""
+    return next((size for form, size in _SECONDS.items() if re.fullmatch(form, unit)), 0.0)
+
+
 def unpacked(variable: xarray.Variable) -> NDArray[Any]:
     """Return the values that a variable stands for, with NaN for fill values and invalid ones."""
     stored, attributes = np.asarray(variable.values), variable.attrs
@@ -100,7 +105,7 @@ class TimeScale:
         self.calendar = text(variable, "calendar") or "standard"
         unit, *origin = re.split(r"\s+since\s+", str(variable.attrs.get("units", "")), flags=re.I)
         self.origin, unit = "".join(origin).strip(), unit.strip().lower()
-        self.seconds = next((s for form, s in _SECONDS.items() if re.fullmatch(form, unit)), None)
+        self.seconds = seconds_in(unit) or None
         if unit.rstrip("s") in ("month", "year"):  # Few readers take these, so they become days.
             days = _DAYS_A_YEAR.get(self.calendar, 365.2425) / (12 if "month" in unit else 1)
             self.values, self.tick, self.seconds = self.values * days, self.tick * days, _DAY

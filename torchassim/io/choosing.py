@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from torchassim.errors import InputError
+from torchassim.errors import InputError, require
 from torchassim.io.clock import Clock, given_clock
 from torchassim.io.listing import some
 from torchassim.io.numbering import double_frames, times_from_names
@@ -21,6 +21,8 @@ def choose_frames(
     """Return the frames to use, and whether they are separate pairs, of which `stride` counts."""
     total, sides = len(recording.images), _sides(recording)
     within = range(total)[start:stop]
+    if recording.vectors is not None:
+        return _vector_records(recording, within[::stride], pairs), False
     if pairs is None and total == 2 * len(recording.files) > 2:
         log.warning("Each file holds two frames. If they are double frames, add pairs=true.")
     if pairs is None and sides is not None:
@@ -47,9 +49,19 @@ def choose_frames(
     return indices, bool(pairs)
 
 
+def _vector_records(recording: Recording, used: range, pairs: bool | None) -> range:
+    name, vectors = recording.name, recording.vectors
+    require(not pairs, "pairs", pairs, f"left out, as {name} holds velocities, not images")
+    if not used:
+        raise InputError(f"start, stop and stride leave no field of {name}. Widen them.")
+    if vectors and not any(vectors.read(index)[0].sum(0).isfinite().any() for index in used):
+        raise InputError(f"{name} has no valid vector: all are flagged, masked or missing.")
+    return used
+
+
 def _sides(recording: Recording) -> list[tuple[str, int]] | None:
     single = len(recording.files) == len(recording.images)
-    return double_frames(recording.files) if single else None
+    return double_frames(recording.files) if single and recording.vectors is None else None
 
 
 def _paired(

@@ -95,7 +95,7 @@ class Gridded:
         return everywhere and timed
 
     def fields(self) -> list[str]:
-        return _fields(self._parts[0].data)
+        return fields_of(self._parts[0].data)
 
     def read(self, variable: str, index: int) -> Tensor:
         """Return (y, x) of any variable on the same grid, at the time of a frame."""
@@ -118,7 +118,7 @@ class Gridded:
             return to_tensor(unpacked(plane.transpose(layout.y, layout.x)))
 
     def _part(self, name: str, data: xarray.Dataset, select: Mapping[str, Any]) -> _Part:
-        if self.variable not in (fields := _fields(data)):
+        if self.variable not in (fields := fields_of(data)):
             raise InputError(
                 f"variable={self.variable}: {name} has no such field. "
                 f"{nearest(self.variable, fields)}"
@@ -185,7 +185,7 @@ def _time_scale(part: _Part) -> TimeScale | None:
         return None
 
 
-def _fields(data: xarray.Dataset) -> list[str]:
+def fields_of(data: xarray.Dataset) -> list[str]:
     return [
         str(name)
         for name, values in data.data_vars.items()
@@ -196,14 +196,17 @@ def _fields(data: xarray.Dataset) -> list[str]:
 def _only_field(name: str, data: xarray.Dataset) -> str:
     """Return the one variable that can be the frames, or list the choices."""
     axes = " ".join(str(values.attrs.get("coordinates")) for values in data.values()).split()
-    fields = [field for field in _fields(data) if field not in (*axes, "lon", "lat")]
+    fields = [field for field in fields_of(data) if field not in (*axes, "lon", "lat")]
     likely = [field for field in fields if data[field].ndim > 2] or fields
     likely = [field for field in likely if "mask" not in field.lower()] or likely
     if len(likely) == 1:
         return likely[0]
     if not fields:
         raise InputError(f"{name} holds no variable on (y, x). Give another file.")
-    raise InputError(f"{name} holds several fields. Add variable=NAME: {_described(data, fields)}.")
+    raise InputError(
+        f"{name} holds several fields. Add variable=NAME, or variable=U,V for velocities: "
+        f"{_described(data, fields)}."
+    )
 
 
 def _described(data: xarray.Dataset, fields: Sequence[str]) -> str:

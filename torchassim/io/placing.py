@@ -31,6 +31,8 @@ def choose_chart(
         )
     if size is None:
         return chart
+    if recording.vectors is not None and chart.unit in ("pixel", ""):  # Vectors are pixels apart.
+        return replace(chart, unit="m", scales=size)
     x, y = chart.positions()
     cells = np.abs(np.diff(x, axis=1)).mean(), np.abs(np.diff(y, axis=0)).mean()
     return replace(chart, unit="m", scales=(size[0] / cells[0], size[1] / cells[1]))

@@ -48,12 +48,14 @@ def read(
 
     Args:
         source: A folder, glob or file of images, video, NetCDF or .npy; an array or tensor
-            (time, y, x); or an xarray object. NaN marks a pixel that was not seen.
+            (time, y, x); or an xarray object. NaN marks a pixel that was not seen. Velocity
+            fields are read too: .flo, the text of OpenPIV and PIVlab, or NetCDF with u and v.
         start, stop, stride: Which frames to use, as in a Python slice. Of pairs, `stride` keeps
             every n-th.
         pairs: Whether frames (0, 1), (2, 3), ... are separate pairs. None goes by their names.
         times: `even`, or each frame's time in frames, in place of what the input says.
-        variable, select: The NetCDF variable, and an index along each extra dimension.
+        variable, select: The NetCDF variable, or `"U,V"` for two components of a velocity, and an
+            index along each extra dimension.
         mask: An image file, array or variable's name that is black, or 0, where there is no
             fluid. It may hold one image for each frame.
         ignore: The same for fluid that cannot be seen, such as under an overlay or glare.
@@ -81,13 +83,17 @@ def read(
     if dt is None and not clock.is_stored and chart.unit == "pixel":
         clock = Clock(clock.times, name=clock.name)  # A video's frame rate waits for pixel_size.
 
+    if (vectors := recording.vectors) is not None:
+        vectors, clock = vectors.in_terms_of(chart, clock)
     fluid = read_region(mask, "mask", recording, used, shape)
     visible = read_region(ignore, "ignore", recording, used, shape)
     units = Units(chart, Regrid.of(chart), clock, spacing)
-    scene = Scene(recording.images, shape, window, fluid, visible, absent, units)
+    scene = Scene(recording.images, shape, window, fluid, visible, absent, units, vectors)
     when = [clock.times[index] for index in used]
     step = usual_step(when[:2] if paired else when)
     frames = Frames(scene, used, when, scene.fixed_fluid(), recording.name, step, paired)
+    if vectors is not None:
+        frames, remove_still = replace(frames, vectors=scene.velocity), False
     require(bool(frames.fluid.any()), "roi", roi, "a region in which the mask leaves some fluid")
     if is_path(source):
         _report(recording, frames, shape)
@@ -127,12 +133,13 @@ def _missing_values(missing: Any) -> list[float]:
 def _report(recording: Recording, frames: Frames, shape: tuple[int, int]) -> None:
     source = recording.images
     log.info(
-        "%s: %d %s of %dx%d pixels%s, from %s to %s",
+        "%s: %d %s of %dx%d %s%s, from %s to %s",
         recording.name,
         len(frames.record_times),
-        "pairs" if frames.paired else "frames",
+        "fields" if frames.vectors else "pairs" if frames.paired else "frames",
         *shape[::-1],
-        f" of {source.variable}" if isinstance(source, Gridded) else "",
+        "vectors" if frames.vectors else "pixels",
+        f" of {source.variable}" if isinstance(source, Gridded) and not frames.vectors else "",
         recording.label(frames.indices[0]),
         recording.label(frames.indices[-1]),
     )
@@ -142,6 +149,8 @@ def _report_units(recording: Recording, frames: Frames, units: Units, given: boo
     """Say what could not be known."""
     if not given and not frames.paired:
         report_gaps(units.clock.times, frames.indices, recording.label)
+    if frames.vectors is not None:  # They keep the units that they have.
+        return
     unknown = {
         "the time between frames (dt)": units.clock.seconds is None,
         "the size of a pixel in metres (pixel_size)": units.chart.unit != "m",

@@ -10,15 +10,18 @@ import xarray
 from torch import Tensor
 
 from torchassim.errors import InputError, require
-from torchassim.io import gridded, images, video
+from torchassim.io import gridded, images, vector_text, video
 from torchassim.io.arrays import ImageStack, load_npy
 from torchassim.io.chart import Chart
 from torchassim.io.clock import Clock, require_rising
 from torchassim.io.listing import find_files, list_files, of_kind, some, split_name
 from torchassim.io.numbering import pairs_together
+from torchassim.io.vector_files import FLO, VectorFiles, vector_suffixes
+from torchassim.io.vectors import Vectors, components, gridded_vectors
 
 _ARRAYS = {".npy"}
-_KINDS = (video.SUFFIXES, gridded.SUFFIXES, _ARRAYS, images.SUFFIXES)
+_VECTORS = FLO | vector_text.SUFFIXES
+_KINDS = (video.SUFFIXES, gridded.SUFFIXES, _ARRAYS, images.SUFFIXES, _VECTORS)
 
 
 class Images(Protocol):
@@ -42,6 +45,8 @@ class Recording:
     """None unless it holds coordinates."""
     files: Sequence[Path] = ()
     """Its files, in order, where each holds as many frames as the others."""
+    vectors: Vectors | None = None
+    """None unless it holds velocities."""
 
 
 def is_path(value: Any) -> bool:
@@ -63,7 +68,7 @@ def open_recording(
     if isinstance(source, xarray.Dataset):
         # The copy can be closed without closing the user's file.
         datasets = {"the dataset": xarray.Dataset(source.data_vars, source.coords, source.attrs)}
-        return _gridded("The dataset", gridded.Gridded(datasets, variable, select, timed), ())
+        return _gridded("The dataset", datasets, variable, select, timed, ())
     name, files = "The array", []
     if is_path(source):
         name = str(source)
@@ -72,7 +77,7 @@ def open_recording(
     suffix = split_name(files[0])[1] if files else None
     if suffix in gridded.SUFFIXES:
         datasets = {str(file): gridded.open_netcdf(file) for file in files}
-        return _gridded(name, gridded.Gridded(datasets, variable, select, timed), files)
+        return _gridded(name, datasets, variable, select, timed, files)
     require(variable is None, "variable", variable, f"left out, as {name} is not NetCDF")
     if suffix not in (".tif", ".tiff"):
         require(not select, "select", dict(select), f"left out, as {name} has no extra dimension")
@@ -80,6 +85,8 @@ def open_recording(
         return Recording(name, ImageStack(source, name))
     if suffix in video.SUFFIXES:
         return _video(name, files, timed, key)
+    if suffix in _VECTORS and key == "input":
+        return _vector_files(name, files)
     if suffix in _ARRAYS and len(files) == 1 and key == "input":
         return Recording(name, ImageStack(load_npy(files[0]), name))
     if suffix not in images.SUFFIXES | _ARRAYS:
@@ -99,14 +106,35 @@ def _kind(where: Any, skip: Collection[Path], variable: str | None, key: str) ->
         return gridded.SUFFIXES
     if len(of_kind(found, images.SUFFIXES)) > 1 or of_kind(found, {".tif", ".tiff"}):
         return images.SUFFIXES
-    return next((kind for kind in _KINDS if of_kind(found, kind)), set().union(*_KINDS))
+    kind = next((kind for kind in _KINDS[:-1] if of_kind(found, kind)), None)
+    if kind in (None, images.SUFFIXES) and key == "input":
+        vectors = vector_suffixes(of_kind(found, _VECTORS))
+        if len(vectors) > (kind is not None):  # One picture may be a preview of them.
+            return {vectors[0]}
+    return kind or set().union(*_KINDS[:-1], FLO)
 
 
-def _gridded(name: str, source: gridded.Gridded, files: Sequence[Path]) -> Recording:
-    single = source.clock is None and len(source) == len(files)
-    return Recording(
-        name, source, source.label, source.clock, source.chart, files if single else ()
-    )
+def _gridded(
+    name: str,
+    datasets: Mapping[str, xarray.Dataset],
+    variable: str | None,
+    select: Mapping[str, Any],
+    timed: bool,
+    files: Sequence[Path],
+) -> Recording:
+    first = next(iter(datasets.values()))
+    names = components(first, variable)
+    source = gridded.Gridded(datasets, names[0] if names else variable, select, timed)
+    vectors = gridded_vectors(source, first, names, variable is not None) if names else None
+    files = files if source.clock is None and len(source) == len(files) else ()
+    return Recording(name, source, source.label, source.clock, source.chart, files, vectors)
+
+
+def _vector_files(name: str, files: Sequence[Path]) -> Recording:
+    source = VectorFiles(files)
+    first = source.first
+    vectors = Vectors(source.read, first.speed_unit, first.seconds, not source.has_coordinates)
+    return Recording(name, source, lambda n: files[n].name, None, source.chart(), files, vectors)
 
 
 def _video(name: str, files: Sequence[Path], timed: bool, key: str) -> Recording:

@@ -13,6 +13,7 @@ from torchassim.frames import Frames, ImageSource, seen_part
 from torchassim.io.masks import Region
 from torchassim.io.particles import in_units
 from torchassim.io.units import Units
+from torchassim.io.vectors import Vectors
 
 _FRAMES_KEPT, _PIXELS_KEPT = 16, 2**21
 """So many of the latest frames are kept, or more up to so many pixels, and none is read twice."""
@@ -29,9 +30,16 @@ class Scene:
     visible: Region
     missing: Sequence[float]
     units: Units
+    vectors: Vectors | None = None
+    """Given these, the images are their speed."""
     _recent: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, index: int) -> Tensor:
+        values = self._frame(index)[0]
+        return values if self.vectors is None else torch.hypot(*values)
+
+    def velocity(self, index: int) -> Tensor:
+        """Return the vectors (2, y, x) in square cells per frame."""
         return self._frame(index)[0]
 
     def fixed_fluid(self) -> Tensor:
@@ -45,8 +53,11 @@ class Scene:
         flag = flags.unflatten(0, (len(flow), -1)).amax(1)
         if self.units.regrid.is_identity:
             flag = flag.maximum(flow.flag)
+        elif self.vectors is not None:  # The method flags the outliers.
+            flag = flag.maximum(self.units.regrid.to_input(flow.flag % 2, taps=1))
         particles: dict[str, Any] = {n: in_units(n, t, self.units) for n, t in tables(flow).items()}
-        return replace(self.units.express(flow, flag), **particles)
+        flow = replace(self.units.express(flow, flag), **particles)
+        return flow if self.vectors is None else self.vectors.labelled(flow)
 
     def _frame(self, index: int) -> tuple[Tensor, Tensor]:
         """Return an image on square cells, and its flags on the input's."""
@@ -57,13 +68,19 @@ class Scene:
         return frame
 
     def _read(self, index: int) -> tuple[Tensor, Tensor]:
-        image = self.images[index][self.window]
+        stored, wet = self.vectors.read(index) if self.vectors else (self.images[index], None)
+        image = stored[(..., *self.window)]
         fluid, visible = (
             region.at(index)[self.window].to(image.device) for region in (self.fluid, self.visible)
         )
         for value in self.missing:
             # A file may hold the value as single precision rounds it.
             visible = visible & (image != value) & (image != float(np.float32(value)))
+        if self.vectors is not None and wet is not None:
+            fluid = fluid & wet[self.window]
+            seen = (fluid & visible & image.isfinite()).all(0)
+            flag = torch.where(fluid, (~seen).to(torch.int8), int(Flag.NO_FLUID))
+            return self.vectors.on_cells(image.masked_fill(~seen, torch.nan), self.units), flag
         image = seen_part(image, fluid & visible)
         flag = torch.where(fluid, image.isnan().to(torch.int8), int(Flag.NO_FLUID))
         return self.units.regrid.to_square(image), flag.cpu()

@@ -18,9 +18,7 @@ from torchassim.io.decoding import to_tensor, worded_failure
 from torchassim.io.gridded import open_netcdf
 from torchassim.io.listing import find_files
 from torchassim.io.scene import Scene, scene_of
-
-_FLO_TAG = b"PIEH"
-_FLO_UNKNOWN = 1e9
+from torchassim.io.vector_files import read_flo
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ def read_truth(where: str | Path, frames: Frames) -> dict[float, Tensor]:
     files = find_files(where, {".flo"}, "truth")
     suffix = files[0].suffix.lower()
     if suffix == ".flo":
-        records = _Records(len(files), lambda index: _read_flo(files[index]))
+        records = _Records(len(files), lambda index: read_flo(files[index]))
     elif suffix == ".npy":
         values = np.atleast_1d(as_array(load_npy(files[0]), str(where)))
         records = _Records(len(values), values.__getitem__)
@@ -98,19 +96,6 @@ def _as_seen(records: _Records, number: int, scene: Scene, where: str | Path) ->
         signs = velocity.new_tensor([1, records.in_pixels])[:, None, None]
         return regrid.steps_to_square(velocity * signs).float()
     return scene.units.to_pixels(velocity).float()
-
-
-def _read_flo(path: Path) -> NDArray[Any]:
-    """Read a Middlebury file: a tag, the width, the height, then (u, v) row by row."""
-    try:
-        data = path.read_bytes()
-        width, height = map(int, np.frombuffer(data, "<i4", count=2, offset=4))
-        if data[:4] != _FLO_TAG:
-            raise ValueError("it does not start with PIEH")
-        values = np.frombuffer(data, "<f4", offset=12).reshape(height, width, 2).transpose(2, 0, 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"truth: {path} is not a whole .flo file ({error}).") from error
-    return np.where(np.abs(values) < _FLO_UNKNOWN, values, np.nan)
 
 
 def _read_netcdf(path: Path, scene: Scene) -> _Records:

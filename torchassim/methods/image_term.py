@@ -75,6 +75,9 @@ class ImageTerm:
             information=self._over_interval(data.information, power=2),
         )
 
+    def figures(self) -> dict[str, float]:
+        return {"noise_over_contrast": self.camera.noise}
+
     def misfit(self, trajectory: Trajectory, pair: int) -> float:
         """Return the mean squared grey level that a one-state trajectory leaves in one pair."""
         return float(self.local_misfit(trajectory, pair).mean())

@@ -1,7 +1,7 @@
-"""What a user may set in every method that fits a model of the flow to the images."""
+"""What a user may set in every method that fits a model of the flow to what was observed."""
 
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from torchassim.errors import require, require_integer, require_number
 from torchassim.fields.grid import SpectralGrid
@@ -13,22 +13,16 @@ DYNAMICS = ("navier_stokes", "persistence")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelSettings:
+class FlowSettings:
     """Lengths are in pixels, and times in steps between the frames used.
 
     A value left at None is chosen from the data.
     """
 
+    _LEAST_SPACING: ClassVar[float] = 1
+
     grid_spacing: float | None = None
     """Width of the cells that hold the state. The shortest wave resolved is three cells long."""
-    noise: float | None = None
-    """Standard deviation of the difference of two aligned frames, in the images' units."""
-    smoothing: float | None = None
-    """Width of the Gaussian blur that removes pixel noise."""
-    background: float | None = None
-    """Width of the Gaussian blur that is subtracted, to remove changes of light."""
-    diffusion: float | None = None
-    """Diffusivity of the tracer."""
     dynamics: str | None = None
     """`navier_stokes` or `persistence`."""
     viscosity: float | None = None
@@ -46,16 +40,9 @@ class ModelSettings:
     def spectra(self) -> tuple[Spectrum, ...]:
         return self.rotational, self.divergent, self.rotational_error, self.divergent_error
 
-    def _for_contrast(self, contrast: float) -> Self:
-        """Return the settings for images that were divided by this contrast."""
-        return self if self.noise is None else replace(self, noise=self.noise / contrast)
-
     def __post_init__(self) -> None:
-        require_number("method.grid_spacing", self.grid_spacing, 1)
-        for key in ("noise", "background"):
-            require_number(f"method.{key}", getattr(self, key), 0, strict=True)
-        for key in ("smoothing", "diffusion", "viscosity"):
-            require_number(f"method.{key}", getattr(self, key), 0)
+        require_number("method.grid_spacing", self.grid_spacing, self._LEAST_SPACING)
+        require_number("method.viscosity", self.viscosity, 0)
         if self.margin is not None:
             require_integer("method.margin", self.margin, 4)
         known = self.dynamics in (None, *DYNAMICS)
@@ -63,6 +50,31 @@ class ModelSettings:
         for key in ("rotational", "divergent", "rotational_error", "divergent_error"):
             value = getattr(self, key)
             require(isinstance(value, Spectrum), f"method.{key}", value, "a Spectrum")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSettings(FlowSettings):
+    """Those of the flow, and of how it shows in pairs of images."""
+
+    noise: float | None = None
+    """Standard deviation of the difference of two aligned frames, in the images' units."""
+    smoothing: float | None = None
+    """Width of the Gaussian blur that removes pixel noise."""
+    background: float | None = None
+    """Width of the Gaussian blur that is subtracted, to remove changes of light."""
+    diffusion: float | None = None
+    """Diffusivity of the tracer."""
+
+    def _for_contrast(self, contrast: float) -> Self:
+        """Return the settings for images that were divided by this contrast."""
+        return self if self.noise is None else replace(self, noise=self.noise / contrast)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("noise", "background"):
+            require_number(f"method.{key}", getattr(self, key), 0, strict=True)
+        for key in ("smoothing", "diffusion"):
+            require_number(f"method.{key}", getattr(self, key), 0)
 
 
 def as_settings(
@@ -74,11 +86,18 @@ def as_settings(
     spectra: Spectra,
 ) -> dict[str, Any]:
     """Return what a method chose, under the names that set it. No viscosity means persistence."""
+    return flow_settings(margin, grid, viscosity, spectra) | {
+        "noise": camera.noise * contrast,
+        **{name: getattr(camera, name) for name in ("smoothing", "background", "diffusion")},
+    }
+
+
+def flow_settings(
+    margin: int, grid: SpectralGrid, viscosity: float | None, spectra: Spectra
+) -> dict[str, Any]:
     return {
         "margin": margin,
         "grid_spacing": max(grid.spacing),
-        "noise": camera.noise * contrast,
-        **{name: getattr(camera, name) for name in ("smoothing", "background", "diffusion")},
         "dynamics": "persistence" if viscosity is None else "navier_stokes",
         "viscosity": viscosity or 0.0,
         **{name: asdict(spectrum) for name, spectrum in spectra._asdict().items()},

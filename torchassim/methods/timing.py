@@ -35,6 +35,21 @@ class Timing:
         return len(self.spans) + 1
 
 
+@dataclass(frozen=True, kw_only=True)
+class Instants(Timing):
+    """For states that are observed directly, each at its own time."""
+
+    gaps: tuple[float, ...]
+
+    @classmethod
+    def apart(cls, gaps: Sequence[float]) -> "Instants":
+        return cls((1.0,) * (len(gaps) + 1), gaps=tuple(gaps))
+
+    @property
+    def spans(self) -> tuple[float, ...]:
+        return self.gaps if self.linked else ()
+
+
 def per_pair(values: Sequence[float], fields: Tensor) -> Tensor:
     """Return one number for each of the fields (pair, ...), shaped to multiply them."""
     return fields.real.new_tensor(values).reshape(-1, *[1] * (fields.ndim - 1))

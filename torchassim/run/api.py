@@ -1,5 +1,6 @@
 """Running a method on frames, with no files in between."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +12,15 @@ from torchassim.flow import Flow, concatenate
 from torchassim.frames import Frames
 from torchassim.io.reading import read, read_singly
 from torchassim.io.recording import is_path
-from torchassim.io.scene import expressed
+from torchassim.io.scene import expressed, scene_of
 from torchassim.methods.base import Method, Observer
 from torchassim.methods.filters.ensemble_kalman import EnKF, WEnKF
 from torchassim.methods.variational.four_d_var import FourDVar
+from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
 from torchassim.run.background import without_still, without_still_in_time
 from torchassim.run.stretches import estimate
+
+log = logging.getLogger(__name__)
 
 
 def assimilate(
@@ -93,8 +97,28 @@ def stream(
 
     The pieces are in pixels and frames. `io.scene.expressed` gives them as the user gets them.
     """
+    method = suited(method, frames)
     for piece in estimate(without_still(frames.to(generator.device)), method, observer, generator):
         yield piece.to("cpu")
+
+
+def suited(method: Method, frames: Frames) -> Method:
+    """Return the method, or refuse it. For velocity fields, the default one hands over."""
+    if frames.vectors is None or getattr(method, "takes_vectors", False):
+        return method
+    vectors = scene_of(frames).vectors
+    if vectors is not None and vectors.others:
+        raise InputError(
+            f"{frames.name} holds several fields. Add variable=NAME for images, from "
+            f"{', '.join(vectors.others)}; or method=4dvar_motion to clean its velocities."
+        )
+    if method != FourDVar():
+        raise InputError(
+            f"{frames.name} holds velocity fields, and this method with these settings needs "
+            "images. Use method=4dvar_motion (torchassim.FourDVarMotion)."
+        )
+    log.info("These are velocity fields, so the method is 4dvar_motion.")
+    return FourDVarMotion()
 
 
 def seeded_generator(device: str | torch.device, seed: int) -> torch.Generator:

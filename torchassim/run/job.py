@@ -19,7 +19,7 @@ from torchassim.io.reading import read
 from torchassim.io.scene import scene_of
 from torchassim.io.truth import read_truth, truth_in_pixels
 from torchassim.methods.base import Method
-from torchassim.run.api import seeded_generator
+from torchassim.run.api import seeded_generator, suited
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,8 @@ class Job:
         method = instantiate(config.method, _convert_="object")
         generator = seeded_generator(config.device, config.seed)
         if "experiment" not in config:
-            return cls(config, method, generator, _reference(config))
+            reference = _reference(config)
+            return cls(config, suited(method, reference.frames), generator, reference)
         experiment: Comparison = instantiate(config.experiment, _convert_="object")
         experiment.methods(method)
         job = cls(config, method, generator, _reference(config), experiment)

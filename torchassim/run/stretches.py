@@ -46,7 +46,7 @@ def estimate(
         intervals = frames.intervals()
         cuts = [n + 1 for n, interval in enumerate(intervals) if interval > _LONGEST_INTERVAL]
         for start, stop in pairwise([0, *cuts, len(frames)]):
-            if stop - start > 1:
+            if stop - start > 1 or frames.vectors is not None:
                 yield from run(start, stop)
             else:  # A frame on its own has only the nearer of its neighbours to go by.
                 first = min(

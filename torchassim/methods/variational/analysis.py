@@ -1,7 +1,7 @@
 """The inner loop: the best trajectory for linearised data, under one hypothesis about the flow."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics, Persistence
+from torchassim.dynamics.central import CentralScheme
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.grid import SpectralGrid
 from torchassim.methods.timing import Timing, model_errors
@@ -20,6 +21,10 @@ from torchassim.observations.continuity import ContinuityTerm
 from torchassim.priors.base import Prior
 from torchassim.priors.spectra import Spectra
 
+SCHEMES: dict[str, Callable[[SpectralGrid, float], Dynamics]] = {
+    "spectral": NavierStokes,
+    "central": CentralScheme,
+}
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.025
 """Of one step: in the cost, which is a log probability, and as a share of the gain so far."""
 _CELLS_PER_THREAD = 20_000
@@ -33,6 +38,8 @@ class Hypothesis:
     navier_stokes: bool
     diverges: bool
     viscosity: float
+    scheme: str = "spectral"
+    """One of `SCHEMES`."""
 
     @property
     def spectra(self) -> Spectra:
@@ -46,7 +53,9 @@ class Hypothesis:
 
     def dynamics(self, trajectory: Trajectory) -> Dynamics:
         if self.navier_stokes:
-            return NavierStokes(trajectory.grid, self.viscosity).suited_to(trajectory.states)
+            return SCHEMES[self.scheme](trajectory.grid, self.viscosity).suited_to(
+                trajectory.states
+            )
         return Persistence()
 
 

@@ -3,22 +3,21 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.settings import as_settings
 from torchassim.methods.timing import Timing
 from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
+from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
-from torchassim.methods.variational.windows import cross_fade, plan_windows
+from torchassim.methods.variational.windows import cross_fade, windows_of
 from torchassim.observations.continuity import CONTINUITY
 from torchassim.observations.contrast import level, standardise
 
@@ -37,7 +36,7 @@ class FourDVar(Settings):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        windows = self._windows(frames)
+        windows = windows_of(frames, self.window, self.overlap)
         chosen: list[dict[str, Any]] = []
 
         def solve(window: range) -> Tensor:
@@ -50,8 +49,7 @@ class FourDVar(Settings):
                 brightness = level(loaded, contrast)
             del loaded
             times = frames.times[window.start], frames.times[window.stop - 1]
-            share = len(frames) / len(windows)
-            report = partial(_report, observer, times, share * windows.index(window), share)
+            report = reporter(observer, frames, windows, window)
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_window(images, settings, report, timing, brightness)
@@ -62,16 +60,10 @@ class FourDVar(Settings):
                         *times,
                     )
                 chosen.append({"frames": list(times), **_chosen_settings(fit, contrast)})
-                return _records(fit)
+                return records_of(fit)
 
         for start, kinematics in cross_fade(windows, map(solve, windows)):
             yield flow_at(frames, start, kinematics, chosen.pop())
-
-    def _windows(self, frames: Frames) -> list[range]:
-        if not frames.paired:
-            return plan_windows(len(frames), self.window, self.overlap)
-        batches = plan_windows(len(frames) // 2, self.window // 2, overlap=0)
-        return [range(2 * pairs.start, 2 * pairs.stop) for pairs in batches]
 
 
 def fit_window(
@@ -86,39 +78,9 @@ def fit_window(
     return refit_if_tracer_changes(fit)
 
 
-def _records(fit: WindowFit) -> Tensor:
-    """Return the kinematics at the frames, or at the middles of separate pairs."""
-    states = fit.trajectory.states
-    if fit.timing.linked:
-        dynamics = fit.analysis.hypothesis.dynamics(fit.trajectory)
-        states = fit.trajectory.at_frames(dynamics, fit.timing)
-    grid, canvas = fit.trajectory.grid, fit.canvas
-    return torch.stack([canvas.crop(kinematics_of_state(s, grid, canvas.pixels)) for s in states])
-
-
 def _chosen_settings(fit: WindowFit, contrast: float) -> dict[str, Any]:
     """Return the settings of the last outer loop, under the names by which they can be set."""
     hypothesis, grid = fit.analysis.hypothesis, fit.trajectory.grid
     viscosity = hypothesis.viscosity if hypothesis.navier_stokes else None
     chosen = as_settings(fit.margin, grid, fit.term.camera, contrast, viscosity, hypothesis.spectra)
     return {**chosen, "converged": fit.converged}
-
-
-def _report(
-    observer: Observer, times: tuple[float, float], done: float, share: float, fit: WindowFit
-) -> None:
-    # The number of loops is not known ahead; 12 or so is usual.
-    finished = fit.loops**3 / (fit.loops**3 + 12**3)
-    size = "full size" if fit.term.scale == 1 else f"1/{fit.term.scale} size"
-    activity = f"frames {times[0]:g} to {times[1]:g}, {size}, change {fit.change:.3f} px"
-    observer.progress(done + finished * share, activity)
-    trajectory = fit.trajectory
-    scalars = {
-        **{f"cost/{name}": value for name, value in fit.analysis.terms.items()},
-        "fit/change": fit.change,
-        "fit/noise_over_contrast": fit.term.camera.noise,
-        "fit/grid_spacing": max(trajectory.grid.spacing),
-    }
-    middle = trajectory.states[len(trajectory) // 2]
-    kinematics = kinematics_of_state(middle, trajectory.grid, fit.canvas.pixels)
-    observer.iteration(scalars, fit.canvas.crop(kinematics))

@@ -1,25 +1,25 @@
 """What a user may set in 4D-Var."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
-from torchassim.errors import require, require_integer
-from torchassim.methods.settings import ModelSettings
+from torchassim.errors import require, require_integer, require_number
+from torchassim.methods.settings import FlowSettings, ModelSettings
+from torchassim.methods.variational.analysis import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.priors.base import Prior
 from torchassim.priors.spectral import SpectralPrior
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(ModelSettings):
+class SolverSettings(FlowSettings):
     prior: Prior = field(default_factory=SpectralPrior)
-    observation: str = BRIGHTNESS
-    """`brightness` is kept along paths. With `continuity`, a tracer fades as it spreads."""
     window: int = 13
     """The most frames that are fitted together."""
     overlap: int = 3
     """Frames that a window shares with the next. The result fades across them."""
     outer_loops: int = 24
-    """The most linearisations of the full-size images."""
+    """The most linearisations of the full-size data."""
     inner_loops: int = 15
     """The most L-BFGS steps for each."""
 
@@ -30,7 +30,55 @@ class Settings(ModelSettings):
         require_integer("method.window", self.window, 2)
         limit = f"at most half of method.window, {self.window}"
         require(2 * self.overlap <= self.window, "method.overlap", self.overlap, limit)
-        known = self.observation in OBSERVATIONS
-        require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
         has_energy = callable(getattr(self.prior, "energy", None))
         require(has_energy, "prior", self.prior, "an object with a method energy(state, fitted)")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(SolverSettings, ModelSettings):
+    observation: str = BRIGHTNESS
+    """`brightness` is kept along paths. With `continuity`, a tracer fades as it spreads."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        known = self.observation in OBSERVATIONS
+        require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MotionSettings(SolverSettings):
+    """Lengths are in cells of the vectors' grid, and velocities in cells per step."""
+
+    _LEAST_SPACING: ClassVar[float] = 0.5
+
+    window: int = 32
+    overlap: int = 6
+    outer_loops: int = 6
+    scheme: str = "spectral"
+    """`spectral`, or `central` for the paper's finite volumes."""
+    noise: float | None = None
+    """Standard deviation of the white noise in u or v that would hide as much as the real one."""
+    blur: float | None = None
+    """Standard deviation of the window over which each vector is a mean. 0 leaves it undone."""
+    time_scale: float | None = None
+    """The true time from one field to the next, over the time that the units imply."""
+
+    def _times(self, factor: float) -> Self:
+        """Return the settings of the flow for velocities that were multiplied by this."""
+        rotational, divergent, rotational_error, divergent_error = (
+            replace(given, rms=given.rms and factor * given.rms) for given in self.spectra
+        )
+        return replace(
+            self,
+            rotational=rotational,
+            divergent=divergent,
+            rotational_error=rotational_error,
+            divergent_error=divergent_error,
+        )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.scheme in SCHEMES, "method.scheme", self.scheme, " or ".join(SCHEMES))
+        require_number("method.blur", self.blur, 0)
+        for key in ("noise", "time_scale"):
+            require_number(f"method.{key}", getattr(self, key), 0, strict=True)

@@ -7,12 +7,22 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchassim.frames import Frames
+
 
 def plan_windows(frames: int, window: int, overlap: int) -> list[range]:
     """Cover the frames with windows of nearly equal length, at most `window`."""
     count = max(1, math.ceil((frames - overlap) / (window - overlap)))
     starts = [index * (frames - overlap) // count for index in range(count + 1)]
     return [range(start, after + overlap) for start, after in pairwise(starts)]
+
+
+def windows_of(frames: Frames, window: int, overlap: int) -> list[range]:
+    """Return the windows of a sequence, or batches of separate pairs."""
+    if not frames.paired:
+        return plan_windows(len(frames), window, overlap)
+    batches = plan_windows(len(frames) // 2, window // 2, overlap=0)
+    return [range(2 * pairs.start, 2 * pairs.stop) for pairs in batches]
 
 
 def cross_fade(windows: Sequence[range], results: Iterable[Tensor]) -> Iterator[tuple[int, Tensor]]:

@@ -1,0 +1,24 @@
+# The keys are the fields of torchassim.FourDVarMotion. null is chosen from the data.
+_target_: torchassim.FourDVarMotion
+estimator: slk
+scheme: spectral
+grid_spacing: null
+noise: null
+blur: null
+time_scale: null
+dynamics: null
+viscosity: null
+rotational: &spectrum
+  _target_: torchassim.Spectrum
+  rms: null
+  length: null
+  slope: null
+divergent: *spectrum
+rotational_error: *spectrum
+divergent_error: *spectrum
+prior: ${prior}
+margin: null
+window: 32
+overlap: 6
+outer_loops: 6
+inner_loops: 15

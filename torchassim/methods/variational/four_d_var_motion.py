@@ -1,0 +1,120 @@
+"""Papadakis and Mémin's weak-constraint 4D-Var, fitted to measured velocities."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchassim.errors import require
+from torchassim.fields.kinematics import kinematics_of_velocity
+from torchassim.flow import Flag, Flow, concatenate
+from torchassim.frames import Frames
+from torchassim.methods.base import Method, Observer, flow_at
+from torchassim.methods.settings import flow_settings
+from torchassim.methods.timing import Instants, Timing
+from torchassim.methods.two_frame import HornSchunck, StochasticLucasKanade
+from torchassim.methods.variational.fit_results import records_of, reporter
+from torchassim.methods.variational.settings import MotionSettings
+from torchassim.methods.variational.vector_fit import VectorFit, fit_vectors
+from torchassim.methods.variational.windows import cross_fade, windows_of
+from torchassim.methods.vortices.vortex_fit import VortexFit
+from torchassim.priors.spectra import Spectra
+
+ESTIMATORS: dict[str, Method] = {
+    "slk": StochasticLucasKanade(),
+    "horn_schunck": HornSchunck(),
+    "vortex_fit": VortexFit(),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FourDVarMotion(MotionSettings):
+    """Cleans velocity fields and fills their holes. It needs no settings; all are optional."""
+
+    takes_pairs: ClassVar[bool] = True
+    takes_vectors: ClassVar[bool] = True
+
+    estimator: str | Method = "slk"
+    """What measures the velocities if the input is images: one of `ESTIMATORS`, or a method."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.estimator
+        known = given in ESTIMATORS if isinstance(given, str) else hasattr(given, "estimate")
+        require(known, "method.estimator", given, f"{', '.join(ESTIMATORS)} or a method")
+
+    def estimate(
+        self, frames: Frames, observer: Observer, generator: torch.Generator
+    ) -> Iterator[Flow]:
+        windows = windows_of(frames, self.window, self.overlap)
+        chosen: list[dict[str, Any]] = []
+
+        def solve(window: range) -> Tensor:
+            part, settings, variance = frames.part(window.start, window.stop), self, None
+            if frames.vectors is None:
+                velocity, variance = self._measure(part, generator)
+                timing = Timing(part.intervals(), linked=not frames.paired)
+                settings = replace(self, time_scale=self.time_scale or 1.0)
+            else:
+                velocity, timing = part.load_vectors(), Instants.apart(part.intervals())
+            report = reporter(observer, frames, windows, window)
+            # The inner loop needs autograd, whatever mode the caller is in.
+            with torch.inference_mode(False), torch.no_grad():
+                fit = fit_vectors(velocity.clone(), variance, settings, report, timing)
+                chosen.append({"frames": [part.times[0], part.times[-1]], **_chosen_settings(fit)})
+                return _records(fit)
+
+        for start, records in cross_fade(windows, map(solve, windows)):
+            flow = flow_at(frames, start, records[:, :4], chosen.pop())
+            left_out = (records[:, 4] > 0.5) & (flow.flag == Flag.SEEN)
+            yield replace(flow, flag=flow.flag.masked_fill(left_out, Flag.FILLED_IN))
+
+    def _measure(self, frames: Frames, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
+        """Return each pair's velocity per step, with NaN where it is unseen, and any variance."""
+        method = ESTIMATORS[self.estimator] if isinstance(self.estimator, str) else self.estimator
+        firsts = range(0, len(frames) - 1, 1 + frames.paired)
+        if getattr(method, "takes_pairs", False):
+            both = [n for first in firsts for n in (first, first + 1)]
+            indices, times = [frames.indices[n] for n in both], [frames.times[n] for n in both]
+            inputs = [replace(frames, indices=indices, times=times, paired=True)]
+        else:
+            inputs = [frames.sequence(first, first + 2) for first in firsts]
+        flow = concatenate(
+            [p for one in inputs for p in method.estimate(one, Observer(), generator)]
+        )
+
+        def per_pair(fields: Tensor) -> Tensor:
+            return fields.unflatten(0, (len(firsts), -1)).mean(1)
+
+        velocity = flow.velocity.masked_fill((flow.flag != Flag.SEEN)[:, None], torch.nan)
+        std = flow.velocity_std
+        return frames.step * per_pair(velocity), None if std is None else per_pair(
+            std.square().sum(1)
+        )
+
+
+def _records(fit: VectorFit) -> Tensor:
+    """Return the kinematics, and as a fifth channel 1 where a measured vector was left out."""
+    kinematics, detail = records_of(fit), kinematics_of_velocity(fit.detail())
+    left_out = (~fit.term.used[:, None]).to(detail)
+    if not isinstance(fit.timing, Instants):  # The flags are then those of the images.
+        left_out = torch.zeros_like(kinematics[:, :1])
+        if fit.timing.linked:
+            around = torch.cat([detail[:1], detail, detail[-1:]])
+            detail = (around[:-1] + around[1:]) / 2
+    return torch.cat([(kinematics + detail) / fit.time_scale, left_out], dim=1)
+
+
+def _chosen_settings(fit: VectorFit) -> dict[str, Any]:
+    hypothesis, scale = fit.analysis.hypothesis, fit.time_scale
+    viscosity = hypothesis.viscosity if hypothesis.navier_stokes else None
+    spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in hypothesis.spectra))
+    return {
+        **flow_settings(fit.margin, fit.trajectory.grid, viscosity, spectra),
+        "noise": fit.term.noise.density**0.5 / scale,
+        "blur": fit.term.blur,
+        "time_scale": scale if hypothesis.navier_stokes else None,
+        "converged": fit.converged,
+    }

@@ -1,0 +1,171 @@
+"""The outer loop of incremental 4D-Var, whatever is observed: linearise, analyse, learn."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Protocol, Self
+
+from torchassim.dynamics.base import Dynamics
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.resize import resize
+from torchassim.methods.timing import Timing
+from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.analysis import Analysis, Hypothesis, analyse
+from torchassim.methods.variational.lbfgs import LBFGS
+from torchassim.methods.variational.learning import learn_spectra
+from torchassim.methods.variational.settings import SolverSettings
+from torchassim.methods.variational.statistics import Exposure, complexity, resolution
+from torchassim.observations.brightness import NormalEquations
+from torchassim.priors.spectra import Spectra
+from torchassim.priors.spectrum import first_guess
+
+LEARNING_SCALE = 4
+"""Coarser images than this say too little about the spectra and the dynamics."""
+_FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
+"""The spectra to start from, in the order of `Spectra`."""
+_CONTEST_LOOPS = (1, 7)
+_TOLERANCE = 0.5
+"""The loop ends when it moves the flow by less than this share of the expected error."""
+_FINEST_SPACING = {True: 3.0, False: 2.0}
+"""With Navier-Stokes, whose cost grows as the inverse cube of the spacing, and without."""
+_COARSEST_SPACING = 12.0
+
+
+class Term(Protocol):
+    """What was observed in one window."""
+
+    scale: int
+    """Its level in a pyramid: 1 is full size."""
+    correlation: float
+    """Between the errors of successive observations."""
+
+    def linearise(self, trajectory: Trajectory, dynamics: Dynamics) -> NormalEquations: ...
+
+    def figures(self) -> dict[str, float]:
+        """Return what is worth watching, as of the last linearisation."""
+
+
+class OuterLoop:
+    """Fits a trajectory to `term`, which a subclass sets, and calls `report` after every loop."""
+
+    analysis: Analysis
+    term: Term
+    exposure: Exposure
+    data: NormalEquations
+    """What `analysis` was fitted to, with the weight that it had."""
+    change: float
+    """How far the last outer loop moved the flow where it is seen: RMS, in pixels per frame."""
+
+    def __init__(
+        self,
+        canvas: Canvas,
+        settings: SolverSettings,
+        report: Callable[[Self], None],
+        timing: Timing,
+    ) -> None:
+        self.canvas, self.settings, self.timing = canvas, settings, timing
+        self.report: Callable[[Any], None] = report
+        self.hypothesis = Hypothesis(
+            Spectra(*map(first_guess, settings.spectra, _FIRST_RMS)),
+            navier_stokes=settings.dynamics == "navier_stokes",
+            diverges=settings.divergent.rms != 0,
+            viscosity=settings.viscosity or 0.0,
+        )
+        self.trajectory = Trajectory.at_rest(len(timing.intervals), canvas.pixels.with_spacing(1e9))
+        self.converged, self.loops = False, 0
+        self._minimiser = LBFGS()
+        self._frame = canvas.embed(canvas.pixels.k2.new_ones(canvas.frame), margin=0)
+
+    def _settle(self) -> None:
+        """Loop until the flow stays put, on a grid that follows what the data can resolve."""
+        for loop in range(self.settings.outer_loops):
+            self._outer_loop(contest=loop in _CONTEST_LOOPS)
+            wavenumber, error = resolution(
+                self.hypothesis.spectra, self.exposure, self.canvas.pixels
+            )
+            if self._follow(2 * math.pi / 3 / wavenumber, may_coarsen=loop == 2):
+                continue
+            self.converged = loop >= 2 and self.change <= _TOLERANCE * error
+            if self.converged:
+                break
+
+    def _follow(self, spacing: float, may_coarsen: bool) -> bool:
+        """Move the grid towards this spacing, and return whether it changed."""
+        now = max(self.trajectory.grid.spacing)
+        wanted = min(max(spacing, self._finest_spacing()), _COARSEST_SPACING)
+        worthwhile = wanted < now / 1.15 or (may_coarsen and wanted > 1.5 * now)
+        if self.settings.grid_spacing is not None or not worthwhile:
+            return False
+        return self._regrid(max(wanted, now / 1.5))
+
+    def _finest_spacing(self) -> float:
+        return _FINEST_SPACING[self.hypothesis.navier_stokes]
+
+    def _regrid(self, spacing: float) -> bool:
+        grid = self.canvas.pixels.with_spacing(spacing)
+        changed = grid != self.trajectory.grid
+        if changed:
+            self.trajectory, self._minimiser = self.trajectory.on(grid), LBFGS()
+        return changed
+
+    def _outer_loop(self, contest: bool) -> None:
+        start = self.trajectory
+        data = self.term.linearise(start, self.hypothesis.dynamics(start))
+        information = float(data.mean_information().mean())
+        self.exposure = Exposure.of(self.timing.chain, information, self.term.correlation)
+        exposure = self.exposure.capped(self.hypothesis.spectra, start.grid)
+        self.data = data = data.weighted(exposure.weight)
+        prior, steps = self.settings.prior, self.settings.inner_loops
+        best = analyse(data, self.hypothesis, prior, start, self._minimiser, steps, self.timing)
+        if contest:
+            best = self._contest(best, data, exposure)
+        moved = (best.trajectory.velocity() - data.reference[:, :2]).square().sum(1)
+        self.change = math.sqrt((moved * data.seen).sum() / data.seen.sum().clamp_min(1))
+        self.analysis, self.trajectory, self._minimiser = best, best.trajectory, best.minimiser
+        self.hypothesis = best.hypothesis
+        if self.term.scale <= LEARNING_SCALE:
+            self._learn(data, exposure)
+        self.loops += 1
+        self.report(self)
+
+    def _contest(self, holder: Analysis, data: NormalEquations, exposure: Exposure) -> Analysis:
+        """Try the other dynamics, then the other view of divergence, and keep the likelier."""
+        seen = float(data.seen.mean()) * len(data.seen) / self.timing.chain
+
+        # Navier-Stokes is slower, so it must do better than tie.
+        handicap = 1 + 0.1 * holder.terms["model_error"]
+
+        def surprise(analysis: Analysis) -> float:
+            """Return minus the log evidence."""
+            hypothesis = analysis.hypothesis
+            occam = seen * complexity(hypothesis.spectra, exposure, analysis.trajectory.grid)
+            return sum(analysis.terms.values()) + occam + handicap * hypothesis.navier_stokes
+
+        def challenge(rival: Hypothesis, steps: int) -> Analysis:
+            prior, start = self.settings.prior, holder.trajectory
+            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing)
+            return min(holder, tried, key=surprise)
+
+        steps = self.settings.inner_loops
+        if self.settings.dynamics is None and self.timing.spans:
+            held = holder.hypothesis
+            holder = challenge(replace(held, navier_stokes=not held.navier_stokes), steps)
+            if holder.hypothesis.navier_stokes and not held.navier_stokes:
+                # It may have won only by its further steps, so persistence gets as many.
+                holder = challenge(held, steps)
+        if self.settings.divergent.rms is None:
+            held = holder.hypothesis
+            # Divergence that is really there shows within a few steps.
+            steps = steps if held.diverges else math.ceil(steps / 3)
+            holder = challenge(replace(held, diverges=not held.diverges), steps)
+        return holder
+
+    def _learn(self, data: NormalEquations, exposure: Exposure) -> None:
+        # Holes count with the frame: an obstacle's bound vortices are part of what the prior holds.
+        frame = resize(self._frame, self.trajectory.grid.shape)
+        seen = float(data.seen.mean() / frame.mean())
+        learnt = learn_spectra(self.analysis, self.settings.spectra, exposure, frame, seen)
+        self.hypothesis = replace(self.hypothesis, learnt=learnt)
+        if self.hypothesis.navier_stokes and self.settings.viscosity is None and self.timing.spans:
+            viscosity = self.analysis.likeliest_viscosity(data.seen)
+            self.hypothesis = replace(self.hypothesis, viscosity=viscosity)

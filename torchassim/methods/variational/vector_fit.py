@@ -1,0 +1,158 @@
+"""4D-Var on one window of measured velocity fields."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.biot_savart import state_of
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.resize import erode, resize
+from torchassim.fields.rings import isotropic
+from torchassim.methods.timing import Timing
+from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.outer_loop import OuterLoop
+from torchassim.methods.variational.settings import MotionSettings
+from torchassim.methods.variational.trial_forecasts import TrialForecasts
+from torchassim.methods.vector_term import Measured, VectorTerm
+from torchassim.observations.outliers import stray_vectors
+from torchassim.observations.vector_survey import Survey
+from torchassim.priors.base import Gaussian, Prior
+
+_LEAST_MARGIN = 6
+_SPACINGS = (2 / 3, 3.0)
+"""The finest grid lies between these. The first holds every wave that the vectors can show."""
+_FOR_FILAMENTS = 0.65
+"""The dynamics recover finer waves than the vectors show, so the grid is this much finer."""
+_ROUGHLY, _NEARLY = 2.5, 1.3
+_ABOVE_NOISE = 6.0
+
+
+@dataclass(frozen=True)
+class _OnFirstState:
+    """The paper's background term. Later states may then hold the filaments that eddies draw."""
+
+    prior: Prior
+
+    def energy(self, state: Tensor, fitted: Gaussian) -> Tensor:
+        return len(state) * self.prior.energy(state[:1], fitted)
+
+
+class VectorFit(OuterLoop):
+    """Fits velocities that were multiplied by `time_scale`.
+
+    They are then in cells per step where they carry the flow, and otherwise of speed 1.
+    """
+
+    term: VectorTerm
+    settings: MotionSettings
+
+    def __init__(
+        self,
+        measured: Measured,
+        time_scale: float,
+        settings: MotionSettings,
+        report: Callable[["VectorFit"], None],
+        timing: Timing,
+    ) -> None:
+        velocity, self.time_scale = measured.velocity, time_scale
+        self.margin = settings.margin or max(_LEAST_MARGIN, min(velocity.shape[-2:]) // 8)
+        settings = replace(settings._times(time_scale), dynamics="persistence")
+        super().__init__(Canvas.around(velocity, self.margin), settings, report, timing)
+        self.term = VectorTerm(measured, self.canvas)
+        self._speed = float(velocity.square().sum(1).nanmean().sqrt().nan_to_num())
+
+    def start(self) -> None:
+        """Fit without the dynamics, which is enough to find outliers and to bridge holes."""
+        coarse = max(self._trial_spacing(), min(self.canvas.frame) / 64)
+        self._regrid(self.settings.grid_spacing or coarse)
+        states = state_of(self.term.continued(), pixels := self.canvas.pixels)
+        self.trajectory = Trajectory(states, pixels).on(self.trajectory.grid)
+        for _ in range(2):
+            self._outer_loop(contest=False)
+
+    def trials(self) -> TrialForecasts:
+        pixels = self.canvas.pixels
+        grid = pixels.with_spacing(self._trial_spacing())
+        states = pixels.resample(state_of(self.term.completed(self.trajectory), pixels), grid)
+        inside = erode(self._frame > 0, min(self.canvas.frame) // 16)
+        window = resize((inside & self.canvas.embed(self.term.used, 0)).float(), grid.shape)
+        reach = self.term.noise.wavenumber
+        return TrialForecasts(states * grid.resolved, grid, self.timing.spans, window, reach)
+
+    def finish(self, navier_stokes: bool, blur: float) -> None:
+        given = self.settings
+        self.term.blur = blur if given.blur is None else given.blur
+        if navier_stokes:
+            prior = _OnFirstState(given.prior) if self.timing.spans else given.prior
+            self.settings = replace(given, dynamics="navier_stokes", prior=prior)
+            self.hypothesis = replace(self.hypothesis, navier_stokes=True, scheme=given.scheme)
+        self._settle()
+
+    def detail(self) -> Tensor:
+        """Return the velocity that the fit misses although it stands well above the noise.
+
+        Accurate vectors keep their walls and shear layers in this way, however fine these are.
+        """
+        pixels, used = self.canvas.pixels, self.term.used[:, None]
+        left = self.canvas.embed(-self.term.residual(self.trajectory) * used, 0)
+        left_hat = pixels.to_spectral(left)
+        power = pixels.power(left_hat).mean((0, 1))
+        density = isotropic(power, pixels) * pixels.area**2 / used.sum((1, 2, 3)).float().mean()
+        gain = (1 - _ABOVE_NOISE * self.term.noise.density / density).clamp_min(0).nan_to_num()
+        return self.canvas.crop(pixels.to_physical(gain * left_hat))
+
+    def _trial_spacing(self) -> float:
+        return max(math.pi / 2 / self.term.noise.wavenumber, self._finest_spacing())
+
+    def _finest_spacing(self) -> float:
+        """A grid finer than the flow moves in a step would need many steps of the model."""
+        return min(max(1.5 * self._speed, _SPACINGS[0]), _SPACINGS[1])
+
+    def _follow(self, spacing: float, may_coarsen: bool) -> bool:
+        finer = _FOR_FILAMENTS if self.hypothesis.navier_stokes else 1
+        return super()._follow(finer * spacing, may_coarsen)
+
+
+def fit_vectors(
+    velocity: Tensor,
+    variance: Tensor | None,
+    settings: MotionSettings,
+    report: Callable[[VectorFit], None],
+    timing: Timing,
+) -> VectorFit:
+    """Choose the time scale, the dynamics and the blur, where they are not given, and fit."""
+    stray = stray_vectors(velocity)
+    survey = Survey(velocity.masked_fill(stray[:, None], torch.nan), timing.spans)
+    forced = settings.dynamics == "navier_stokes"
+
+    def started(scale: float, carried: bool) -> VectorFit:
+        noise = survey.noise(scale * carried)
+        density = noise.density if settings.noise is None else settings.noise**2
+        noise = replace(noise, density=density * scale**2, floor=noise.floor * scale**2)
+        measured = Measured(scale * velocity, stray, variance, noise)
+        fit = VectorFit(measured, scale, settings, report, timing)
+        fit.start()
+        return fit
+
+    scale = settings.time_scale or survey.time_scale() or (1.0 if forced else None)
+    if scale is None or not timing.spans:
+        fit = started(1 / (survey.speed or 1), carried=False)
+        fit.finish(forced, blur=0.0)
+        return fit
+    fit = started(scale := settings.time_scale or _nominal(scale, _ROUGHLY), carried=True)
+    trials = fit.trials()
+    better = settings.time_scale or _nominal(scale * trials.pace(), _NEARLY)
+    evolves = settings.dynamics != "persistence" and trials.beat_persistence(better / scale)
+    if evolves and better != scale:
+        fit = started(better, carried=True)
+        trials = fit.trials()
+    fit.finish(evolves or forced, trials.blur() if evolves and settings.blur is None else 0.0)
+    return fit
+
+
+def _nominal(scale: float, within: float) -> float:
+    """Return 1 for a time scale that is near enough to bear out the units."""
+    return 1.0 if 1 / within < scale < within else scale
