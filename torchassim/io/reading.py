@@ -131,17 +131,17 @@ def _missing_values(missing: Any) -> list[float]:
 
 
 def _report(recording: Recording, frames: Frames, shape: tuple[int, int]) -> None:
-    source = recording.images
+    source, ends = recording.images, (frames.indices[0], frames.indices[-1])
+    kind = "field" if frames.vectors else "pair" if frames.paired else "frame"
     log.info(
-        "%s: %d %s of %dx%d %s%s, from %s to %s",
+        "%s: %d %s of %dx%d %s%s, from %s",
         recording.name,
         len(frames.record_times),
-        "fields" if frames.vectors else "pairs" if frames.paired else "frames",
+        kind + "s" * (len(frames.record_times) > 1),
         *shape[::-1],
         "vectors" if frames.vectors else "pixels",
         f" of {source.variable}" if isinstance(source, Gridded) and not frames.vectors else "",
-        recording.label(frames.indices[0]),
-        recording.label(frames.indices[-1]),
+        " to ".join(map(recording.label, dict.fromkeys(ends))),
     )
 
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _THRESHOLD = 3.0
-_PASSES = 2
+_PASSES = 3
 _NEIGHBOURS = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
 
 
@@ -17,7 +17,7 @@ def stray_vectors(velocity: Tensor) -> Tensor:
 def _strays(field: Tensor) -> Tensor:
     rows, columns = field.shape[1:]
     stray = torch.zeros_like(field[0], dtype=torch.bool)
-    for _ in range(_PASSES):  # The second pass finds those that hid behind others.
+    for _ in range(_PASSES):  # Later passes find those that hid behind others.
         padded = F.pad(field.masked_fill(stray, torch.nan), (1, 1, 1, 1), value=torch.nan)
         around = [padded[:, y : y + rows, x : x + columns] for y, x in _NEIGHBOURS]
         median = _median(around)

@@ -25,6 +25,8 @@ _MOST_CORRELATION = 0.85
 _RING_RATIO = 1.3
 _CLEARLY_PLANAR, _MOST_UNEVEN = 5.0, 6.0
 _DYNAMIC_RANGE, _LEAST_REACH = 1e-6, 0.3
+_MEDIAN_SQUARE = 0.455
+"""Of a standard normal variable."""
 _LEAST_NOISE = 1e-3
 """As a share of the RMS speed."""
 
@@ -39,6 +41,8 @@ class VectorNoise:
     """Where the flow sinks into the noise."""
     floor: float
     """The least density that a fit should assume: the model is not good to any number of digits."""
+    is_plane: bool = False
+    """Whether the flow is clearly plane and lasting, so that the noise shows at all scales."""
 
 
 class Survey:
@@ -101,7 +105,8 @@ class Survey:
         floor = max(_DYNAMIC_RANGE * float(stronger.max()), 10 * least)
         finest = float(k[max(1, int((stronger > floor).sum())) - 1].clamp_min(_LEAST_REACH))
         if not lasts or not ratio.max() > _CLEARLY_PLANAR * ratio.min():
-            return VectorNoise(max(float(weaker[-2:].mean()), least), 0.0, finest, floor)
+            white = float(weaker[-2:].mean()) * self._typical_share()
+            return VectorNoise(max(white, least), 0.0, finest, floor)
         peak = int(ratio.argmax())
         sunk = peak + int((ratio[peak:] <= 3 * ratio[peak:].min().clamp_min(1)).int().argmax())
         band = slice(max(sunk - 5, 0), max(sunk - 1, 1))
@@ -109,7 +114,13 @@ class Survey:
         uneven = float(ratio[sunk:].min().clamp(1, _MOST_UNEVEN)) if sunk < len(ratio) - 3 else 1
         density = float(weaker[band].mean()) * uneven
         persisting = float(correlation[:, band].amin(0).mean().clamp(0, 0.5))
-        return VectorNoise(max(density, least), persisting, min(float(k[sunk]), finest), floor)
+        return VectorNoise(max(density, least), persisting, min(float(k[sunk]), finest), floor, True)
+
+    def _typical_share(self) -> float:
+        """Return the share of the finest noise that is everywhere, and not in a few bad patches."""
+        squares = self._derivatives[0, :, 1].diff(dim=-1).diff(dim=-2).square()
+        share = squares.nanmedian() / _MEDIAN_SQUARE / squares.nanmean()
+        return float(share.nan_to_num(1).clamp_max(1))
 
     def _carried(self, pairs: Tensor, scale: float) -> tuple[Tensor, Tensor]:
         """Return both fields of each pair at its middle, with NaN where either is unknown."""

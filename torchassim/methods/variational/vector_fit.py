@@ -21,7 +21,7 @@ from torchassim.observations.outliers import stray_vectors
 from torchassim.observations.vector_survey import Survey
 from torchassim.priors.base import Gaussian, Prior
 
-_LEAST_MARGIN = 6
+_LEAST_MARGIN = 12
 _SPACINGS = (2 / 3, 3.0)
 """The finest grid lies between these. The first holds every wave that the vectors can show."""
 _FOR_FILAMENTS = 0.65
@@ -149,7 +149,8 @@ def fit_vectors(
     if evolves and better != scale:
         fit = started(better, carried=True)
         trials = fit.trials()
-    fit.finish(evolves or forced, trials.blur() if evolves and settings.blur is None else 0.0)
+    blurred = evolves and fit.term.noise.is_plane and settings.blur is None
+    fit.finish(evolves or forced, trials.blur() if blurred else 0.0)
     return fit
 
 
