@@ -1,5 +1,9 @@
 """Spectra, averaged over rings of wavenumbers."""
 
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -35,3 +39,40 @@ def power_within(window: Tensor, values_hat: Tensor, grid: SpectralGrid) -> Tens
     """Return the power that fields would have if they were everywhere as they are in a window."""
     inside = grid.to_spectral(window * grid.to_physical(values_hat * (grid.k2 > 0)))
     return grid.power(inside) / window.square().mean().clamp_min(1e-12)
+
+
+@dataclass(frozen=True)
+class Radial:
+    """A positive function of the wavenumber, given on rings, that can go on any grid."""
+
+    k: Tensor
+    values: Tensor
+    modes: Tensor
+    """How many each ring had."""
+
+    @classmethod
+    def of(cls, power: Tensor, grid: SpectralGrid) -> "Radial":
+        """Return the mean power per mode. The innermost ring is wide, so as to have enough."""
+        k, count = grid.k2.sqrt().flatten(), (grid.multiplicity * (grid.k2 > 0)).flatten()
+        widest = 4 * math.pi / math.sqrt(grid.area)
+        ring = (_RINGS_PER_OCTAVE * torch.log2(k / widest)).ceil().clamp_min(0).long()
+        parts = torch.stack([count, count * k, power.flatten() * (k > 0)], dim=1)
+        sums = parts.new_zeros(int(ring.max()) + 1, 3).index_put_((ring,), parts, accumulate=True)
+        modes, wavenumbers, total = sums[sums[:, 0] > 0].T
+        return cls(wavenumbers / modes, (total / modes).clamp_min(1e-30), modes)
+
+    def at(self, k: Tensor) -> Tensor:
+        """Interpolate in logarithms, and keep the end values beyond the ends."""
+        k = k.clamp(self.k[0], self.k[-1])
+        upper = torch.searchsorted(self.k, k.contiguous()).clamp(1, len(self.k) - 1)
+        share = (k / self.k[upper - 1]).log() / (self.k[upper] / self.k[upper - 1]).log()
+        return torch.lerp(self.values[upper - 1].log(), self.values[upper].log(), share).exp()
+
+    def on(self, grid: SpectralGrid) -> Tensor:
+        if grid not in self._on:
+            self._on[grid] = self.at(grid.k2.sqrt())
+        return self._on[grid]
+
+    @cached_property
+    def _on(self) -> dict[SpectralGrid, Tensor]:
+        return {}

@@ -9,10 +9,13 @@ from torchassim.methods.variational.analysis import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.priors.base import Prior
 from torchassim.priors.spectral import SpectralPrior
+from torchassim.priors.spectrum import Spectrum
 
 
 @dataclass(frozen=True, kw_only=True)
-class SolverSettings(FlowSettings):
+class Loops:
+    """What every variational method has."""
+
     prior: Prior = field(default_factory=SpectralPrior)
     window: int = 13
     """The most frames that are fitted together."""
@@ -24,7 +27,6 @@ class SolverSettings(FlowSettings):
     """The most L-BFGS steps for each."""
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         for key in ("overlap", "outer_loops", "inner_loops"):
             require_integer(f"method.{key}", getattr(self, key), 1)
         require_integer("method.window", self.window, 2)
@@ -32,6 +34,15 @@ class SolverSettings(FlowSettings):
         require(2 * self.overlap <= self.window, "method.overlap", self.overlap, limit)
         has_energy = callable(getattr(self.prior, "energy", None))
         require(has_energy, "prior", self.prior, "an object with a method energy(state, fitted)")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverSettings(FlowSettings, Loops):
+    """Those of the weak constraint."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Loops.__post_init__(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,3 +93,36 @@ class MotionSettings(SolverSettings):
         require_number("method.blur", self.blur, 0)
         for key in ("noise", "time_scale"):
             require_number(f"method.{key}", getattr(self, key), 0, strict=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PseudoImageSettings(Loops):
+    """Lengths are in pixels, and times in steps. A value left at None is chosen from the data."""
+
+    window: int = 7
+    overlap: int = 2
+    outer_loops: int = 6
+    inner_loops: int = 30
+    box: str | None = None
+    """`closed` has walls at the frame's edge. `open` is a window on a larger flow."""
+    modes: int | None = None
+    """Keeps the vorticity of the control to so many sine modes along each side. None keeps all."""
+    margin: int | None = None
+    """How far an open box reaches past the image on each side, at least."""
+    grid_spacing: float | None = None
+    """Width of the cells that hold the vorticity."""
+    noise: float | None = None
+    """Standard deviation of the white noise of one frame, in the images' units."""
+    rotational: Spectrum = field(default_factory=Spectrum)
+    """Spectrum of the flow."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.box in (None, "closed", "open"), "method.box", self.box, "closed or open")
+        for key, least in (("modes", 1), ("margin", 4)):
+            if getattr(self, key) is not None:
+                require_integer(f"method.{key}", getattr(self, key), least)
+        require_number("method.grid_spacing", self.grid_spacing, 1)
+        require_number("method.noise", self.noise, 0, strict=True)
+        given = self.rotational
+        require(isinstance(given, Spectrum), "method.rotational", given, "a Spectrum")

@@ -1,0 +1,17 @@
+# The keys are the fields of torchassim.FourDVarPseudoImage. null is chosen from the data.
+_target_: torchassim.FourDVarPseudoImage
+box: null
+modes: null
+margin: null
+grid_spacing: null
+noise: null
+rotational:
+  _target_: torchassim.Spectrum
+  rms: null
+  length: null
+  slope: null
+prior: ${prior}
+window: 7
+overlap: 2
+outer_loops: 6
+inner_loops: 30

@@ -1,0 +1,91 @@
+"""Herlin et al.'s model (7, 8): vorticity and an image, both carried by the vorticity's flow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchassim.dynamics.upwind import Sweep, transport
+from torchassim.fields.biot_savart import drift_of, velocity_of
+from torchassim.fields.box import Box
+from torchassim.fields.grid import SpectralGrid
+
+_COURANT = 0.85
+"""Under the limit of 1, so that the flow may speed up somewhat while it is fitted."""
+_LONGEST_STEP = 1.0
+_CELL_STEPS_KEPT = 10_000_000
+"""A longer rollout keeps only its state at each step, and works out the rest again."""
+
+
+@dataclass(frozen=True)
+class PseudoImageModel:
+    """The flow is a state (2, ky, kx) on `grid`, and the image is on the domain's `cells`."""
+
+    box: Box
+    grid: SpectralGrid
+    cells: SpectralGrid
+    speed: float = 0.0
+    """The fastest velocity component that the steps allow for."""
+
+    def suited_to(self, states: Tensor) -> "PseudoImageModel":
+        return replace(self, speed=float(velocity_of(states, self.grid).abs().max()))
+
+    def rollout(self, state: Tensor, image: Tensor, times: Sequence[float]) -> tuple[Tensor, Tensor]:
+        """Return the states and the images at rising times, from those at time 0, which is one."""
+        drift, start = drift_of(state), times.index(0)
+        eddying = self.grid.k2 > 0
+        found = {start: (self.grid.to_physical(state[0] * eddying), image)}
+        work = image.numel() * self._steps(times[-1] - times[0], self.cells)
+        lean = torch.is_grad_enabled() and work > _CELL_STEPS_KEPT
+        for now in [*range(start + 1, len(times)), *range(start - 1, -1, -1)]:
+            last = now - 1 if now > start else now + 1
+            fields, duration = found[last], times[now] - times[last]
+            steps = max(self._steps(duration, self.grid), math.ceil(abs(duration) / _LONGEST_STEP))
+            for step in range(steps):
+                given = (*fields, drift, duration / steps, (now + step) % 2 == 0)
+                fields = checkpoint(self._step, *given, use_reentrant=False) if lean else self._step(*given)
+            found[now] = fields
+        vorticity, images = (torch.stack(f) for f in zip(*map(found.get, range(len(times))), strict=True))
+        vorticity_hat = self.grid.to_spectral(vorticity)
+        states = torch.stack([vorticity_hat, torch.zeros_like(vorticity_hat)], dim=1)
+        return torch.where(eddying, states, state), images
+
+    def _steps(self, duration: float, grid: SpectralGrid) -> int:
+        return max(1, math.ceil(abs(duration) * self.speed / min(grid.spacing) / _COURANT))
+
+    def _step(
+        self, vorticity: Tensor, image: Tensor, drift: Tensor, dt: float, rows_first: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The paper steps with the velocity at the start. That of the middle is of second order."""
+        grid, order = self.grid, -1 if rows_first else 1
+        sweeps = self._sweeps(grid.to_spectral(vorticity), drift, grid, dt / 2)
+        middle_hat = grid.to_spectral(transport(vorticity, *sweeps[::order]))
+        vorticity = transport(vorticity, *self._sweeps(middle_hat, drift, grid, dt / 2)[::order], 2)
+        steps = self._steps(dt, self.cells)
+        sweeps = self._sweeps(middle_hat, drift, self.cells, dt / steps, inside=True)
+        return vorticity, transport(image, *sweeps[::order], steps)
+
+    def _sweeps(
+        self, vorticity_hat: Tensor, drift: Tensor, on: SpectralGrid, dt: float, inside: bool = False
+    ) -> tuple[Sweep, Sweep]:
+        """Equation (10), from the stream function at the cells' corners, so that nothing leaks."""
+        stream_hat = vorticity_hat * _stream_at_corners(self.grid, on.spacing)
+        stream = on.to_physical(self.grid.resample(stream_hat, on))
+        stream = self.box.restrict(stream) if inside else stream
+        (dy, dx), walls = on.spacing, inside and self.box.closed
+        stream = stream * (dt / (dx * dy))
+        along_x = stream - stream.roll(1, -2) + drift[0] * (dt / dx)
+        along_y = stream.roll(1, -1) - stream + drift[1] * (dt / dy)
+        return Sweep.of(along_x, -1, walls), Sweep.of(along_y, -2, walls)
+
+
+@lru_cache(maxsize=8)
+def _stream_at_corners(grid: SpectralGrid, spacing: tuple[float, float]) -> Tensor:
+    """Return the symbol of (11), shifted by half a cell of this size along both axes."""
+    kx, ky = grid.k
+    shift = torch.exp(0.5j * (kx * spacing[1] + ky * spacing[0]))
+    return shift * grid.inverse_k2 * (grid.ik.abs().sum(0) > 0)

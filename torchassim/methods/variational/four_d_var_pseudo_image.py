@@ -1,0 +1,82 @@
+"""Herlin et al.'s strong-constraint 4D-Var, on vorticity and an image that the flow carries."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.kinematics import kinematics_of_state
+from torchassim.flow import Flow
+from torchassim.frames import Frames
+from torchassim.methods.base import Observer, flow_at
+from torchassim.methods.variational.fit_results import progress_of
+from torchassim.methods.variational.pseudo_image_fit import PseudoImageFit, fit_pseudo_image
+from torchassim.methods.variational.settings import PseudoImageSettings
+from torchassim.methods.variational.windows import cross_fade, windows_of
+from torchassim.observations.contrast import standardise
+
+
+@dataclass(frozen=True, kw_only=True)
+class FourDVarPseudoImage(PseudoImageSettings):
+    """For very noisy images of a tracer in a flow without divergence. All settings are optional."""
+
+    def estimate(
+        self, frames: Frames, observer: Observer, generator: torch.Generator
+    ) -> Iterator[Flow]:
+        windows = windows_of(frames, self.window, self.overlap)
+        chosen: list[dict[str, Any]] = []
+
+        def solve(window: range) -> Tensor:
+            part = frames.part(window.start, window.stop)
+            images, contrast = standardise(loaded := part.load())
+            settings = replace(self, noise=self.noise and self.noise / (contrast or 1))
+            report = partial(_report, observer, progress_of(observer, frames, windows, window))
+            times = [0.0, *accumulate(part.intervals())]
+            # The inner loop needs autograd, whatever mode the caller is in.
+            with torch.inference_mode(False), torch.no_grad():
+                fit = fit_pseudo_image(images.clone(), times, settings, report)
+            chosen.append({"frames": [part.times[0], part.times[-1]], **_chosen(fit, contrast)})
+            kinematics = torch.stack([_kinematics(fit, state) for state in fit.states])
+            return torch.cat([kinematics, _image(fit, loaded, contrast)[:, None]], dim=1)
+
+        for start, records in cross_fade(windows, map(solve, windows)):
+            flow = flow_at(frames, start, records[:, :4], chosen.pop())
+            yield replace(flow, image=torch.where(frames.fluid, records[:, 4], torch.nan))
+
+
+def _kinematics(fit: PseudoImageFit, state: Tensor) -> Tensor:
+    box = fit.box
+    return box.crop(box.restrict(kinematics_of_state(state, fit.trajectory.grid, box.pixels)))
+
+
+def _image(fit: PseudoImageFit, frames: Tensor, contrast: float) -> Tensor:
+    """Return the pseudo-image in the frames' units, at the level of each or else of the others."""
+    carried = contrast * fit.box.crop(fit.pseudo).double()
+    levels = (frames - carried).nanmean((1, 2), keepdim=True)
+    return (carried + levels.nan_to_num(float(levels.nanmean().nan_to_num()))).float()
+
+
+def _chosen(fit: PseudoImageFit, contrast: float) -> dict[str, Any]:
+    return {
+        "box": "closed" if fit.box.closed else "open",
+        "grid_spacing": max(fit.trajectory.grid.spacing),
+        "noise": contrast * fit.data.deviation,
+        "rotational": asdict(fit.analysis.hypothesis.spectra.rotational),
+        "converged": fit.converged,
+    }
+
+
+def _report(observer: Observer, tell: Callable[[float, str], None], fit: PseudoImageFit) -> None:
+    size = "full size" if fit.scale == 1 else f"1/{fit.scale} size"
+    tell(0.5 / fit.scale**2 + 0.4 * (fit.scale == 1) * fit.converged, f"{size}, change {fit.change:.3f} px")
+    scalars = {
+        **{f"cost/{name}": value for name, value in fit.analysis.terms.items()},
+        "fit/change": fit.change,
+        "fit/noise_over_contrast": fit.data.deviation,
+        "fit/grid_spacing": max(fit.trajectory.grid.spacing),
+    }
+    observer.iteration(scalars, _kinematics(fit, fit.trajectory.states[0]))
