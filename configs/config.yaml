@@ -26,6 +26,9 @@ dt: null
 y_axis: down
 spacing: 1
 truth: null
+forecast: 0
+fill: false
+export: []
 device: auto
 seed: 0
 

@@ -26,6 +26,7 @@ from torchassim.report.tensorboard import TensorBoard
 from torchassim.run import folder as layout
 from torchassim.run.api import stream
 from torchassim.run.job import Job
+from torchassim.run.outlook import Outlook
 from torchassim.tables import Table, joined
 
 log = logging.getLogger(__name__)
@@ -40,11 +41,13 @@ def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
     spread = ErrorScore(dict.fromkeys(job.truth, torch.zeros(())))
     settings: list[dict[str, Any]] = []
     tracks: list[Table] = []
+    outlook = Outlook(job, folder)
     with TensorBoard(folder / layout.TENSORBOARD) as board, ProgressBar(len(frames)) as bar:
         wall, cpu = time.perf_counter(), time.process_time()
         for piece in stream(frames, job.method, _Observers(board, bar), job.generator):
             writer.append(worded := expressed(piece, frames))
             table_writer.append(worded)
+            outlook.add(piece)
             tracks += [] if piece.vortices is None else [piece.vortices]
             score.add(piece.time.tolist(), piece.velocity)
             if piece.velocity_std is not None:
@@ -69,6 +72,7 @@ def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
         "cpu_seconds": time.process_time() - cpu,
         "settings": settings,
     }
+    metrics |= outlook.finish()
     if score.by_frame:
         metrics |= {"error": score.rms, "error_by_frame": score.by_frame}
         if spread.by_frame:
