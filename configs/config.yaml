@@ -62,7 +62,7 @@ hydra:
 
         torchassim                                  a simulated flow, scored against its truth
         torchassim input=frames/ output=result/     your frames; nothing else needs setting
-        torchassim input=frames/ method=wenkf       a filter, with error bars
+        torchassim input=frames/ method=wenkf       a filter, frame by frame
         torchassim input=frames/ method=pf          follow each vortex, into vortices.csv
         torchassim experiment=beyou_turbulence      a paper's comparison, as figures and a table
         torchassim --multirun input=run1,run2 method=4dvar,horn_schunck
@@ -81,7 +81,13 @@ hydra:
         y_axis               down or up: which way y and v point in an image
         spacing              keep every n-th pixel in the result
         truth                known velocities to score against: NetCDF, .npy or .flo
+        forecast             also write this many steps after the last frame, into forecast.nc
+        fill                 true also writes the frames with their gaps filled, into filled.nc
+        export               [flo,openpiv]: also write the flow in those tools' files
         device               auto, cpu, cuda or cuda:N
+
+      The result folder gets flow.nc and report.html, which says whether to trust it.
+      docs/usage.md explains every key, and docs/forecasts.md forecast and fill.
 
       Choices:
       $APP_CONFIG_GROUPS

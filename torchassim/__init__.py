@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchassim.errors import InputError as InputError
     from torchassim.flow import Flow as Flow
     from torchassim.frames import Frames as Frames
+    from torchassim.io.opening import open as open
     from torchassim.io.reading import read as read
     from torchassim.methods.filters.ensemble_kalman import EnKF as EnKF
     from torchassim.methods.filters.ensemble_kalman import WEnKF as WEnKF
@@ -39,10 +40,11 @@ _HOMES = {
     "VortexFit": "methods.vortices.vortex_fit",
     "WEnKF": "methods.filters.ensemble_kalman",
     "assimilate": "run.api",
+    "open": "io.opening",
     "read": "io.reading",
     "track": "run.api",
 }
-__all__ = list(_HOMES)
+__all__ = [name for name in _HOMES if name != "open"]  # A star import must not hide the built-in.
 
 
 def __getattr__(name: str) -> Any:

@@ -61,9 +61,15 @@ def _run(config: DictConfig, sweep: bool) -> None:
     layout.refuse_if_taken(folder, config.overwrite)
 
     # The imports are late, so that --help and errors do not wait for libraries they do not need.
+    from torchassim.io.export import chosen_formats, require_exportable
+    from torchassim.io.scene import scene_of
     from torchassim.run.job import Job
 
+    formats = chosen_formats(config.export)
     job = Job.from_config(config)
+    flowless = bool(formats) and job.experiment is not None
+    require(not flowless, "export", formats, "left out of an experiment, which writes no flow")
+    require_exportable(formats, scene_of(job.frames))
     layout.prepare(folder)
     from torchassim.run.comparison import write_comparison
     from torchassim.run.results import write_results
@@ -84,15 +90,18 @@ def _run(config: DictConfig, sweep: bool) -> None:
 
 
 def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
+    from torchassim.report.wording import verdict_lines
+
     if metrics.get("error") is not None:
         print("RMS error against the truth, in pixels per frame:")
         bars = f"  (error bars: {metrics['spread']:.4f})" if "spread" in metrics else ""
         print(f"  {metrics['method']:14}{metrics['error']:.4f}{bars}")
         if "horn_schunck_error" in metrics:
             print(f"  {'horn_schunck':14}{metrics['horn_schunck_error']:.4f}")
-    print(
-        f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s. See {folder / layout.PICTURE}"
-    )
+    see = f" See {folder / layout.REPORT}" if (folder / layout.REPORT).is_file() else ""
+    print(f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s.{see}")
+    if metrics.get("verdict"):
+        print(*verdict_lines(metrics["verdict"]), sep="\n")
 
 
 def _exit_with(error: BaseException) -> NoReturn:

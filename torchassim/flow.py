@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,12 +19,33 @@ FORMAT_VERSION = 1
 
 DIMENSIONS = ("time", "y", "x")
 
+NO_DATE = "Since 1970-01-01"
+"""The origin of times that have no date, since CF demands one.
+
+UDUNITS and VTK read it in any case. xarray knows only "since", and so leaves such times as numbers.
+"""
+COUNTS_FRAMES = {
+    "standard_name": "time",
+    "units": f"seconds {NO_DATE}",
+    "comment": "These are no seconds and have no date. CF has no time without both.",
+}
+"""The attributes of a time whose unit is not known."""
+
 
 class Flag(IntEnum):
     SEEN = 0
     FILLED_IN = 1
     NO_FLUID = 2
 
+
+_VARIABLES = {
+    "velocity": ("u", "v"),
+    "vorticity": ("vorticity",),
+    "divergence": ("divergence",),
+    "velocity_std": ("u_std", "v_std"),
+    "flag": ("flag",),
+}
+"""The variables of flow.nc that hold each field of a `Flow`. A field that is None has none."""
 
 _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "u": {"long_name": "velocity along x, dx/dt, in pixels per frame", "units": "1"},
@@ -32,9 +54,15 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "divergence": {"long_name": "divergence, du/dx + dv/dy, per frame", "units": "1"},
     "u_std": {"long_name": "standard deviation of the error of u", "units": "1"},
     "v_std": {"long_name": "standard deviation of the error of v", "units": "1"},
-    "time": {"long_name": "number of the frame in the input, from 0", "units": "1"},
-    "y": {"long_name": "row of the pixel, from the top", "units": "1", "axis": "Y"},
-    "x": {"long_name": "column of the pixel, from the left", "units": "1", "axis": "X"},
+    "flag": {
+        "long_name": "whether the fluid was seen",
+        "flag_values": np.array(list(Flag), dtype=np.int8),
+        "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
+    },
+    "time": {"long_name": "number of the frame in the input, from 0", **COUNTS_FRAMES},
+    # With an `axis`, VTK would take these for a latitude and a longitude, and draw a globe.
+    "y": {"long_name": "row of the pixel, from the top", "units": "1"},
+    "x": {"long_name": "column of the pixel, from the left", "units": "1"},
 }
 
 
@@ -45,7 +73,7 @@ class Labels:
     dimensions: tuple[str, str, str]
     """The names of time, y and x."""
     coordinates: "xarray.Dataset"
-    """All but the time."""
+    """All but the time. Its attributes, if it has any, are those of the file."""
     attributes: Mapping[str, Mapping[str, Any]]
     """Of the time and of each field, where they are not those of pixels and frames."""
 
@@ -116,23 +144,16 @@ class Flow:
 
 def as_stored(flow: Flow) -> "xarray.Dataset":
     """Return the variables and attributes of flow.nc."""
-    import numpy as np
     import xarray
 
     labels = flow.labels or Labels(DIMENSIONS, pixel_coordinates(*flow.flag.shape[1:]), {})
     dimensions, attributes = labels.dimensions, _ATTRIBUTES | dict(labels.attributes)
-    names = ("u", "v", "vorticity", "divergence", "u_std", "v_std")
-    variables = {
-        name: (dimensions, getattr(flow, name).numpy(force=True), attributes[name])
-        for name in names
-        if getattr(flow, name) is not None
-    }
-    flags = {
-        "long_name": "whether the fluid was seen",
-        "flag_values": np.array(list(Flag), dtype=np.int8),
-        "flag_meanings": " ".join(flag.name.lower() for flag in Flag),
-    }
-    variables["flag"] = (dimensions, flow.flag.numpy(force=True), flags)
+    variables = {}
+    for name, parts in _VARIABLES.items():
+        if (values := getattr(flow, name)) is not None:
+            planes = values.unbind(1) if len(parts) > 1 else [values]
+            for part, plane in zip(parts, planes, strict=True):
+                variables[part] = (dimensions, plane.numpy(force=True), attributes[part])
     time = (dimensions[0], flow.time.numpy(force=True).astype(np.float64), attributes["time"])
     return xarray.Dataset(
         variables,
@@ -141,13 +162,33 @@ def as_stored(flow: Flow) -> "xarray.Dataset":
             "Conventions": "CF-1.8",
             "title": "Velocity of a fluid, estimated from images",
             "source": "torchassim",
+            "history": "Made by torchassim",
             "format_version": np.int32(FORMAT_VERSION),
+            **labels.coordinates.attrs,
         },
     )
 
 
+def from_stored(data: "xarray.Dataset") -> Flow:
+    """Return the flow in the variables of flow.nc, with its times as they are stored."""
+    fields: dict[str, Any] = {}
+    attributes = {}
+    for name, parts in _VARIABLES.items():
+        if all(part in data for part in parts):
+            values = np.stack([data[part].values for part in parts], axis=1)
+            fields[name] = torch.from_numpy(values).squeeze(1)
+            attributes |= {part: data[part].attrs for part in parts}
+    time, y, x = map(str, data["flag"].dims)
+    attributes["time"], times = data[time].attrs, torch.tensor(data[time].values)
+    numbered = attributes["time"].get("long_name") == _ATTRIBUTES["time"]["long_name"]
+    return Flow(
+        time=times.long() if numbered and (times % 1 == 0).all() else times,
+        labels=Labels((time, y, x), data.drop_dims(time).load().drop_encoding(), attributes),
+        **fields,
+    )
+
+
 def pixel_coordinates(rows: int, columns: int) -> "xarray.Dataset":
-    import numpy as np
     import xarray
 
     sizes = {"y": rows, "x": columns}

@@ -82,7 +82,12 @@ def chart_of(data: xarray.Dataset, variable: str, layout: Layout, name: str) -> 
         str(key): plain(values)
         for key, values in data.variables.items()
         if set(values.dims) <= set(plane)
-        and (key in data.coords or key == mapping or _degrees(str(key), values) or values.ndim == 1)
+        and (
+            key in data.coords
+            or key == mapping
+            or geographic_role(str(key), values)
+            or values.ndim == 1
+        )
         and not is_time(str(key), values)
     }
     coordinates = xarray.Dataset(coords=known).transpose(*plane, missing_dims="ignore")
@@ -132,7 +137,7 @@ def _role(data: xarray.Dataset, dim: str) -> str | None:
         )
         for name, values in along.items():
             marked = text(values, "axis") == role or text(values, "standard_name") in marks
-            if marked or _degrees(name, values) == role:
+            if marked or geographic_role(name, values) == role:
                 return role
         if re.fullmatch(f"{_NAMES[role]}|{_DEGREES[role][0]}", dim.lower()):
             return role
@@ -145,7 +150,7 @@ def _is_vertical(data: xarray.Dataset, dim: str) -> bool:
     return marked or bool(re.fullmatch(_VERTICAL, dim.lower()))
 
 
-def _degrees(name: str, values: xarray.Variable) -> str | None:
+def geographic_role(name: str, values: xarray.Variable) -> str | None:
     """Return x for a longitude, and y for a latitude."""
     units = text(values, "units")
     for (role, (names, unit)), standard in zip(
@@ -159,7 +164,7 @@ def _degrees(name: str, values: xarray.Variable) -> str | None:
 
 def _angle(coordinates: xarray.Dataset, role: str) -> str:
     variables = {str(name): values for name, values in coordinates.variables.items() if values.ndim}
-    found = [name for name, values in variables.items() if _degrees(name, values) == role]
+    found = [name for name, values in variables.items() if geographic_role(name, values) == role]
     return min(found, key=lambda name: variables[name].ndim, default="")
 
 
@@ -192,7 +197,11 @@ def _require_usable(axis: xarray.Variable, name: str, spherical: bool) -> None:
         raise InputError(f"{name} has missing values. Cut the file to where it has none.")
     if axis.ndim == 1 and len(np.unique(axis.values)) < axis.size:
         raise InputError(f"{name} repeats a value. Remove the repeated row or column.")
-    if spherical and _degrees(name.partition(" ")[0], axis) == "y" and np.abs(axis).max() > 90.001:
+    if (
+        spherical
+        and geographic_role(name.partition(" ")[0], axis) == "y"
+        and np.abs(axis).max() > 90.001
+    ):
         raise InputError(
             f"{name} is past 90 degrees. Correct it, or give it the units of a length."
         )

@@ -10,9 +10,10 @@ import xarray
 from numpy.typing import NDArray
 
 from torchassim.errors import InputError
+from torchassim.flow import COUNTS_FRAMES
 
 _DAY = 86400.0
-_SECONDS = {
+SECONDS = {
     r"ns|nanoseconds?": 1e-9,
     r"us|microseconds?": 1e-6,
     r"ms|msecs?|milliseconds?": 1e-3,
@@ -100,7 +101,9 @@ class TimeScale:
         self.calendar = text(variable, "calendar") or "standard"
         unit, *origin = re.split(r"\s+since\s+", str(variable.attrs.get("units", "")), flags=re.I)
         self.origin, unit = "".join(origin).strip(), unit.strip().lower()
-        self.seconds = next((s for form, s in _SECONDS.items() if re.fullmatch(form, unit)), None)
+        self.seconds = next((s for form, s in SECONDS.items() if re.fullmatch(form, unit)), None)
+        if variable.attrs.get("comment") == COUNTS_FRAMES["comment"]:
+            self.seconds = None
         if unit.rstrip("s") in ("month", "year"):  # Few readers take these, so they become days.
             days = _DAYS_A_YEAR.get(self.calendar, 365.2425) / (12 if "month" in unit else 1)
             self.values, self.tick, self.seconds = self.values * days, self.tick * days, _DAY

@@ -61,6 +61,17 @@ class TableWriter:
         return self._folder / f"{name}.csv.partial"
 
 
+def read_tables(folder: Path) -> dict[str, Table]:
+    """Return the tables that a run has written into a folder, by name."""
+    found = {}
+    for name in STRENGTHS:
+        if (path := folder / f"{name}.csv").is_file() and _is_ours(path, name):
+            with path.open(newline="") as file:
+                rows = list(csv.reader(file))[1:]
+            found[name] = table_of(name, [list(map(float, row)) for row in rows])
+    return found
+
+
 def _is_ours(path: Path, name: str) -> bool:
     with path.open("rb") as file:
         return file.readline(1000).strip() == ",".join(table_of(name, [])).encode()

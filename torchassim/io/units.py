@@ -12,6 +12,7 @@ from torchassim.fields.resize import fill
 from torchassim.flow import Flag, Flow, Labels
 from torchassim.io.chart import Array, Chart
 from torchassim.io.clock import Clock
+from torchassim.io.conventions import described_coordinates, described_time
 from torchassim.io.regrid import Regrid
 
 _LENGTHS = {"m": "metres", "pixel": "pixels", "": "units of x and y"}
@@ -113,16 +114,20 @@ class Units:
     @cached_property
     def _labels(self) -> Labels:
         every = slice(None, None, self.spacing)
-        attributes = {"time": self.clock.attributes} if self.clock.attributes else {}
+        attributes = (
+            {"time": described_time(self.clock.attributes)} if self.clock.attributes else {}
+        )
         if self.chart.unit != "pixel" or self.clock.seconds is not None:
             attributes |= self._attributes()
         dimensions = (self.clock.name, *self.chart.dimensions)
-        return Labels(dimensions, self.chart.part(every, every).coordinates, attributes)
+        return Labels(dimensions, described_coordinates(self.chart.part(every, every)), attributes)
 
     def _attributes(self) -> dict[str, Any]:
         speed, rate = self.words
-        per = "frame-1" if self.clock.seconds is None else "s-1"
-        velocity = f"{self.chart.unit} {per}".strip()
+        # CF knows neither pixels nor frames. They are counts, which only the long names spell out.
+        length = "" if self.chart.unit == "pixel" else self.chart.unit
+        per = "" if self.clock.seconds is None else "s-1"
+        velocity, per = f"{length} {per}".strip() or "1", per or "1"
         u, v = "velocity along x, dx/dt", "velocity along y, dy/dt"
         if self.chart.spherical:
             u, v = "eastward velocity", "northward velocity"

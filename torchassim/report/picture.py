@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchassim.flow import Flow
 from torchassim.io.units import Units
+from torchassim.report.axes import map_axes
 from torchassim.report.tracks import draw_tracks
 
 SIGNED_COLOURS, SPREAD_COLOURS = "RdBu_r", "magma"
@@ -30,6 +30,11 @@ def spread_limit(spread: Tensor) -> float:
     )
 
 
+def positive_turn(units: Units) -> str:
+    """Return the way that positive vorticity turns on the screen."""
+    return "anticlockwise" if torch.linalg.det(units.jacobian[..., 0, 0]) < 0 else "clockwise"
+
+
 def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, path: Path) -> None:
     """Draw record `index` of a method's result in the user's units, over its frame (y, x).
 
@@ -46,15 +51,11 @@ def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, p
     _draw_arrows(arrows, image, velocity, colour_limit(velocity.norm(dim=0)))
     flow, (speed_unit, rate_unit) = units.convert(flow), units.words
     speed = flow.velocity[index].norm(dim=0)
-    mirrored = torch.linalg.det(units.jacobian[..., 0, 0]) < 0
     limit = max(colour_limit(flow.vorticity[index]), colour_limit(flow.divergence[index]))
     signed = (SIGNED_COLOURS, -limit, limit, rate_unit)
     fields = {
         "speed": (speed, ("viridis", 0.0, colour_limit(speed), speed_unit)),
-        f"vorticity (red turns {'anti' if mirrored else ''}clockwise)": (
-            flow.vorticity[index],
-            signed,
-        ),
+        f"vorticity (red turns {positive_turn(units)})": (flow.vorticity[index], signed),
         "divergence (red spreads)": (flow.divergence[index], signed),
     }
     if flow.velocity_std is not None:
@@ -70,28 +71,16 @@ def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, p
     if flow.vortices is not None:
         draw_tracks(panels[1], flow.vortices, float(flow.time[index]))
     for axes in (arrows, *panels):
-        _mark_axes(axes, units, (width, height))
+        _mark_axes(axes, units, (height, width))
         axes.label_outer()
     figure.savefig(path, dpi=100, bbox_inches="tight")
 
 
-def _mark_axes(axes: Axes, units: Units, size: tuple[int, int]) -> None:
-    """Put ticks at round values of the user's coordinates, along the bottom and the left."""
-    for side, (axis, name) in enumerate(
-        zip((axes.xaxis, axes.yaxis), units.chart.axes, strict=True)
-    ):
-        points = torch.tensor([0.0, size[1] - 1]).repeat(size[side], 1)
-        points[:, side] = torch.arange(size[side])
-        values = units.locate(points)[:, side].numpy()
-        order = np.argsort(values)
-        count = max(2, round(6 * size[side] / max(size)))
-        ticks = np.asarray(MaxNLocator(count, steps=[1, 2, 5]).tick_values(*values[order[[0, -1]]]))
-        slack = 1e-6 * np.ptp(values)
-        ticks = ticks[(ticks >= values.min() - slack) & (ticks <= values.max() + slack)]
-        axis.set_ticks(np.interp(ticks, values[order], order), [f"{tick:.8g}" for tick in ticks])
-        unit = units.chart.coordinates[name].attrs.get("units", "")
-        unit = "pixels" if units.chart.unit == "pixel" else "°" if units.chart.spherical else unit
-        axis.set_label_text(f"{name} ({unit})" if unit else name, parse_math=False)
+def _mark_axes(axes: Axes, units: Units, shape: tuple[int, int]) -> None:
+    sides = zip((axes.xaxis, axes.yaxis), map_axes(units, shape), shape[::-1], strict=True)
+    for drawn, axis, size in sides:
+        drawn.set_ticks([place * size - 0.5 for place in axis.ticks], list(axis.ticks.values()))
+        drawn.set_label_text(axis.title, parse_math=False)
 
 
 def _draw_arrows(axes: Axes, image: Tensor, velocity: Tensor, fastest: float) -> None:

@@ -1,54 +1,105 @@
-"""Curves and fields for TensorBoard, written while the method runs."""
+"""Curves and fields for TensorBoard while the method runs, and settings and scores at its end."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import matplotlib
+import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
-from torchvision.utils import flow_to_image
+from torch.utils.tensorboard.summary import hparams
+from torchvision.utils import flow_to_image, make_grid
 
 from torchassim.fields.resize import resize
 from torchassim.methods.base import Observer
+from torchassim.report.digest import Slide, evenly
 from torchassim.report.picture import SIGNED_COLOURS, SPREAD_COLOURS, colour_limit, spread_limit
+from torchassim.report.wording import as_text, flattened
 
-_LONGEST_SIDE = 256
+_LONGEST_SIDE, _TILES = 256, 8
+_SCORES = ("error", "spread", "residual", "residual_no_motion", "share_seen", "cpu_seconds")
 
 
 class TensorBoard(Observer):
-    """Use it as a context manager. Each iteration of the method is one step."""
+    """Each iteration of the method is one step. Nothing is written before the first."""
 
     def __init__(self, folder: Path) -> None:
-        self._writer = SummaryWriter(str(folder.resolve()))
-        self._step = 0
+        self._folder, self._step = folder, 0
 
-    def __enter__(self) -> "TensorBoard":
-        return self
+    @cached_property
+    def _writer(self) -> SummaryWriter:
+        return SummaryWriter(str(self._folder.resolve()))
 
-    def __exit__(self, *_: object) -> None:
-        self._writer.close()
+    def close(self) -> None:
+        if "_writer" in vars(self):
+            self._writer.close()
 
     def iteration(
         self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None
     ) -> None:
         for tag, value in scalars.items():
             self._writer.add_scalar(tag, value, self._step)
-        zoom = _LONGEST_SIDE / max(kinematics.shape[-2:])
-        shape = [max(1, round(zoom * side)) for side in kinematics.shape[-2:]]
-        fields = resize(kinematics.nan_to_num().float(), shape).cpu()
-        self._writer.add_image("fields/velocity", flow_to_image(fields[:2]), self._step)
-        limit = colour_limit(fields[2:])
-        for name, field in zip(("vorticity", "divergence"), fields[2:], strict=True):
-            self._paint(name, 0.5 + field / limit / 2, SIGNED_COLOURS)
+        fields = _small(kinematics)
+        images = {"velocity": flow_to_image(fields[:2])}
+        images["vorticity"], images["divergence"] = _signed(fields[2:])
         if std is not None:
-            spread = resize(std.nan_to_num().norm(dim=0), shape).cpu()
-            self._paint("spread", spread / spread_limit(spread), SPREAD_COLOURS)
+            spread = _small(torch.hypot(*std))
+            images["spread"] = _painted(spread / spread_limit(spread), SPREAD_COLOURS)
+        for name, image in images.items():
+            self._writer.add_image(f"fields/{name}", image, self._step)
         self._writer.flush()
         self._step += 1
 
-    def _paint(self, name: str, shades: Tensor, colours: str) -> None:
-        image = matplotlib.colormaps[colours](shades.numpy())[..., :3]
-        self._writer.add_image(f"fields/{name}", image, self._step, dataformats="HWC")
+    def show(self, slides: Sequence[Slide]) -> None:
+        """Write the figures of the result by frame, and some of its records side by side."""
+        for slide in slides:
+            for name, value in slide.figures.items():
+                self._writer.add_scalar(f"result/{name}", value, round(slide.time))
+        if some := evenly(slides, _TILES):
+            vorticity = _small(torch.stack([slide.fields["vorticity"] for slide in some]))
+            velocity = resize(
+                torch.stack([s.arrows for s in some]).nan_to_num(), vorticity.shape[1:]
+            )
+            tiles = {"velocity": flow_to_image(velocity), "vorticity": _signed(vorticity)}
+            for name, images in tiles.items():
+                self._writer.add_image(f"result/{name}", make_grid(images, nrow=_TILES // 2))
 
-    def score(self, time: float, error: float) -> None:
-        self._writer.add_scalar("score/error_by_frame", error, round(time))
+    def summarise(self, config: Mapping[str, Any], metrics: Mapping[str, Any]) -> None:
+        """Write the run's row in the table of hyperparameters."""
+        for time, error in metrics.get("error_by_frame", {}).items():
+            self._writer.add_scalar("score/error_by_frame", error, round(time))
+        verdict = metrics.get("verdict") or {}
+        figures = {**verdict, **metrics}
+        scores = {f"score/{n}": figures[n] for n in _SCORES if figures.get(n) is not None}
+        for tag, score in scores.items():
+            self._writer.add_scalar(tag, score)
+        chosen = metrics["settings"][-1] if metrics["settings"] else {}
+        settings = flattened({**config, "chosen": chosen, "verdict": verdict.get("level")})
+        row = {
+            key: value if isinstance(value, Real) else as_text(value)
+            for key, value in (settings | {"method": metrics["method"]}).items()
+            if value is not None
+        }
+        # `add_hparams` would also list the columns, and TensorBoard would then show only those of
+        # one run. Without that list, it gathers the columns of all the methods in a sweep.
+        for summary in hparams(row, scores)[1:]:
+            self._writer._get_file_writer().add_summary(summary)
+
+
+def _small(fields: Tensor) -> Tensor:
+    zoom = _LONGEST_SIDE / max(fields.shape[-2:])
+    shape = [max(1, round(zoom * side)) for side in fields.shape[-2:]]
+    return resize(fields.nan_to_num().float(), shape).cpu()
+
+
+def _signed(fields: Tensor) -> Tensor:
+    return _painted(0.5 + fields / colour_limit(fields) / 2, SIGNED_COLOURS)
+
+
+def _painted(shades: Tensor, colours: str) -> Tensor:
+    """Return values (..., y, x) from 0 to 1 as bytes (..., 3, y, x)."""
+    image = matplotlib.colormaps[colours](shades.numpy(), bytes=True)
+    return torch.from_numpy(image[..., :3]).movedim(-1, -3)

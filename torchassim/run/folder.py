@@ -2,21 +2,38 @@
 
 import os
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 from torchassim.errors import InputError
 
 FLOW, METRICS, PICTURE, TENSORBOARD = "flow.nc", "metrics.json", "flow.png", "tensorboard"
+REPORT, FORECAST, FILLED = "report.html", "forecast.nc", "filled.nc"
+BESIDE_THE_FLOW = (METRICS, PICTURE, REPORT, FORECAST, FILLED)
+"""The files that mean nothing once their flow.nc is replaced."""
 TABLE = "table.md"
 """What an experiment writes last."""
 
 
 def refuse_if_taken(folder: Path, overwrite: bool) -> None:
-    if not overwrite and any(os.path.exists(folder / name) for name in (FLOW, TABLE)):
+    taken = any(os.path.exists(folder / name) for name in (FLOW, TABLE))
+    taken = taken or any(os.path.isfile(folder / name) for name in (REPORT, FORECAST, FILLED))
+    if taken and not overwrite:
         raise InputError(
             f"output: {folder} already holds a result. "
             "Choose another folder, or add overwrite=true."
         )
+
+
+def is_among(path: Path, sources: Iterable[str]) -> bool:
+    """Return whether a file or folder is named by one of these paths or globs, or holds one."""
+    path = path.resolve()
+    for source in (Path(source).expanduser().resolve() for source in sources):
+        if source.is_relative_to(path) or path.match(str(source)):
+            return True
+        if source == path.parent and path.suffix == ".nc":
+            return True
+    return False
 
 
 def prepare(folder: Path) -> None:

@@ -22,6 +22,8 @@ def _quote_override(argument: str, sweep: bool) -> str:
     key, equals, value = argument.partition("=")
     if key.startswith("select."):  # Its keys are not known ahead, so Hydra wants a + before them.
         return f"+{argument}"
+    if key == "export" and not sweep and re.fullmatch(r"\w+(,\w+)+", value):
+        return f"export=[{value}]"
     if not equals or key.lstrip("+") not in _PATH_KEYS:
         return argument
     exists = os.path.exists(value)

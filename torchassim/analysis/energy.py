@@ -1,0 +1,75 @@
+"""How the kinetic energy of a flow is shared among scales, and between its mean and the rest."""
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.resize import fill
+
+_RINGS_PER_OCTAVE = 6
+
+
+def energy_spectrum(velocity: Tensor) -> tuple[Tensor, Tensor]:
+    """Return wavenumbers k, in cycles per pixel, and E(k) of a velocity (2, y, x), on the CPU.
+
+    ∫E dk is ½⟨|u - ⟨u⟩|²⟩ under a Hann window, which keeps the edges from adding fine scales.
+    NaN is filled in smoothly, and does not count in that mean.
+    """
+    rows, columns = velocity.shape[-2:]
+    down, across = (
+        torch.hann_window(n + 2, periodic=False, device=velocity.device)[1:-1].double()
+        for n in (rows, columns)
+    )
+    window, filled = down[:, None] * across, fill(velocity).double()
+    weight = window.square() * ~velocity[0].isnan()
+    total = weight.sum().clamp_min(1e-30)
+    eddies = filled - (weight * filled).sum((1, 2), keepdim=True) / total
+    power = torch.fft.fft2(window * eddies).abs().square().sum(0).cpu()
+    power *= float((weight * eddies.square()).sum() / total) / 2 / power.sum().clamp_min(1e-300)
+
+    ky, kx = (torch.fft.fftfreq(n, dtype=torch.float64, device="cpu") for n in (rows, columns))
+    k = torch.hypot(ky[:, None], kx)
+    inside = (k > 0) & (k <= 0.5)
+    k, power = k[inside], power[inside]
+    # Rings are one mode wide at first, and then grow in proportion to k.
+    modes, growth = k * max(rows, columns), 2 ** (1 / _RINGS_PER_OCTAVE)
+    knee = 1 / (growth - 1)
+    ring = torch.where(modes < knee, modes, knee + _RINGS_PER_OCTAVE * (modes / knee).log2())
+    ring = ring.round().unique(return_inverse=True)[1]
+    centres, mean_power = (ring.bincount(values) / ring.bincount() for values in (k, power))
+    return centres, 2 * torch.pi * centres * mean_power * rows * columns
+
+
+class Moments:
+    """The mean and the variance over time of fields that arrive one by one, by Welford's update.
+
+    NaN does not count.
+    """
+
+    def __init__(self) -> None:
+        self.records = 0
+        self._count = self._mean = self._squares = torch.zeros(())
+
+    def add(self, field: Tensor) -> None:
+        known = ~field.isnan()
+        self.records += 1
+        self._count = self._count + known
+        change = torch.where(known, field.double() - self._mean, 0)
+        step = change / self._count.clamp_min(1)
+        self._mean, self._squares = self._mean + step, self._squares + change * (change - step)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mean.masked_fill(self._count == 0, torch.nan)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._squares / self._count
+
+
+def turbulence_intensity(velocity: Moments) -> Tensor:
+    """Return √((⟨u'²⟩ + ⟨v'²⟩) / 2) (y, x), over the RMS speed of the whole mean flow.
+
+    Over the local mean speed, it would be infinite at every stagnation point.
+    """
+    reference = velocity.mean.square().sum(0).nanmean().sqrt()
+    return velocity.variance.mean(0).sqrt() / reference.clamp_min(1e-30)
