@@ -1,26 +1,47 @@
 #!/usr/bin/env bash
 # Sets up .venv, then runs lint, types and tests.
 #
-#   scripts/test.sh [--wheel] [PYTEST ARGUMENTS]
+#   scripts/test.sh [--wheel] [--readers] [PYTEST ARGUMENTS]
 #
 # With --wheel, the tests run against the built wheel instead of the checkout. The tests of the
 # command run it in a temporary folder, so they then prove that the wheel is whole.
+# With --readers, the tools that some tests read results with are installed too. Those tests skip
+# where their tool is absent.
 set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
+source "$root/scripts/readers.sh"
 
-if [ "${1:-}" = --wheel ]; then
+install=install_editable
+readers=
+while :; do
+    case ${1:-} in
+        --wheel) install=install_wheel ;;
+        --readers) readers=$(mktemp -d) ;;
+        *) break ;;
+    esac
     shift
-    install_wheel dev
-else
-    install_editable dev
-fi
+done
 
+# pip and mypy keep only one core busy, so the readers come meanwhile.
+if [ "$readers" ]; then
+    make_venv
+    fetch_readers "$readers" &
+fi
+$install dev
+if [ "$readers" ]; then
+    wait $!
+    install_readers "$readers" &
+fi
 (
     cd "$root"
     "$venv/bin/ruff" check .
     "$venv/bin/ruff" format --check .
     "$venv/bin/mypy"
 )
+if [ "$readers" ]; then
+    wait $!
+    rm -r "$readers"
+fi
 # The tests are named unless the arguments name some: pytest would look in the caller's folder.
 tests=$root/tests
 for argument in "$@"; do

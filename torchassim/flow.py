@@ -172,7 +172,7 @@ def as_stored(flow: Flow) -> "xarray.Dataset":
 def from_stored(data: "xarray.Dataset") -> Flow:
     """Return the flow in the variables of flow.nc, with its times as they are stored."""
     fields: dict[str, Any] = {}
-    attributes = {}
+    attributes: dict[str, Any] = {}
     for name, parts in _VARIABLES.items():
         if all(part in data for part in parts):
             values = np.stack([data[part].values for part in parts], axis=1)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
-from hydra import compose, initialize_config_module
+from jobs import configured
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -27,7 +27,6 @@ from torchassim import (
 )
 from torchassim.experiments.simulation import Simulation
 from torchassim.run.keys import refuse_misspelt, unknown_key
-from torchassim.run.overrides import quote_paths
 
 SCRIPT = [str(Path(sys.executable).with_name("torchassim"))]
 MODULE = [sys.executable, "-m", "torchassim"]
@@ -38,11 +37,6 @@ def run(where, *arguments, command=SCRIPT):
     return subprocess.run(
         [*command, *arguments], cwd=where, env=environment, capture_output=True, text=True
     )
-
-
-def configured(*arguments):
-    with initialize_config_module("torchassim.configs", version_base="1.3"):
-        return compose("config", quote_paths(arguments))
 
 
 def test_the_main_job_writes_a_whole_result_and_never_replaces_one_unasked(folder, tmp_path):
@@ -60,6 +54,7 @@ def test_the_main_job_writes_a_whole_result_and_never_replaces_one_unasked(folde
     assert metrics["error"] < 0.01
     assert metrics["settings"][0]["frames"] == [0, 3]
     assert Image.open(result / "flow.png").width > 1000
+    assert f"<h1>4dvar on {name}</h1>" in (result / "report.html").read_text(encoding="utf-8")
     events = EventAccumulator(str(result / "tensorboard")).Reload()
     assert len(events.Scalars("cost/data")) > 3
     assert {"fields/velocity", "fields/vorticity"} <= set(events.Tags()["images"])
@@ -76,11 +71,13 @@ def test_the_main_job_writes_a_whole_result_and_never_replaces_one_unasked(folde
 def test_the_command_writes_units_and_scores_in_pixels(folder, tmp_path):
     np.save(tmp_path / "truth.npy", np.ones((4, 2, 48, 64)) * [[[0.2]], [[0.1]]])
     options = "pixel_size=2e-3 dt=0.01 y_axis=up spacing=2 roi=[8,4,48,40] pairs=true missing=0"
+    options += " export=flo,openpiv"
     done = run(
         tmp_path, "input=frames", "output=o", "truth=truth.npy", "method=slk", *options.split()
     )
     assert done.returncode == 0, done.stderr
-    assert "could not be drawn" not in done.stderr
+    assert "could not be made" not in done.stderr
+    assert [len(list((tmp_path / "o" / name).iterdir())) for name in ("flo", "openpiv")] == [2, 2]
     flow = xarray.load_dataset(tmp_path / "o" / "flow.nc")
     assert (float(flow.u.mean()), float(flow.v.mean())) == pytest.approx((0.2, 0.1), rel=0.02)
     assert flow.u.shape == (2, 20, 24)
@@ -161,6 +158,7 @@ def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
         ("frames", "KEY=VALUE"),
         ("method.window=1", "method.window=1"),
         ("experiment=beyou_turbulence", "needs a truth"),
+        ("export=[flo,opnpiv]", "export=opnpiv is not known. Did you mean openpiv?"),
         ("device=cuda:99", "Use device=cpu"),
         ("output=frames/im8.png/result", "cannot be written"),
     ],

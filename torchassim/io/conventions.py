@@ -42,6 +42,9 @@ def described_coordinates(chart: Chart) -> xarray.Dataset:
             attributes["axis"] = "Z"
         if name in chart.axes and str(attributes.get("units")).lower().startswith(("pixel", "px")):
             attributes |= {"units": "1", "long_name": f"{name}, in pixels"}
+        if name in chart.axes and chart.is_map and chart.unit == "m" and "units" in attributes:
+            letter = "xy"[chart.axes.index(name)]
+            attributes.setdefault("standard_name", f"projection_{letter}_coordinate")
         if "standard_name" not in attributes:
             attributes.setdefault("long_name", name)
         if values.dtype.kind == "u" or values.dtype == np.int64:  # CF 1.8 has neither.

@@ -76,6 +76,22 @@ def scene_of(frames: Frames) -> Scene:
 
 def expressed(flow: Flow, frames: Frames) -> Flow:
     """Return a piece of a method's result for these frames as the user gets it."""
+    return scene_of(frames).express(flow, _indices(flow, frames))
+
+
+def within_mask(flow: Flow, frames: Frames) -> Flow:
+    """Return a piece of a method's result on its own pixels, with the flags of a moving mask."""
+    scene = scene_of(frames)
+    if scene.fluid.fixed:
+        return flow
+    fluid = torch.stack([scene.fluid.at(index)[scene.window] for index in _indices(flow, frames)])
+    dry = ~scene.units.regrid.nearest(fluid).unflatten(0, (len(flow), -1)).all(1).to(
+        flow.flag.device
+    )
+    return replace(flow, flag=flow.flag.masked_fill(dry, Flag.NO_FLUID))
+
+
+def _indices(flow: Flow, frames: Frames) -> Sequence[int]:
     each = 1 + frames.paired
     first = each * frames.record_at(flow.time[0].item())
-    return scene_of(frames).express(flow, frames.indices[first : first + each * len(flow)])
+    return frames.indices[first : first + each * len(flow)]

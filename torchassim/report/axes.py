@@ -55,11 +55,13 @@ def map_axes(units: Units, shape: tuple[int, int]) -> tuple[Axis, Axis]:
         points = torch.tensor([0.0, size[1] - 1]).repeat(size[side], 1)
         points[:, side] = torch.arange(size[side])
         values = units.locate(points)[:, side].numpy()
+        unit = units.chart.coordinates[name].attrs.get("units", "")
+        unit = "pixels" if units.chart.unit == "pixel" else "°" if units.chart.spherical else unit
+        if unit == "m" and np.abs(values).max() >= 1e4:
+            unit, values = "km", values / 1000
         order = np.argsort(values)
         ticks = _round_values(values.min(), values.max(), max(2, round(6 * size[side] / max(size))))
         places = (np.interp(ticks, values[order], order) + 0.5) / size[side]
-        unit = units.chart.coordinates[name].attrs.get("units", "")
-        unit = "pixels" if units.chart.unit == "pixel" else "°" if units.chart.spherical else unit
         labels = {float(place): number(tick, 8) for place, tick in zip(places, ticks, strict=True)}
         axes.append(Axis(f"{name} ({unit})" if unit else name, labels))
     return axes[0], axes[1]

@@ -28,6 +28,7 @@ _FIGURES = {
     "particles": ("Vortices and sources found", "number"),
 }
 """Titles and units, by the tag of an observer's figure, or by the group of tags in one chart."""
+_COST = "The data term counts from the start of each loop, so it nears 0 as the fit settles."
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def convergence_charts(digest: Digest) -> list[Chart]:
     charts = []
     for key, lines in groups.items():
         title, unit = _FIGURES.get(key, (key, ""))
-        charts += _chart(title, "", (step, unit), lines)
+        charts += _chart(title, _COST * (key == "cost"), (step, unit), lines)
     return charts
 
 

@@ -35,6 +35,10 @@ class Slide:
     """(y, x) each, in the user's units, by name."""
     figures: dict[str, float]
 
+    @property
+    def fluid(self) -> Tensor:
+        return ~self.fields["speed"].isnan()
+
 
 @dataclass
 class Curve:
@@ -90,14 +94,16 @@ class Digest(Observer):
     def add(self, piece: Flow) -> None:
         for index, time in enumerate(piece.time.tolist()):
             record = records(piece, slice(index, index + 1))
+            dry = record.flag[0] == Flag.NO_FLUID
             worded = self.units.convert(record)
-            self.velocity.add(worded.velocity[0])
-            self.drift.add(arrows := _averaged(record.velocity[0], self._arrow_cells))
-            seen = (record.flag[0] == Flag.SEEN).float()
-            self.seen.add(seen.masked_fill(record.flag[0] == Flag.NO_FLUID, torch.nan))
+            velocity = worded.velocity[0].masked_fill(dry, torch.nan)
+            arrows = _averaged(record.velocity[0].masked_fill(dry, torch.nan), self._arrow_cells)
+            self.velocity.add(velocity)
+            self.drift.add(arrows)
+            self.seen.add((record.flag[0] == Flag.SEEN).float().masked_fill(dry, torch.nan))
             if time in self._chosen:
-                self.slides.append(self._slide(time, arrows, worded))
-                self.wavenumbers, energy = energy_spectrum(worded.velocity[0])
+                self.slides.append(self._slide(time, arrows, worded, dry))
+                self.wavenumbers, energy = energy_spectrum(velocity)
                 self.energy.add(energy)
             if self._frames is not None:
                 self._add_images(self._frames, time, record)
@@ -106,15 +112,16 @@ class Digest(Observer):
         """Return (..., y, x) at the size of a slide."""
         return _averaged(values, self._size)
 
-    def _slide(self, time: float, arrows: Tensor, worded: Flow) -> Slide:
-        speed = torch.hypot(*worded.velocity[0])
-        fields = {"speed": speed, "vorticity": worded.vorticity[0]}
-        fields["divergence"], figures = worded.divergence[0], {"speed": _rms(speed)}
+    def _slide(self, time: float, arrows: Tensor, worded: Flow, dry: Tensor) -> Slide:
+        fields = {"speed": torch.hypot(*worded.velocity[0])}
+        fields |= {"vorticity": worded.vorticity[0], "divergence": worded.divergence[0]}
         if worded.velocity_std is not None:
             fields["error_bar"] = torch.hypot(*worded.velocity_std[0])
+        fields = {name: values.masked_fill(dry, torch.nan) for name, values in fields.items()}
+        figures = {"speed": _rms(fields["speed"])}
+        if "error_bar" in fields:
             figures["error_bar"] = float(fields["error_bar"].nanmedian())
-        fields = {name: self.reduced(values) for name, values in fields.items()}
-        return Slide(time, arrows, fields, figures)
+        return Slide(time, arrows, {name: self.reduced(f) for name, f in fields.items()}, figures)
 
     def _add_images(self, frames: Frames, time: float, record: Flow) -> None:
         """Give a slide its frame, and the residual of the pair of frames that ends there.

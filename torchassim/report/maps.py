@@ -47,11 +47,10 @@ def box_of(shape: tuple[int, int]) -> tuple[int, int]:
 
 def moving_maps(digest: Digest) -> list[Map]:
     """Return a map for each field that all the slides have. Its scale holds for all of them."""
-    slides, fluid = digest.slides, _fluid(digest)
-    maps = _described(digest)
+    slides, maps = digest.slides, _described(digest)
     most = min(_CHARACTERS // (len(maps) * len(slides)), _CHARACTERS_EACH)
     maps = [
-        replace(m, pictures=[m.colours.paint(s.fields[m.name], fluid, most) for s in slides])
+        replace(m, pictures=[m.colours.paint(s.fields[m.name], s.fluid, most) for s in slides])
         for m in maps
     ]
     fastest = _top(colour_limit(torch.stack([slide.arrows for slide in slides]).norm(dim=1)))
@@ -79,7 +78,7 @@ def _described(digest: Digest) -> list[Map]:
         maps.append(Map("error_bar", "Error bars", caption, speed, colours))
     if "image" in names:
         low, high = np.quantile(values["image"].numpy(), [0.002, 0.998]).tolist()
-        grey = Colours("gray", Scale(low, low + 1.3 * (high - low or abs(low) or 1)))
+        grey = Colours("gray", Scale(low, low + (high - low or abs(low) or 1)))
         maps.insert(0, Map("image", "Flow over the frames", arrows, "image value", grey))
         caption = "What still differs between two frames once the flow has moved them together."
         colours = _sizes(values["residual"], SPREAD_COLOURS)
@@ -89,12 +88,12 @@ def _described(digest: Digest) -> list[Map]:
 
 def steady_maps(digest: Digest) -> list[Map]:
     """Return the mean flow, the turbulence intensity and, if there were gaps, the share seen."""
-    mean, count, fluid = digest.velocity.mean, digest.velocity.records, _fluid(digest)
+    mean, count = digest.velocity.mean, digest.velocity.records
 
     def drawn(name: str, title: str, caption: str, unit: str, field: Tensor) -> Map:
         field = digest.reduced(field)
         colours = Colours("cividis", Scale(0, 100)) if name == "seen" else _sizes(_some(field))
-        picture = colours.paint(field, fluid, _CHARACTERS_EACH)
+        picture = colours.paint(field, ~field.isnan(), _CHARACTERS_EACH)
         return Map(name, title, caption, unit, colours, [picture])
 
     caption = f"Of {count} records. The colour is the speed of the mean."
@@ -110,10 +109,6 @@ def steady_maps(digest: Digest) -> list[Map]:
         caption = "In the other records, the method filled the flow in."
         maps.append(drawn("seen", "Share seen", caption, "% of records", 100 * digest.seen.mean))
     return maps
-
-
-def _fluid(digest: Digest) -> Tensor:
-    return ~digest.reduced(digest.seen.mean).isnan()
 
 
 def _some(values: Tensor) -> Tensor:

@@ -69,7 +69,7 @@ def _source(name: str) -> str:
 
 def _colour_keys(digest: Digest) -> dict[str, str]:
     """Return the meanings of those colours in the maps that are on no scale."""
-    keys = {"no fluid": NO_FLUID} if digest.seen.mean.isnan().any() else {}
+    keys = {"no fluid": NO_FLUID} if any(not slide.fluid.all() for slide in digest.slides) else {}
     return keys | ({"not seen": UNSEEN} if "image" in digest.slides[0].fields else {})
 
 

@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 from torch import Tensor
 
 from torchassim.flow import Flow, records
-from torchassim.io.scene import scene_of
+from torchassim.io.scene import scene_of, within_mask
 from torchassim.methods.base import Observer
 from torchassim.report.digest import Digest
 from torchassim.report.page import write_page
@@ -56,7 +56,7 @@ class Views(Observer):
 
     def add(self, piece: Flow) -> None:
         """Take a finished piece, in pixels and frames."""
-        self._report.attempt(self._digest.add, piece)
+        self._report.attempt(lambda: self._digest.add(within_mask(piece, self._job.frames)))
         self._tracks += [] if piece.vortices is None else [piece.vortices]
         if self._middle_time in (times := piece.time.tolist()):
             index = times.index(self._middle_time)

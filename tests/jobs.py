@@ -1,0 +1,31 @@
+"""Runs of the command's job in this process, and results without the command."""
+
+from hydra import compose, initialize_config_module
+
+import torchassim
+from torchassim.io.netcdf import FlowWriter
+from torchassim.run.folder import prepare
+from torchassim.run.job import Job
+from torchassim.run.overrides import quote_paths
+from torchassim.run.results import write_results
+
+
+def configured(*arguments):
+    with initialize_config_module("torchassim.configs", version_base="1.3"):
+        return compose("config", quote_paths(arguments))
+
+
+def run_into(folder, *arguments, method="horn_schunck"):
+    """Write a whole result, and return its metrics."""
+    job = Job.from_config(configured(f"method={method}", *arguments))
+    prepare(folder)
+    return write_results(job, folder, method)
+
+
+def store(frames, path, method=None):
+    """Write only a flow.nc, and return its flow."""
+    flow = torchassim.assimilate(frames, method or torchassim.HornSchunck(warps=2))
+    writer = FlowWriter(path)
+    writer.append(flow)
+    writer.finish()
+    return flow
