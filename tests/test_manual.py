@@ -1,0 +1,65 @@
+"""The manual: its examples run as they stand, and it lists every key and every public name."""
+
+import re
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+from jobs import configured, run_into
+from scenes import drifting
+
+import torchassim
+
+DOCS = Path(__file__).parents[1] / "docs"
+FILM = drifting(1, -0.5, frames=9)
+
+
+def example(page, heading):
+    section = (DOCS / page).read_text(encoding="utf-8").partition(f"# {heading}\n")[2]
+    return re.search(r"```python\n(.*?)```", section, re.S)[1]
+
+
+@pytest.fixture(scope="module")
+def place(tmp_path_factory):
+    """A folder with three frames, and their result."""
+    folder = tmp_path_factory.mktemp("manual")
+    np.save(folder / "rain.npy", FILM[:3])
+    run_into(folder / "result", f"input={folder}/rain.npy", "export=[openpiv]")
+    return folder
+
+
+def outcome(tool, place, expression):
+    """Run a tool's example in a process of its own, since importing these changes global state."""
+    if find_spec(tool) is None:
+        pytest.skip(f"no {tool}")
+    code = f"{example('results.md', tool)}\nimport numpy\nnumpy.save('out.npy', {expression})"
+    done = subprocess.run([sys.executable, "-c", code], cwd=place, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return np.load(place / "out.npy")
+
+
+def test_pysteps_extrapolates_a_result_onto_the_frame_six_steps_later(place):
+    nowcast = outcome("pysteps", place, "nowcast")
+    error = (nowcast[5] - FILM[8])[8:-8, 12:-8]
+    assert np.sqrt(np.mean(error**2)) < 0.1 * np.sqrt(np.mean((FILM[2] - FILM[8]) ** 2))
+
+
+def test_pivpy_averages_an_export_and_finds_it_valid(place):
+    mean = outcome("pivpy", place, "[mean.u.mean(), mean.v.mean(), piv.chc.min(), piv.sizes['t']]")
+    assert mean == pytest.approx([1, 0.5, 1, 3], abs=0.02)
+
+
+def test_the_python_example_finds_the_motion(folder, monkeypatch):
+    monkeypatch.chdir(folder.parent)
+    names = {}
+    exec(example("usage.md", "From Python"), names)
+    assert float(names["flow"].u.mean()) == pytest.approx(1, abs=0.01)
+
+
+def test_every_key_and_public_name_is_listed():
+    text = (DOCS / "usage.md").read_text(encoding="utf-8")
+    for name in (*configured(), *torchassim._HOMES):
+        assert re.search(rf"^\|.*`\+?{name}[`(.]", text, re.M), name
