@@ -152,7 +152,7 @@ def test_the_result_is_stored_on_the_coordinates_of_the_input(tmp_path):
 def test_unknown_times_are_not_guessed(caplog, reference):
     data = ocean().drop_vars("time").isel(time=slice(3))
     u = flow_of(data).u
-    assert (u.units, u.long_name) == ("m", "velocity along x, dx/dt, in metres per frame")
+    assert (u.units, u.long_name) == ("m", "eastward velocity, in metres per frame")
     assert "time between frames (dt)" in caplog.text
     assert_same_flow(flow_of(data, dt=3600).isel(time=[0, 1]), reference.isel(time=[0, 1]), 0.01)
 
