@@ -120,7 +120,7 @@ def _some(values: Tensor) -> Tensor:
 
 def _top(limit: float) -> float:
     """A field of zeros has no size of its own."""
-    return limit if limit > 1e-15 else 1.0
+    return limit if limit > 1e-20 else 1.0
 
 
 def _sizes(values: Tensor, colours: str = "viridis") -> Colours:
