@@ -10,9 +10,10 @@ import xarray
 from numpy.typing import NDArray
 
 from torchassim.errors import InputError
+from torchassim.flow import COUNTS_FRAMES
 
 _DAY = 86400.0
-_SECONDS = {
+SECONDS = {
     r"ns|nanoseconds?": 1e-9,
     r"us|microseconds?": 1e-6,
     r"ms|msecs?|milliseconds?": 1e-3,
@@ -33,7 +34,7 @@ def text(variable: xarray.Variable, attribute: str) -> str:
 
 def seconds_in(unit: str) -> float:
     """Return 0 for what is no unit of time."""
-    return next((size for form, size in _SECONDS.items() if re.fullmatch(form, unit)), 0.0)
+    return next((size for form, size in SECONDS.items() if re.fullmatch(form, unit)), 0.0)
 
 
 def unpacked(variable: xarray.Variable) -> NDArray[Any]:
@@ -106,6 +107,8 @@ class TimeScale:
         unit, *origin = re.split(r"\s+since\s+", str(variable.attrs.get("units", "")), flags=re.I)
         self.origin, unit = "".join(origin).strip(), unit.strip().lower()
         self.seconds = seconds_in(unit) or None
+        if variable.attrs.get("comment") == COUNTS_FRAMES["comment"]:
+            self.seconds = None
         if unit.rstrip("s") in ("month", "year"):  # Few readers take these, so they become days.
             days = _DAYS_A_YEAR.get(self.calendar, 365.2425) / (12 if "month" in unit else 1)
             self.values, self.tick, self.seconds = self.values * days, self.tick * days, _DAY
