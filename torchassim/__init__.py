@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from torchassim.methods.two_frame import StochasticLucasKanade as StochasticLucasKanade
     from torchassim.methods.variational.four_d_var import FourDVar as FourDVar
     from torchassim.methods.variational.four_d_var_motion import FourDVarMotion as FourDVarMotion
+    from torchassim.methods.variational.four_d_var_pseudo_image import (
+        FourDVarPseudoImage as FourDVarPseudoImage,
+    )
     from torchassim.methods.vortices.particle_filter import ParticleFilter as ParticleFilter
     from torchassim.methods.vortices.vortex_fit import VortexFit as VortexFit
     from torchassim.priors.spectrum import Spectrum as Spectrum
@@ -33,6 +36,7 @@ _HOMES = {
     "Flow": "flow",
     "FourDVar": "methods.variational.four_d_var",
     "FourDVarMotion": "methods.variational.four_d_var_motion",
+    "FourDVarPseudoImage": "methods.variational.four_d_var_pseudo_image",
     "Frames": "frames",
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",

@@ -44,6 +44,7 @@ _VARIABLES = {
     "divergence": ("divergence",),
     "velocity_std": ("u_std", "v_std"),
     "flag": ("flag",),
+    "image": ("image",),
 }
 """The variables of flow.nc that hold each field of a `Flow`. A field that is None has none."""
 
@@ -54,6 +55,7 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "divergence": {"long_name": "divergence, du/dx + dv/dy, per frame", "units": "1"},
     "u_std": {"long_name": "standard deviation of the error of u", "units": "1"},
     "v_std": {"long_name": "standard deviation of the error of v", "units": "1"},
+    "image": {"long_name": "the frames without their noise and gaps, in their own units"},
     "flag": {
         "long_name": "whether the fluid was seen",
         "flag_values": np.array(list(Flag), dtype=np.int8),
@@ -99,6 +101,8 @@ class Flow:
     """(time, y, x): 0 seen, 1 not seen and filled in by the method, 2 no fluid."""
     velocity_std: Tensor | None = None
     """(time, 2, y, x): standard deviations of the errors of u and v, if the method gives them."""
+    image: Tensor | None = None
+    """(time, y, x): the frames without their noise and gaps, from a method that fits them."""
     settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     """What the method chose from the data, one entry for each stretch of frames that it fitted."""
     vortices: Table | None = field(default=None, repr=False)

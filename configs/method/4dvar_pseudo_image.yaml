@@ -2,6 +2,7 @@
 _target_: torchassim.FourDVarPseudoImage
 box: null
 modes: null
+sources: true
 margin: null
 grid_spacing: null
 noise: null
@@ -13,5 +14,5 @@ rotational:
 prior: ${prior}
 window: 7
 overlap: 2
-outer_loops: 6
+outer_loops: 3
 inner_loops: 30

@@ -29,33 +29,44 @@ class PseudoImageModel:
     grid: SpectralGrid
     cells: SpectralGrid
     speed: float = 0.0
-    """The fastest velocity component that the steps allow for."""
+    """The fastest velocity component that the vorticity's steps allow for."""
+    image_speed: float = 0.0
+    """The same for the image. Wherever the flow is faster, the image falls behind."""
 
-    def suited_to(self, states: Tensor) -> "PseudoImageModel":
-        return replace(self, speed=float(velocity_of(states, self.grid).abs().max()))
+    def suited_to(self, states: Tensor, seen: Tensor) -> "PseudoImageModel":
+        """Fix the steps. `seen` (y, x) marks the cells of `grid` in which the image matters."""
+        speed = velocity_of(states, self.grid).abs().amax((0, 1))
+        least = min(self.cells.spacing) / 2
+        everywhere, inside = (max(float(part.max()), least) for part in (speed, speed * seen))
+        return replace(self, speed=everywhere, image_speed=inside)
 
-    def rollout(self, state: Tensor, image: Tensor, times: Sequence[float]) -> tuple[Tensor, Tensor]:
+    def rollout(
+        self, state: Tensor, image: Tensor, times: Sequence[float]
+    ) -> tuple[Tensor, Tensor]:
         """Return the states and the images at rising times, from those at time 0, which is one."""
         drift, start = drift_of(state), times.index(0)
         eddying = self.grid.k2 > 0
         found = {start: (self.grid.to_physical(state[0] * eddying), image)}
-        work = image.numel() * self._steps(times[-1] - times[0], self.cells)
+        work = image.numel() * _steps((times[-1] - times[0]) * self.image_speed, self.cells)
         lean = torch.is_grad_enabled() and work > _CELL_STEPS_KEPT
         for now in [*range(start + 1, len(times)), *range(start - 1, -1, -1)]:
             last = now - 1 if now > start else now + 1
             fields, duration = found[last], times[now] - times[last]
-            steps = max(self._steps(duration, self.grid), math.ceil(abs(duration) / _LONGEST_STEP))
+            steps = max(_steps(duration * self.speed, self.grid), math.ceil(abs(duration) / _LONGEST_STEP))
             for step in range(steps):
                 given = (*fields, drift, duration / steps, (now + step) % 2 == 0)
-                fields = checkpoint(self._step, *given, use_reentrant=False) if lean else self._step(*given)
+                fields = (
+                    checkpoint(self._step, *given, use_reentrant=False)
+                    if lean
+                    else self._step(*given)
+                )
             found[now] = fields
-        vorticity, images = (torch.stack(f) for f in zip(*map(found.get, range(len(times))), strict=True))
+        vorticity, images = (
+            torch.stack(f) for f in zip(*map(found.get, range(len(times))), strict=True)
+        )
         vorticity_hat = self.grid.to_spectral(vorticity)
         states = torch.stack([vorticity_hat, torch.zeros_like(vorticity_hat)], dim=1)
         return torch.where(eddying, states, state), images
-
-    def _steps(self, duration: float, grid: SpectralGrid) -> int:
-        return max(1, math.ceil(abs(duration) * self.speed / min(grid.spacing) / _COURANT))
 
     def _step(
         self, vorticity: Tensor, image: Tensor, drift: Tensor, dt: float, rows_first: bool
@@ -63,14 +74,19 @@ class PseudoImageModel:
         """The paper steps with the velocity at the start. That of the middle is of second order."""
         grid, order = self.grid, -1 if rows_first else 1
         sweeps = self._sweeps(grid.to_spectral(vorticity), drift, grid, dt / 2)
-        middle_hat = grid.to_spectral(transport(vorticity, *sweeps[::order]))
-        vorticity = transport(vorticity, *self._sweeps(middle_hat, drift, grid, dt / 2)[::order], 2)
-        steps = self._steps(dt, self.cells)
+        middle_hat = grid.to_spectral(transport(vorticity, sweeps[::order]))
+        vorticity = transport(vorticity, self._sweeps(middle_hat, drift, grid, dt / 2)[::order], 2)
+        steps = _steps(dt * self.image_speed, self.cells)
         sweeps = self._sweeps(middle_hat, drift, self.cells, dt / steps, inside=True)
-        return vorticity, transport(image, *sweeps[::order], steps)
+        return vorticity, transport(image, sweeps[::order], steps)
 
     def _sweeps(
-        self, vorticity_hat: Tensor, drift: Tensor, on: SpectralGrid, dt: float, inside: bool = False
+        self,
+        vorticity_hat: Tensor,
+        drift: Tensor,
+        on: SpectralGrid,
+        dt: float,
+        inside: bool = False,
     ) -> tuple[Sweep, Sweep]:
         """Equation (10), from the stream function at the cells' corners, so that nothing leaks."""
         stream_hat = vorticity_hat * _stream_at_corners(self.grid, on.spacing)
@@ -80,7 +96,11 @@ class PseudoImageModel:
         stream = stream * (dt / (dx * dy))
         along_x = stream - stream.roll(1, -2) + drift[0] * (dt / dx)
         along_y = stream.roll(1, -1) - stream + drift[1] * (dt / dy)
-        return Sweep.of(along_x, -1, walls), Sweep.of(along_y, -2, walls)
+        return Sweep.of(along_x.clamp(-1, 1), -1, walls), Sweep.of(along_y.clamp(-1, 1), -2, walls)
+
+
+def _steps(distance: float, grid: SpectralGrid) -> int:
+    return max(1, math.ceil(abs(distance) / min(grid.spacing) / _COURANT))
 
 
 @lru_cache(maxsize=8)

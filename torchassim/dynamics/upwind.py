@@ -1,5 +1,6 @@
 """Herlin et al.'s transport of a scalar: third-order upwind fluxes, one axis after the other."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -29,12 +30,13 @@ class Sweep:
         forward, backward = (size + courant) / 2, (size - courant) / 2
         d0 = (2 - size) * (1 - size) / 6
         d1 = (1 - size.square()) / 6  # The paper prints (1 - size)², which is of second order only.
-        behind, ahead = forward * d1, backward * d1
-        if walls:  # No stencil reaches through them.
+        across, behind, ahead = size * d0 - backward, forward * d1, backward * d1
+        if walls:  # Beyond them, values go on in a straight line.
             face = torch.arange(courant.shape[axis], device=courant.device)
             face = face.reshape(-1, *[1] * (-1 - axis))
-            behind, ahead = behind * (face != 0), ahead * (face != len(face) - 2)
-        return cls(axis, courant, size * d0 - backward, behind, ahead)
+            first, last = behind * (face == 0), ahead * (face == len(face) - 2)
+            across, behind, ahead = across + first + last, behind - first, ahead - last
+        return cls(axis, courant, across, behind, ahead)
 
     def outflow(self, values: Tensor) -> Tensor:
         """Return what each cell loses: the bracket of (27) or (28)."""
@@ -45,16 +47,17 @@ class Sweep:
         return flux - flux.roll(1, self.axis)
 
 
-def transport(values: Tensor, first: Sweep, second: Sweep, steps: int = 1) -> Tensor:
+def transport(values: Tensor, sweeps: Sequence[Sweep], steps: int = 1) -> Tensor:
     """Carry values (..., y, x) along a flow without divergence, keeping their sum.
 
     The paper adds the outflows (25) and (26) of the same field. That lacks the cross term of
     second order, and is unstable. Here the second sweep sees the field that the first has moved,
     but not squeezed, and the two take turns to lead.
     """
-    squeeze = first.courant - first.courant.roll(1, first.axis)
-    for step in range(steps):
-        moved = values - first.outflow(values)
-        values = moved - second.outflow(moved.addcmul(squeeze, values, value=(-1) ** step))
-        first, second = second, first
+    first, second = ((s, s.courant - s.courant.roll(1, s.axis)) for s in sweeps)
+    for _ in range(steps):
+        moved = values
+        for sweep, spreading in (first, second):  # The two spreadings cancel.
+            moved = (moved - sweep.outflow(moved)).addcmul(spreading, values)
+        values, first, second = moved, second, first
     return values

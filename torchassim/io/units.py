@@ -86,6 +86,7 @@ class Units:
             vorticity=placed(flow.vorticity),
             divergence=placed(flow.divergence),
             velocity_std=None if flow.velocity_std is None else placed(flow.velocity_std, taps=2),
+            image=None if flow.image is None else placed(flow.image),
             flag=flag,
             labels=self._labels,
         )

@@ -103,7 +103,7 @@ class VectorFiles:
             name: (
                 name,
                 values,
-                {"long_name": f"{name} of the vector", "axis": name.upper(), **unit},
+                {"long_name": f"{name} of the vector", **unit},
             )
             for name, values in (("y", self.first.y), ("x", self.first.x))
         }

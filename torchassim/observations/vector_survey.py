@@ -114,7 +114,9 @@ class Survey:
         uneven = float(ratio[sunk:].min().clamp(1, _MOST_UNEVEN)) if sunk < len(ratio) - 3 else 1
         density = float(weaker[band].mean()) * uneven
         persisting = float(correlation[:, band].amin(0).mean().clamp(0, 0.5))
-        return VectorNoise(max(density, least), persisting, min(float(k[sunk]), finest), floor, True)
+        return VectorNoise(
+            max(density, least), persisting, min(float(k[sunk]), finest), floor, True
+        )
 
     def _typical_share(self) -> float:
         """Return the share of the finest noise that is everywhere, and not in a few bad patches."""

@@ -60,7 +60,7 @@ def _at_middle(pair: Flow, time: float) -> Flow:
     """Return the mean of the records at the two frames of a pair."""
     means = {
         name: values.mean(0, keepdim=True)
-        for name in ("velocity", "vorticity", "divergence", "velocity_std")
+        for name in ("velocity", "vorticity", "divergence", "velocity_std", "image")
         if (values := getattr(pair, name)) is not None
     }
     means |= {name: averaged(table, time) for name, table in tables(pair).items()}

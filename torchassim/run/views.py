@@ -29,7 +29,8 @@ class Views(Observer):
         self._job, self._folder, self._bar = job, folder, bar
         self._title = f"{method_name} on {Path(frames.name).name or frames.name}"
         self._units = scene_of(frames).units
-        self._digest = Digest(frames.record_times, frames.shape, self._units, frames)
+        images = frames if frames.vectors is None else None
+        self._digest = Digest(frames.record_times, frames.shape, self._units, images)
         self._board = TensorBoard(folder / layout.TENSORBOARD)
         self._middle = len(frames.record_times) // 2
         self._middle_time = frames.record_times[self._middle]

@@ -18,6 +18,7 @@ from torchassim.methods.variational.pseudo_image_fit import PseudoImageFit, fit_
 from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.windows import cross_fade, windows_of
 from torchassim.observations.contrast import standardise
+from torchassim.observations.snapshots import coherent_part
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,14 +58,17 @@ def _image(fit: PseudoImageFit, frames: Tensor, contrast: float) -> Tensor:
     """Return the pseudo-image in the frames' units, at the level of each or else of the others."""
     carried = contrast * fit.box.crop(fit.pseudo).double()
     levels = (frames - carried).nanmean((1, 2), keepdim=True)
-    return (carried + levels.nan_to_num(float(levels.nanmean().nan_to_num()))).float()
+    image = carried + levels.nan_to_num(float(levels.nanmean().nan_to_num()))
+    if fit.settings.sources and contrast:
+        image = image + contrast * coherent_part(((frames - image) / contrast).float())
+    return image.float()
 
 
 def _chosen(fit: PseudoImageFit, contrast: float) -> dict[str, Any]:
     return {
         "box": "closed" if fit.box.closed else "open",
         "grid_spacing": max(fit.trajectory.grid.spacing),
-        "noise": contrast * fit.data.deviation,
+        "noise": contrast * fit.data.noise**0.5,
         "rotational": asdict(fit.analysis.hypothesis.spectra.rotational),
         "converged": fit.converged,
     }
@@ -72,11 +76,14 @@ def _chosen(fit: PseudoImageFit, contrast: float) -> dict[str, Any]:
 
 def _report(observer: Observer, tell: Callable[[float, str], None], fit: PseudoImageFit) -> None:
     size = "full size" if fit.scale == 1 else f"1/{fit.scale} size"
-    tell(0.5 / fit.scale**2 + 0.4 * (fit.scale == 1) * fit.converged, f"{size}, change {fit.change:.3f} px")
+    tell(
+        0.5 / fit.scale**2 + 0.4 * (fit.scale == 1) * fit.converged,
+        f"{size}, change {fit.change:.3f} px",
+    )
     scalars = {
         **{f"cost/{name}": value for name, value in fit.analysis.terms.items()},
         "fit/change": fit.change,
-        "fit/noise_over_contrast": fit.data.deviation,
+        "fit/noise_over_contrast": fit.data.noise**0.5,
         "fit/grid_spacing": max(fit.trajectory.grid.spacing),
     }
     observer.iteration(scalars, _kinematics(fit, fit.trajectory.states[0]))

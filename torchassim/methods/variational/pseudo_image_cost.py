@@ -43,12 +43,17 @@ class StrongControl:
     def __init__(
         self, cost: StrongConstraintCost, state: Tensor, image_hat: Tensor, information: float
     ) -> None:
-        """`information` is the data's precision of a velocity component per unit area."""
+        """`information` is the data's precision of a velocity component per unit area.
+
+        An infinite one holds the flow as it is.
+        """
         self._cost, self._state, self._image_hat = cost, state, image_hat
         grid, cells, box = cost.model.grid, cost.model.cells, cost.model.box
         seen = information * grid.area / state_variance(torch.ones_like(grid.k2), grid)
         self._spread = (cost.background.variance > 0) * (seen + cost.background.precision).rsqrt()
-        precision = cost.data.precision(cells) + cost.image_background.precision[0]
+        precision = (
+            cells.area * cost.data.depth / cost.data.noise + cost.image_background.precision[0]
+        )
         self._image_spread = (math.prod(cells.shape) / precision).sqrt()
         self._shapes = [box.domain(grid).shape, box.domain(cells).shape, (2, 1, 1)]
 
@@ -61,7 +66,9 @@ class StrongControl:
         parts = control.split([math.prod(shape) for shape in self._shapes])
         eddies, image, drift = map(torch.reshape, parts, self._shapes)
         eddies_hat = model.grid.to_spectral(model.box.extend(eddies, -1))
-        white = torch.where(model.grid.k2 > 0, math.prod(model.grid.shape) ** 0.5 * eddies_hat, drift)
+        white = torch.where(
+            model.grid.k2 > 0, math.prod(model.grid.shape) ** 0.5 * eddies_hat, drift + 0j
+        )
         image_hat = model.cells.to_spectral(model.box.extend(image))
         return self._state + self._spread * white, self._image_hat + self._image_spread * image_hat
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchassim.dynamics.pseudo_image import PseudoImageModel
 from torchassim.fields.box import Box
+from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill, resize
 from torchassim.fields.rings import Radial
 from torchassim.methods.timing import Timing
@@ -18,24 +19,29 @@ from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.learning import learn_spectra
 from torchassim.methods.variational.pseudo_image_cost import StrongConstraintCost, StrongControl
 from torchassim.methods.variational.settings import PseudoImageSettings
-from torchassim.methods.variational.statistics import Exposure, resolution
+from torchassim.methods.variational.statistics import Exposure, complexity, resolution
 from torchassim.observations.snapshots import Snapshots, tracer_spectrum
 from torchassim.priors.base import Gaussian
 from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectrum import Spectrum, first_guess
 
 _LEAST_MARGIN = 24
-_COARSEST_SIDE, _CONTEST_SIDE = 12, 48
-"""In cells across the frame: of the first level, and of the one on which the box is chosen."""
-_COARSE_LOOPS = 3
+_COARSEST_SIDE, _CONTEST_SIDE = 12, 24
+"""In cells across the frame: of the first level, and of the first that may decide on the box."""
 _FIRST_RMS = 2.0
 _CELLS_PER_SCALE, _SPACINGS = 2, (2.5, 12.0)
 _FOR_UPWIND = 0.7
 """The scheme damps the shortest waves that a grid holds, so the grid is this much finer."""
 _TOLERANCE = 0.3
 """The loops end when they move the flow by less than this share of the expected error."""
+_PRECISION = 0.002
+"""Or by less than this share of its speed."""
+_CARRIED, _NEGLIGIBLE_DETAIL = 1.2, 0.25
+"""The scheme carries waves well up to so many radians per cell. Those beyond may show this share."""
+_ALIKE, _UNLIKE = 0.05, 2.5
+"""The flows in two boxes agree to this share of the speed, or differ by so many expected errors."""
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.002
-_MEMORY = 20
+_MEMORY, _IMAGE_STEPS = 20, 3
 
 
 class PseudoImageFit:
@@ -50,6 +56,8 @@ class PseudoImageFit:
     states: Tensor
     pseudo: Tensor
     """Both at every frame."""
+    _cells: SpectralGrid
+    _image_hat: Tensor
 
     def __init__(
         self,
@@ -71,27 +79,55 @@ class PseudoImageFit:
         self._frame = box.extend(box.embed(torch.ones_like(images[0])).nan_to_num())
 
     def fit_level(self, scale: int) -> None:
-        self._enter(scale)
-        for loop in range(self.settings.outer_loops if scale == 1 else _COARSE_LOOPS):
-            self._regrid(may_coarsen=loop == 0)
-            self.data = self.data.calibrated(self.pseudo, self.tracer, self.settings.noise)
+        """Loop at one level of the pyramid until the flow stays put."""
+        if scale != self.scale:
+            self._enter(scale)
+        for _ in range(self.settings.outer_loops):
+            self._regrid()
+            self._calibrate()
             self.loop()
-            error = resolution(self.hypothesis.spectra, self.exposure, self.box.pixels)[1]
-            self.converged = loop > 0 and self.change <= _TOLERANCE * error
+            enough = max(_TOLERANCE * self.error, _PRECISION * scale**2 * self.speed)
+            self.converged = self.change <= enough
             if self.converged:
                 break
+
+    @property
+    def error(self) -> float:
+        """The RMS error to expect, if the frames showed all directions of motion alike."""
+        return resolution(self.hypothesis.spectra, self.exposure, self.box.pixels)[1]
+
+    @property
+    def speed(self) -> float:
+        return float(self.velocity().square().sum(0).mean().sqrt())
+
+    def velocity(self) -> Tensor:
+        """Return that of the control's frame, at the frame's pixels."""
+        return self.box.crop(self.box.restrict(self.trajectory.velocity(self.box.pixels)[0]))
+
+    def surprise(self) -> float:
+        """Return minus the log evidence, but for what does not depend on the box."""
+        occam = complexity(self.hypothesis.spectra, self.exposure, self.trajectory.grid)
+        return (
+            sum(self.analysis.terms.values()) + occam * float(self._frame.mean()) / self.box.copies
+        )
 
     def loop(self) -> None:
         """Minimise with the noise as it stands, and learn the flow's spectrum from the result."""
         start, grid = self.trajectory, self.trajectory.grid
-        information = self.data.information(self.tracer, torch.tensor(self.times, device=grid.device))
+        information = self.data.information(
+            self.tracer, torch.tensor(self.times, device=grid.device)
+        )
         self.exposure = Exposure(1, information, 0.0, 1.0)
         cost = self._cost()
         state = start.states[0] * (cost.background.variance > 0)
         control = StrongControl(cost, state, self._image_hat, information)
         minimiser = LBFGS(_MEMORY)
         best = minimiser.minimise(
-            control.cost, control.origin(), self.settings.inner_loops, _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE
+            control.cost,
+            control.origin(),
+            self.settings.inner_loops,
+            _NEGLIGIBLE_GAIN,
+            _NEGLIGIBLE_SHARE,
         )
         state, self._image_hat = control.fields(best)
         self.trajectory = Trajectory(state[None], grid)
@@ -109,10 +145,31 @@ class PseudoImageFit:
         self.loops += 1
         self.report(self)
 
+    def loop_plainly(self, noise: float | None = None) -> None:
+        """Loop once at full size with no regard for outliers, and with a given noise if any."""
+        self._enter(1)
+        self._calibrate()
+        self.data = replace(self.data, noise=noise or self.data.noise, weight=self.data.seen)
+        self.loop()
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether smaller cells would show little more of the motion."""
+        return self.data.share_beyond(self.tracer, _CARRIED / self.scale) < _NEGLIGIBLE_DETAIL
+
+    def finish(self) -> None:
+        """Fit the pseudo-image at full size, with the flow as it is."""
+        if self.scale != 1:
+            self._enter(1)
+        if self.settings.noise is None:
+            noise = min(self.data.noise, self.data.pixel_noise(self.pseudo) * 1.25)
+            self.data = replace(self.data, noise=noise)
+        self._fit_image(2 * _IMAGE_STEPS)
+
     def _enter(self, scale: int) -> None:
-        """Move to a level of the pyramid. The frames, traced back, give the pseudo-image."""
-        cells = self.box.cells(scale)
-        self.data = Snapshots.of(self.images, self.box.domain(cells), self.tracer)
+        """Move to a level of the pyramid."""
+        cells, noise = self.box.cells(scale), self.data.noise if self.scale else float(scale)
+        self.data = Snapshots.of(self.images, self.box.domain(cells))
         if self.scale:
             self._image_hat = self._cells.resample(self._image_hat, cells)
         else:
@@ -120,17 +177,22 @@ class PseudoImageFit:
             self._image_hat = cells.to_spectral(self.box.extend(fill(mean)))
             self.states = self.trajectory.states
         self.scale, self._cells = scale, cells
-        self._regrid(may_coarsen=False)
-        self.states, self.pseudo = self._cost().rollout(self.trajectory.states[0], self._image_hat)
-        # The finer detail is at first that of the middle frame, as far as it stands above noise.
-        anchor = self.times.index(0)
-        missed = self.data.seen[anchor] * (self.data.images + self.data.offsets(self.pseudo).neg() - self.pseudo)[anchor]
-        missed_hat = cells.to_spectral(self.box.extend(missed))
-        noise = Radial.of(cells.power(missed_hat) * cells.area / self._frame.mean(), cells)
-        self._image_hat = self._image_hat + missed_hat * (self.tracer.on(cells) / noise.on(cells)).clamp_max(1)
-        self.states, self.pseudo = self._cost().rollout(self.trajectory.states[0], self._image_hat)
+        self._regrid()
+        # Until the pseudo-image has the detail of this level, that would be taken for noise.
+        self.data = replace(self.data, noise=noise)
+        self._fit_image(_IMAGE_STEPS)
 
-    def _regrid(self, may_coarsen: bool) -> None:
+    def _fit_image(self, steps: int) -> None:
+        cost = self._cost()
+        control = StrongControl(cost, self.trajectory.states[0], self._image_hat, math.inf)
+        best = LBFGS().minimise(control.cost, control.origin(), steps)
+        state, self._image_hat = control.fields(best)
+        self.states, self.pseudo = cost.rollout(state, self._image_hat)
+
+    def _calibrate(self) -> None:
+        self.data = self.data.calibrated(self.pseudo, self.tracer, self.settings.noise)
+
+    def _regrid(self) -> None:
         spacing = _CELLS_PER_SCALE * float(self.scale)
         if self.loops:
             wavenumber = resolution(self.hypothesis.spectra, self.exposure, self.box.pixels)[0]
@@ -152,11 +214,13 @@ class PseudoImageFit:
             sides = self.box.crop(self.images).shape[:-3:-1]
             for k, side in zip(grid.k, sides, strict=True):
                 variance = variance * (k.abs() * side < (modes + 0.5) * math.pi)
-        model = PseudoImageModel(self.box, grid, cells).suited_to(self.states)
-        model = replace(model, speed=max(model.speed, min(cells.spacing) / 2))
+        seen = resize(self.box.extend(self.data.seen.amax(0)), grid.shape) > 0.25
+        model = PseudoImageModel(self.box, grid, cells).suited_to(self.states, seen)
         image = Gaussian(cells, self.tracer.on(cells)[None] / cells.area)
         prior = self.settings.prior
-        return StrongConstraintCost(model, self.times, self.data, prior, Gaussian(grid, variance), image)
+        return StrongConstraintCost(
+            model, self.times, self.data, prior, Gaussian(grid, variance), image
+        )
 
 
 def fit_pseudo_image(
@@ -180,20 +244,32 @@ def fit_pseudo_image(
         for name, box in boxes.items()
         if settings.box in (None, name)
     ]
-    for level in reversed(range(max(0, int(math.log2(side / _COARSEST_SIDE))) + 1)):
+    for level in range(max(int(math.log2(side / _COARSEST_SIDE)), 0), -1, -1):
+        if level == 0 and len(fits) == 2 and fits[0].loops:
+            fits = [_likelier(*fits)]
         for fit in fits:
             fit.fit_level(2**level)
-        if len(fits) == 2 and (side >= _CONTEST_SIDE * 2**level or level == 0):
-            fits = [_likelier(*fits)]
-    return fits[0]
+        if len(fits) == 2 and side >= _CONTEST_SIDE * 2**level:
+            fits = _contenders(*fits)
+        if len(fits) == 1 and fits[0].is_resolved:
+            break
+    fit = _likelier(*fits) if len(fits) == 2 else fits[0]
+    fit.finish()
+    return fit
+
+
+def _contenders(opened: PseudoImageFit, closed: PseudoImageFit) -> list[PseudoImageFit]:
+    """An open box can hold any flow of the closed one, so their flows show whether walls fit."""
+    apart = float((opened.velocity() - closed.velocity()).square().sum(0).mean().sqrt())
+    if apart <= _ALIKE * opened.speed:
+        return [closed]
+    clearly = apart > max(_UNLIKE * opened.error, _UNLIKE * _ALIKE * opened.speed)
+    return [opened] if clearly else [opened, closed]
 
 
 def _likelier(opened: PseudoImageFit, closed: PseudoImageFit) -> PseudoImageFit:
-    """An open box can hold any flow of the closed one, so it must pay for its freedom."""
-    closed.data = replace(closed.data, noise=opened.data.noise)
-    costs = []
-    for fit in (opened, closed):
-        fit.loop()
-        costs.append(fit.analysis.terms["data"] + fit.analysis.terms["prior"])
-    print("   contest", costs, opened.analysis.terms, closed.analysis.terms)
-    return opened if costs[0] < costs[1] else closed
+    """Only at full size do both see the same cells. They are then given the same noise too."""
+    opened.loop_plainly()
+    closed.loop_plainly(opened.data.noise)
+    print(opened.surprise()-closed.surprise())
+    return min(opened, closed, key=PseudoImageFit.surprise)

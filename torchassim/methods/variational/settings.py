@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
-from torchassim.errors import require, require_integer, require_number
+from torchassim.errors import require, require_boolean, require_integer, require_number
 from torchassim.methods.settings import FlowSettings, ModelSettings
 from torchassim.methods.variational.analysis import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
@@ -101,8 +101,11 @@ class PseudoImageSettings(Loops):
 
     window: int = 7
     overlap: int = 2
-    outer_loops: int = 6
+    outer_loops: int = 3
+    """The most minimisations on each level of the pyramid."""
     inner_loops: int = 30
+    sources: bool = True
+    """Whether `image` also has what the flow does not explain, but is too smooth to be noise."""
     box: str | None = None
     """`closed` has walls at the frame's edge. `open` is a window on a larger flow."""
     modes: int | None = None
@@ -118,6 +121,7 @@ class PseudoImageSettings(Loops):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_boolean("method.sources", self.sources)
         require(self.box in (None, "closed", "open"), "method.box", self.box, "closed or open")
         for key, least in (("modes", 1), ("margin", 4)):
             if getattr(self, key) is not None:
