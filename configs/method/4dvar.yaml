@@ -22,3 +22,4 @@ window: 13
 overlap: 3
 outer_loops: 24
 inner_loops: 15
+error_bars: true

@@ -93,7 +93,7 @@ def analyse(
     control = Control(cost, start.states * (background.variance > 0), data.mean_information())
     # Where the images show one direction only, steps that gain little still move the flow far.
     share = _NEGLIGIBLE_SHARE * data.isotropy()
-    with _threads_for(grid):
+    with threads_for(grid):
         best = minimiser.minimise(
             control.cost, control.origin(), iterations, _NEGLIGIBLE_GAIN, share
         )
@@ -103,7 +103,7 @@ def analyse(
 
 
 @contextmanager
-def _threads_for(grid: SpectralGrid) -> Iterator[None]:
+def threads_for(grid: SpectralGrid) -> Iterator[None]:
     """Use no more CPU threads than the grid can feed: on small transforms they only spin."""
     available = torch.get_num_threads()
     useful = max(1, math.prod(grid.shape) // _CELLS_PER_THREAD)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from torchassim.errors import require, require_integer
+from torchassim.errors import require, require_boolean, require_integer
 from torchassim.methods.settings import ModelSettings
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.priors.base import Prior
@@ -22,11 +22,14 @@ class Settings(ModelSettings):
     """The most linearisations of the full-size images."""
     inner_loops: int = 15
     """The most L-BFGS steps for each."""
+    error_bars: bool = True
+    """Whether to give `u_std` and `v_std`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for key in ("overlap", "outer_loops", "inner_loops"):
             require_integer(f"method.{key}", getattr(self, key), 1)
+        require_boolean("method.error_bars", self.error_bars)
         require_integer("method.window", self.window, 2)
         limit = f"at most half of method.window, {self.window}"
         require(2 * self.overlap <= self.window, "method.overlap", self.overlap, limit)

@@ -47,6 +47,8 @@ class WindowFit:
     analysis: Analysis
     term: ImageTerm
     exposure: Exposure
+    data: NormalEquations
+    """What `analysis` was fitted to, with the weight that it had."""
     change: float
     """How far the last outer loop moved the flow where it is seen: RMS, in pixels per frame."""
 
@@ -129,7 +131,7 @@ class WindowFit:
         information = float(data.mean_information().mean())
         self.exposure = Exposure.of(self.timing.chain, information, self.term.correlation)
         exposure = self.exposure.capped(self.hypothesis.spectra, start.grid)
-        data = data.weighted(exposure.weight)
+        self.data = data = data.weighted(exposure.weight)
         prior, steps = self.settings.prior, self.settings.inner_loops
         best = analyse(data, self.hypothesis, prior, start, self._minimiser, steps, self.timing)
         if contest:

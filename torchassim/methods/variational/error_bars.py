@@ -1,0 +1,97 @@
+"""Error bars of a variational fit, from its cost alone."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.fields.biot_savart import biot_savart, velocity_of
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.resize import resize
+from torchassim.methods.base import UNKNOWN_STD
+from torchassim.methods.timing import per_pair
+from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.analysis import Analysis
+from torchassim.methods.variational.hidden_jets import hidden_variance
+from torchassim.methods.variational.local_posterior import local_variance
+from torchassim.observations.aperture import hidden_direction
+from torchassim.observations.brightness import NormalEquations
+
+_AROUND = 2.0
+"""Cells over which the fine structure of the flow is averaged."""
+_FILAMENTS = (0.25, 0.75)
+"""Shares of the images' gradients that lie in filaments: from no hidden jets to all of them."""
+
+
+def error_bars(
+    analysis: Analysis, data: NormalEquations, canvas: Canvas, tracer: Tensor | None = None
+) -> Tensor:
+    """Return the standard deviations (record, 2, y, x) of u and v, at the pixels of the frame.
+
+    The records are the frames, or the middles of separate pairs.
+
+    Args:
+        data: What `analysis` was fitted to, with the weight that it had.
+        tracer: The images (pair, y, x) on the canvas at the middle of each pair, if there are any.
+    """
+    trajectory, spectra = analysis.trajectory, analysis.hypothesis.spectra
+    grid, curvature = trajectory.grid, data.curvature[:, :3]
+    variance, unseen = local_variance(
+        curvature * _inland(data.seen)[:, None], *spectra.gaussians(grid), analysis.timing
+    )
+    # Waves too short for the grid count twice: they are missing, and they alias onto longer ones.
+    unresolved = sum(part.beyond(grid.k_max) for part in spectra[:2])
+    roughness = _roughness(trajectory, data.seen)
+    variance = variance + unresolved + (roughness - 1) / 2 * (unseen + unresolved)
+    if tracer is not None:
+        xx, _, yy = hidden_direction(curvature, grid).unbind(1)
+        if share := _share_in_filaments(xx + yy, curvature):
+            along = 1 + torch.stack([xx - yy, yy - xx], dim=1)
+            jets = share * hidden_variance(analysis, data, tracer, canvas.pixels)
+            variance = variance + jets * (roughness + along) / 2
+    if analysis.timing.linked:
+        variance = _at_frames(variance, analysis)
+    deviation = variance.nan_to_num(math.inf).clamp(0, UNKNOWN_STD**2).sqrt()
+    return torch.stack([canvas.crop(resize(part, canvas.pixels.shape)) for part in deviation])
+
+
+def _inland(seen: Tensor) -> Tensor:
+    """Return 1, falling to 0 in the cells at the rim of what is seen, which see one side only."""
+    least, most = (sign * F.max_pool2d(sign * seen, 3, 1, 1) for sign in (-1, 1))
+    return least / most.clamp_min(1e-9)
+
+
+def _roughness(trajectory: Trajectory, seen: Tensor) -> Tensor:
+    """Return the local energy (pair, 2, y, x) of Δu and Δv over its mean, and 1 where unseen.
+
+    Fine structure comes in patches, and what a fit misses lies beside the finest that it finds.
+    """
+    grid, seen = trajectory.grid, seen[:, None]
+    energy = seen * grid.to_physical(grid.k2 * biot_savart(trajectory.states, grid)).square()
+    relative = energy * seen.mean() / energy.mean().clamp_min(1e-30)
+    return grid.blur(relative + 1 - seen, _AROUND * max(grid.spacing)).clamp_min(0)
+
+
+def _share_in_filaments(coherence: Tensor, curvature: Tensor) -> float:
+    steepness = curvature[:, 0] + curvature[:, 2]
+    share = float((coherence * steepness).sum() / steepness.sum().clamp_min(1e-30))
+    low, high = _FILAMENTS
+    return min(max((share - low) / (high - low), 0.0), 1.0)
+
+
+def _at_frames(variance: Tensor, analysis: Analysis) -> Tensor:
+    """Carry variances from the middles of the pairs to the frames, with the model's error."""
+    trajectory, intervals = analysis.trajectory, analysis.timing.intervals
+    grid, states = trajectory.grid, trajectory.states
+    if not analysis.timing.spans:  # One pair shows no change, so expect that of the dynamics.
+        change = velocity_of(NavierStokes(grid).advance(states, intervals[0] / 2) - states, grid)
+        change = grid.blur(change.square(), _AROUND * max(grid.spacing)).clamp_min(0)
+        return (variance + change).expand(2, -1, -1, -1)
+    _, model_error = analysis.hypothesis.spectra.gaussians(grid)
+    rate = (model_error.variance * grid.inverse_k2 * grid.multiplicity).sum() / 2
+    halves = per_pair(intervals, variance) / 2
+    before, after, ends = halves[:-1], halves[1:], variance + rate * halves
+    inner = after * variance[:-1] + before * variance[1:] + rate * before * after
+    return torch.cat([ends[:1], inner / (before + after), ends[-1:]])
