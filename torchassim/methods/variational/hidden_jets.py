@@ -20,7 +20,7 @@ from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.continuity import ContinuityTerm
 from torchassim.priors.spectral import SpectralPrior
 
-_MOST_STEPS, _NEGLIGIBLE_SHARE = 60, 5e-4
+_STEPS = 30
 _NUDGE = 10.0
 """In standard deviations of the control: well above rounding, and small enough to act linearly."""
 
@@ -76,5 +76,5 @@ def lost_part(analysis: Analysis, data: NormalEquations, change: Tensor) -> Tens
         def tilted(point: Tensor) -> Tensor:
             return control.cost(point) - (tilt * point).sum()
 
-        moved = LBFGS().minimise(tilted, control.origin(), _MOST_STEPS, 0, _NEGLIGIBLE_SHARE)
+        moved = LBFGS().minimise(tilted, control.origin(), _STEPS)
     return (control.trajectory(moved)[0] - states) / size
