@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchassim.analysis.interpolation import interpolate as interpolate
     from torchassim.errors import InputError as InputError
     from torchassim.flow import Flow as Flow
     from torchassim.frames import Frames as Frames
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from torchassim.priors.spectrum import Spectrum as Spectrum
     from torchassim.run.api import assimilate as assimilate
     from torchassim.run.api import track as track
+    from torchassim.run.filling import fill_gaps as fill_gaps
+    from torchassim.run.forecasting import forecast as forecast
 
 _HOMES = {
     "EnKF": "methods.filters.ensemble_kalman",
@@ -41,6 +44,9 @@ _HOMES = {
     "assimilate": "run.api",
     "read": "io.reading",
     "track": "run.api",
+    "fill_gaps": "run.filling",
+    "forecast": "run.forecasting",
+    "interpolate": "analysis.interpolation",
 }
 __all__ = list(_HOMES)
 

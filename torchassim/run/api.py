@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -17,6 +18,8 @@ from torchassim.methods.filters.ensemble_kalman import EnKF, WEnKF
 from torchassim.methods.variational.four_d_var import FourDVar
 from torchassim.run.background import without_still, without_still_in_time
 from torchassim.run.stretches import estimate
+
+_CLEARED: WeakKeyDictionary[Frames, dict[torch.device, Frames]] = WeakKeyDictionary()
 
 
 def assimilate(
@@ -93,8 +96,17 @@ def stream(
 
     The pieces are in pixels and frames. `io.scene.expressed` gives them as the user gets them.
     """
-    for piece in estimate(without_still(frames.to(generator.device)), method, observer, generator):
+    for piece in estimate(cleared(frames, generator.device), method, observer, generator):
         yield piece.to("cpu")
+
+
+def cleared(frames: Frames, device: torch.device) -> Frames:
+    """Return the frames as a method gets them. A still background is looked for only once."""
+    on_device = frames.to(device)
+    key = on_device.fluid.device
+    if key not in _CLEARED.setdefault(frames, {}):
+        _CLEARED[frames][key] = without_still(on_device)
+    return _CLEARED[frames][key]
 
 
 def seeded_generator(device: str | torch.device, seed: int) -> torch.Generator:

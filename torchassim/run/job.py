@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from torchassim.analysis.comparison import CENTRES, RECONSTRUCTION, Reference
-from torchassim.errors import InputError, require
+from torchassim.errors import InputError, require, require_boolean, require_integer
 from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
 from torchassim.io.reading import read
@@ -20,6 +20,7 @@ from torchassim.io.scene import scene_of
 from torchassim.io.truth import read_truth, truth_in_pixels
 from torchassim.methods.base import Method
 from torchassim.run.api import seeded_generator
+from torchassim.run.moments import require_sequence
 
 log = logging.getLogger(__name__)
 
@@ -43,10 +44,18 @@ class Job:
 
     @classmethod
     def from_config(cls, config: DictConfig) -> "Job":
+        require_integer("forecast", config.forecast, 0)
+        require_boolean("fill", config.fill)
         method = instantiate(config.method, _convert_="object")
         generator = seeded_generator(config.device, config.seed)
         if "experiment" not in config:
-            return cls(config, method, generator, _reference(config))
+            job = cls(config, method, generator, _reference(config))
+            for key in ("forecast", "fill"):
+                if config[key]:
+                    require_sequence(job.frames, key)
+            return job
+        for key in ("forecast", "fill"):
+            require(not config[key], key, config[key], "left out of an experiment")
         experiment: Comparison = instantiate(config.experiment, _convert_="object")
         experiment.methods(method)
         job = cls(config, method, generator, _reference(config), experiment)

@@ -13,7 +13,7 @@ from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer
 from torchassim.tables import averaged
 
-_LONGEST_INTERVAL = 4.5
+LONGEST_INTERVAL = 4.5
 """In steps. Frames that are further apart have too little in common to be fitted together."""
 
 
@@ -44,7 +44,7 @@ def estimate(
             yield _at_middle(concatenate(list(run(2 * pair, 2 * pair + 2))), time)
     else:
         intervals = frames.intervals()
-        cuts = [n + 1 for n, interval in enumerate(intervals) if interval > _LONGEST_INTERVAL]
+        cuts = [n + 1 for n, interval in enumerate(intervals) if interval > LONGEST_INTERVAL]
         for start, stop in pairwise([0, *cuts, len(frames)]):
             if stop - start > 1:
                 yield from run(start, stop)
