@@ -12,8 +12,8 @@ from torchassim.observations.alignment import without_flicker
 _BLUR, _BACKGROUND = 1.0, 8.0
 """Widths in pixels of the blur that removes pixel noise, and of the one that is subtracted."""
 _FEWEST_PIXELS = 32
-_CLEARLY, _CLOSELY = 0.9, 0.4
-"""Shares of another residual: clearly under it, and further under it than fitting noise gets."""
+_CLEARLY, _FIRMLY = 0.9, 0.7
+"""Shares of another residual: clearly under it, and lower than a fit to unrelated frames gets."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Residuals:
         return self.flow < _CLEARLY * self.unrelated
 
     @property
-    def is_close(self) -> bool:
-        return self.flow < _CLOSELY * self.unrelated
+    def firmly_matched(self) -> bool:
+        return self.flow < _FIRMLY * self.unrelated
 
     @property
     def beats_rest(self) -> bool:

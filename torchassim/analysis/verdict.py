@@ -75,7 +75,8 @@ def image_findings(
         return [(BAD, "No two successive frames show the same fluid, so no motion was measured.")]
     unmatched = [time for time, left in pairs if not left.matched]
     unproven = trial is not None and not trial.matched
-    if len(unmatched) == len(pairs) or (unproven and not any(r.is_close for _, r in pairs)):
+    firm = sum(left.firmly_matched for _, left in pairs)
+    if len(unmatched) == len(pairs) or (unproven and not firm):
         return [
             (BAD, "The flow explains nothing: it matches the frames no better than chance."),
             (GOOD, "The frames may be noise, out of order, or too far apart in time."),
@@ -91,8 +92,8 @@ def image_findings(
     elif not trial.beats_rest:
         cause = "the fluid is at rest, or its motion is lost in noise or change"
         findings.append((DOUBTFUL, f"The flow predicts hardly better than no motion: {cause}."))
-    elif unproven:
-        findings.append((DOUBTFUL, "On left-out pixels, the flow is hardly better than chance."))
+    elif unproven or 2 * firm < len(pairs):
+        findings.append((DOUBTFUL, "The flow matches the frames only a little better than chance."))
     return findings
 
 

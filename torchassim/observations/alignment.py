@@ -51,6 +51,12 @@ class Aligned:
     density_hat: Tensor | None = None
     """How a divergence would change the difference, under the continuity equation."""
 
+    def singly(self) -> Iterator["Aligned"]:
+        """Yield each pair alone."""
+        fields = {name: value for name, value in vars(self).items() if value is not None}
+        for n in range(len(self.seen)):
+            yield Aligned(**{name: value[n : n + 1] for name, value in fields.items()})
+
 
 def both_frames(images: Tensor) -> tuple[Tensor, Tensor]:
     """Return the first and the second frame of each pair, as (pair, y, x).

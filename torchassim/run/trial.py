@@ -48,10 +48,11 @@ def left_out_residuals(
 
 
 def _busiest(pair: Tensor) -> tuple[slice, slice]:
-    """Return the part in which most pixels show detail in both frames."""
+    """Return the part in which the detail of most pixels changes."""
     pair = (pair - pair.nanmean()).float()
-    detail = (pair - local_mean(pair, 4.0)).abs().amin(0)
-    showing = detail.nan_to_num().minimum(detail.nanmean().nan_to_num())
+    change = pair[1] - pair[0]
+    detail = (local_mean(change, 1.0) - local_mean(change, 4.0)).abs() * change.isfinite()
+    showing = detail.minimum(2 * detail.mean())  # One bright spot must not decide.
     height, width = (min(side, _SIDE) for side in detail.shape)
     stride = _SIDE // 6
     amounts = F.avg_pool2d(showing[None], (height, width), stride)[0]

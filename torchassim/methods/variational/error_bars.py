@@ -16,8 +16,10 @@ from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.analysis import Analysis
 from torchassim.methods.variational.hidden_jets import hidden_variance
 from torchassim.methods.variational.local_posterior import local_variance
+from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import NormalEquations
+from torchassim.observations.calibration import likeness
 
 _AROUND = 2.0
 """Cells over which the fine structure of the flow is averaged."""
@@ -55,6 +57,16 @@ def error_bars(
         variance = _at_frames(variance, analysis)
     deviation = variance.nan_to_num(math.inf).clamp(0, UNKNOWN_STD**2).sqrt()
     return torch.stack([canvas.crop(resize(part, canvas.pixels.shape)) for part in deviation])
+
+
+def error_bars_of(fit: WindowFit) -> Tensor:
+    """Return those of a fit to images. Frames that match only by chance tell nothing."""
+    batches = fit.term.aligned
+    tracer = torch.cat([aligned.brightness for aligned in batches])
+    bars = error_bars(fit.analysis, fit.data, fit.canvas, tracer)
+    pairs = (pair for aligned in batches for pair in aligned.singly())
+    shows_motion = any(likeness(pair, fit.canvas.pixels) > 1 for pair in pairs)
+    return bars if shows_motion else torch.full_like(bars, UNKNOWN_STD)
 
 
 def _inland(seen: Tensor) -> Tensor:

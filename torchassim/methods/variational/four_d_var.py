@@ -16,7 +16,7 @@ from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.settings import as_settings
 from torchassim.methods.timing import Timing
 from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
-from torchassim.methods.variational.error_bars import error_bars
+from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.methods.variational.windows import cross_fade, plan_windows
@@ -63,11 +63,8 @@ class FourDVar(Settings):
                         *times,
                     )
                 chosen.append({"frames": list(times), **_chosen_settings(fit, contrast)})
-                if not self.error_bars:
-                    return _records(fit)
-                tracer = torch.cat([aligned.brightness for aligned in fit.term.aligned])
-                bars = error_bars(fit.analysis, fit.data, fit.canvas, tracer)
-                return torch.cat([_records(fit), bars], dim=1)
+                bars = [error_bars_of(fit)] if self.error_bars else []
+                return torch.cat([_records(fit), *bars], dim=1)
 
         for start, fields in cross_fade(windows, map(solve, windows)):
             std = fields[:, 4:] if self.error_bars else None
