@@ -53,6 +53,10 @@ def sequences() -> Iterator[tuple[str, Tensor, Tensor]]:
         filmed = simulation.run(torch.Generator().manual_seed(1))
         images = filmed.images.masked_fill(~filmed.fluid, torch.nan)
         yield f"simulated {flow}, {tracer}", images, filmed.velocity
+    for seed in (4, 5):
+        small = Simulation(tracer="dye", height=112, width=112, frames=6, noise=2)
+        filmed = small.run(torch.Generator().manual_seed(seed))
+        yield f"small dye, seed {seed}", filmed.images, filmed.velocity
 
 
 def bars() -> Rows:
@@ -91,6 +95,7 @@ def frozen(image: Tensor, velocity: Tensor, steps: int) -> Tensor:
 
 
 def forecasts() -> Rows:
+    """Eight frames are fitted, and the sixth after them is scored."""
     yield "case", "method", "dynamics", "image", "frozen flow", "velocity", "frozen", "within 2 std"
     for name, method in (
         ("dye", torchassim.FourDVar()),
@@ -100,26 +105,25 @@ def forecasts() -> Rows:
         ("particles", torchassim.WEnKF()),
     ):
         images, truth = turbulence(name)
-        for count in (8, 12):
-            frames = torchassim.read(images[:count])
-            flow = torchassim.assimilate(frames, method, device="cpu")
-            data = torchassim.forecast(frames, flow, 6, device="cpu")
-            image, u, v, u_std, v_std = (
-                torch.from_numpy(data[part].values[-1])
-                for part in ("image", "u", "v", "u_std", "v_std")
-            )
-            seen, true = images[count + 5], truth[count + 5]
-            error = torch.stack([u, v]) - true
-            yield (
-                f"{name}, {count} frames",
-                type(method).__name__,
-                data.attrs["dynamics"],
-                rms((image - seen)[INNER]),
-                rms((frozen(images[count - 1], flow.velocity[-1], 6) - seen)[INNER]),
-                cases.rms(error[None]),
-                cases.rms(flow.velocity[-1:] - true),
-                within_two(error[INNER], torch.stack([u_std, v_std])[INNER]),
-            )
+        frames = torchassim.read(images[:8])
+        flow = torchassim.assimilate(frames, method, device="cpu")
+        data = torchassim.forecast(frames, flow, 6, device="cpu")
+        image, u, v, u_std, v_std = (
+            torch.from_numpy(data[part].values[-1])
+            for part in ("image", "u", "v", "u_std", "v_std")
+        )
+        seen, true = images[13], truth[13]
+        error = torch.stack([u, v]) - true
+        yield (
+            name,
+            type(method).__name__,
+            data.attrs["dynamics"],
+            rms((image - seen)[INNER]),
+            rms((frozen(images[7], flow.velocity[-1], 6) - seen)[INNER]),
+            cases.rms(error[None]),
+            cases.rms(flow.velocity[-1:] - true),
+            within_two(error[INNER], torch.stack([u_std, v_std])[INNER]),
+        )
 
 
 def radar() -> Rows:
@@ -168,10 +172,10 @@ def between() -> Rows:
 
 
 def gaps() -> Rows:
-    """Each of 8 frames loses three squares of 40 pixels."""
-    yield "case", "along the flow", "smoothly from around", "error", "spread", "spread elsewhere"
+    """Each of 8 frames loses three squares of 40 pixels, in new places."""
+    yield "case", "along the flow", "smoothly from around"
     for name in ("particles", "dye"):
-        images, truth = (part[:8] for part in turbulence(name))
+        images = turbulence(name)[0][:8]
         hidden = torch.zeros_like(images, dtype=torch.bool)
         corners = torch.randint(216, (24, 2), generator=torch.Generator().manual_seed(0))
         for number, (top, left) in enumerate(corners.tolist()):
@@ -179,9 +183,8 @@ def gaps() -> Rows:
         frames = torchassim.read(images.masked_fill(hidden, torch.nan))
         flow = torchassim.assimilate(frames, device="cpu")
         ours = torch.from_numpy(torchassim.fill_gaps(frames, flow, device="cpu")["image"].values)
-        error, std = (flow.velocity - truth).norm(dim=1), flow.velocity_std.norm(dim=1)
         misses = (rms((filled - images)[hidden]) for filled in (ours, fill(frames.load())))
-        yield name, *misses, rms(error[hidden]), rms(std[hidden]), rms(std[~hidden])
+        yield name, *misses
 
 
 def main() -> None:

@@ -12,8 +12,8 @@ from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.dynamics.translation import Translation
 from torchassim.fields.biot_savart import state_of, state_variance, velocity_of
 from torchassim.fields.canvas import Canvas
-from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.kinematics import kinematics_of_velocity
+from torchassim.fields.kriging import kriged
 from torchassim.fields.random import centred_fields, matern
 from torchassim.fields.resize import resize
 from torchassim.fields.rings import isotropic, power_within
@@ -25,11 +25,6 @@ _HINDCAST = 3
 """Intervals between frames that the models are tried on."""
 _CLEAR_WIN = 0.9
 """A model must leave under this share of the squared error of each simpler one."""
-_LENGTH, _SLOPE, _STEPS = 30.0, 2.0, 100
-"""Of the spectrum that continues a flow past the frame, and the steps taken to solve for that.
-
-A steeper one would need far more steps.
-"""
 _ERROR_LENGTH, _ERROR_SLOPE = 6.0, 3.0
 """Of the spectrum that the errors of the last record are taken to have."""
 
@@ -97,32 +92,10 @@ class Evolution:
         return resize(self._canvas.embed(values, margin=0), self._grid.shape)
 
     def _continued(self, velocity: Tensor) -> Tensor:
-        """Return the likeliest states that have these velocities (n, 2, y, x) in the frame.
-
-        This is kriging, with as large a share of divergence as the velocities have.
-        """
-        canvas, grid, inside = self._canvas, self._grid, self._inside
+        """Return smooth states that have these velocities (n, 2, y, x) in the frame."""
+        canvas, grid = self._canvas, self._grid
         derivatives = kinematics_of_velocity(velocity)[:, 2:].square()
-        shares = (self._on_grid(derivatives) * inside).sum((0, 2, 3)) + 1e-20
-        spectrum = matern(grid.k2, _LENGTH, _SLOPE, grid.area)
-        prior = (shares / shares.sum()).clamp_min(1e-3)[:, None, None] * spectrum
-        prior = torch.where(grid.k2 > 0, prior * grid.resolved, spectrum)
-        noise = float(spectrum[grid.resolved > 0].min())
+        shares = (self._on_grid(derivatives) * self._inside).sum((0, 2, 3)) + 1e-20
         pixels_hat = canvas.pixels.to_spectral(canvas.extend(velocity))
         known = grid.to_physical(canvas.pixels.resample(pixels_hat, grid))
-        mean = (known * inside).sum((2, 3), keepdim=True) / inside.sum().clamp_min(1)
-
-        def filtered(field: Tensor, gain: Tensor) -> Tensor:
-            return inside * velocity_of(gain * state_of(field, grid), grid)
-
-        weights = conjugate_gradients(
-            lambda field: filtered(field, prior) + noise * field,
-            inside * (known - mean),
-            lambda field: filtered(field, 1 / (prior + noise)),
-            lambda a, b: (a * b).sum((1, 2, 3), keepdim=True),
-            _STEPS,
-            floor=1e-30,
-        )
-        states = prior * state_of(weights, grid)
-        states[..., :1, :1] += mean
-        return states
+        return kriged(known, self._inside, shares / shares.sum(), grid)

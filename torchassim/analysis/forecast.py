@@ -37,6 +37,8 @@ class Forecast:
         self.evolution, self._step = Evolution(moments, fluid, step), step
         self._image = patched(moments, len(moments) - 1)
         self._growth = steady_growth(moments)
+        self._lasting = (moments[-1].time - moments[0].time) / step
+        """Steps that the growth goes on for: as many as it was seen to last."""
         self._range = brightness_range(moments)
 
     def steps(self, std: Tensor | None, generator: torch.Generator) -> Iterator[Prediction]:
@@ -55,9 +57,9 @@ class Forecast:
 
         Paths are traced back to the last frame, so it is interpolated once, whatever the lead.
         """
-        half = self._growth * self._step / 2
         history = None  # Along each path: the way back to the last frame, and the growth since.
-        for before, now in pairwise(velocities):
+        for done, (before, now) in enumerate(pairwise(velocities)):
+            half = self._growth * self._step / 2 * (done < self._lasting)
             back = displacement(now, before, -self._step)
             if history is None:
                 history = back.new_zeros(len(back), 3, *back.shape[2:])

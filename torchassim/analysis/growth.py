@@ -27,7 +27,7 @@ def steady_growth(moments: Sequence[Moment]) -> Tensor:
             for a, b in pairwise(moments)
         ]
     )
-    rates = rates - rates.nanmean((1, 2), keepdim=True)  # That is flicker.
+    rates = rates - rates.flatten(1).nanmedian(1).values[:, None, None]  # That is flicker.
     halves = torch.stack([half.nanmean(0) for half in rates.chunk(2)])
     seen = ~halves.isnan().any(0)
     coarser = torch.zeros_like(halves)

@@ -76,14 +76,14 @@ def _inland(seen: Tensor) -> Tensor:
 
 
 def _roughness(trajectory: Trajectory, seen: Tensor) -> Tensor:
-    """Return the local energy (pair, 2, y, x) of Δu and Δv over its mean, and 1 where unseen.
+    """Return the local energy (pair, 2, y, x) of Δu and Δv over its mean; in gaps, 1 or more.
 
     Fine structure comes in patches, and what a fit misses lies beside the finest that it finds.
     """
     grid, seen = trajectory.grid, seen[:, None]
-    energy = seen * grid.to_physical(grid.k2 * biot_savart(trajectory.states, grid)).square()
-    relative = energy * seen.mean() / energy.mean().clamp_min(1e-30)
-    return grid.blur(relative + 1 - seen, _AROUND * max(grid.spacing)).clamp_min(0)
+    energy = grid.to_physical(grid.k2 * biot_savart(trajectory.states, grid)).square()
+    relative = energy * seen.mean() / (seen * energy).mean().clamp_min(1e-30)
+    return grid.blur(relative, _AROUND * max(grid.spacing)).maximum(1 - seen)
 
 
 def _share_in_filaments(coherence: Tensor, curvature: Tensor) -> float:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchassim.fields.grid import SpectralGrid
 from torchassim.methods.timing import Timing
 from torchassim.priors.base import Gaussian
 
@@ -35,7 +36,7 @@ def local_variance(
     curvature_hat = grid.to_spectral(curvature * math.prod(grid.shape))
     total = curvature.new_zeros(2, len(curvature), 2, *grid.shape)
     for wavenumber, modes, flow, error in _bands(background, model_error):
-        near = grid.gaussian(_REACH / wavenumber) if wavenumber else grid.k2 == 0
+        near = _positive_blur(grid, _REACH / wavenumber) if wavenumber else grid.k2 == 0
         gathered = grid.to_physical(curvature_hat * near)
         precision = torch.einsum("dc,tcyx->tdyx", along, gathered).clamp_min(0)
         variance = chain_variance(precision + 1 / (flow * timing.chain), error, timing.spans)
@@ -56,6 +57,12 @@ def chain_variance(precision: Tensor, drift: float, spans: tuple[float, ...]) ->
         known = after[late + 1] + precision[late + 1]
         after[late] = known / (1 + drift * spans[late] * known)
     return 1 / (before + precision + after)
+
+
+def _positive_blur(grid: SpectralGrid, width: float) -> Tensor:
+    """Return the symbol of diffusion between cells. A narrow Gaussian would ring into the gaps."""
+    (dy, dx), (kx, ky) = grid.spacing, grid.k
+    return torch.exp(width**2 * (((kx * dx).cos() - 1) / dx**2 + ((ky * dy).cos() - 1) / dy**2))
 
 
 def _bands(background: Gaussian, model_error: Gaussian) -> Iterator[tuple[float, ...]]:
