@@ -52,7 +52,9 @@ class PseudoImageModel:
         for now in [*range(start + 1, len(times)), *range(start - 1, -1, -1)]:
             last = now - 1 if now > start else now + 1
             fields, duration = found[last], times[now] - times[last]
-            steps = max(_steps(duration * self.speed, self.grid), math.ceil(abs(duration) / _LONGEST_STEP))
+            steps = max(
+                _steps(duration * self.speed, self.grid), math.ceil(abs(duration) / _LONGEST_STEP)
+            )
             for step in range(steps):
                 given = (*fields, drift, duration / steps, (now + step) % 2 == 0)
                 fields = (

@@ -64,7 +64,9 @@ def _above_white(images: Tensor) -> tuple[Radial, Tensor, Tensor]:
     window = window * grid.blur(seen.to(images), _GAP_FADE).clamp_min(0)
     filled = filled - (window * filled).sum((1, 2), True) / window.sum((1, 2), True).clamp_min(1e-6)
     shown = (window.square() * seen).mean((1, 2)).sum().clamp_min(1e-6)
-    whole = Radial.of(grid.power(grid.to_spectral(window * filled)).sum(0) * grid.area / shown, grid)
+    whole = Radial.of(
+        grid.power(grid.to_spectral(window * filled)).sum(0) * grid.area / shown, grid
+    )
     white = whole.values[whole.k > min(_WHITE_FROM, float(whole.k[-2]))].mean() + 1e-12
     # What chance alone might add to a ring is not counted.
     return whole, white, whole.values - white * (1 + 3 / (whole.modes * len(images) / 4).sqrt())

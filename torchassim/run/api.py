@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -21,6 +22,7 @@ from torchassim.run.background import without_still, without_still_in_time
 from torchassim.run.stretches import estimate
 
 log = logging.getLogger(__name__)
+_CLEARED: WeakKeyDictionary[Frames, dict[torch.device, Frames]] = WeakKeyDictionary()
 
 
 def assimilate(
@@ -98,8 +100,17 @@ def stream(
     The pieces are in pixels and frames. `io.scene.expressed` gives them as the user gets them.
     """
     method = suited(method, frames)
-    for piece in estimate(without_still(frames.to(generator.device)), method, observer, generator):
+    for piece in estimate(cleared(frames, generator.device), method, observer, generator):
         yield piece.to("cpu")
+
+
+def cleared(frames: Frames, device: torch.device) -> Frames:
+    """Return the frames as a method gets them. A still background is looked for only once."""
+    on_device = frames.to(device)
+    key = on_device.fluid.device
+    if key not in _CLEARED.setdefault(frames, {}):
+        _CLEARED[frames][key] = without_still(on_device)
+    return _CLEARED[frames][key]
 
 
 def suited(method: Method, frames: Frames) -> Method:

@@ -14,6 +14,7 @@ from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.settings import as_settings
 from torchassim.methods.timing import Timing
 from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
+from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
@@ -60,10 +61,12 @@ class FourDVar(Settings):
                         *times,
                     )
                 chosen.append({"frames": list(times), **_chosen_settings(fit, contrast)})
-                return records_of(fit)
+                bars = [error_bars_of(fit)] if self.error_bars else []
+                return torch.cat([records_of(fit), *bars], dim=1)
 
-        for start, kinematics in cross_fade(windows, map(solve, windows)):
-            yield flow_at(frames, start, kinematics, chosen.pop())
+        for start, fields in cross_fade(windows, map(solve, windows)):
+            std = fields[:, 4:] if self.error_bars else None
+            yield flow_at(frames, start, fields[:, :4], chosen.pop(), std)
 
 
 def fit_window(

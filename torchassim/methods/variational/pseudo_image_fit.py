@@ -271,5 +271,4 @@ def _likelier(opened: PseudoImageFit, closed: PseudoImageFit) -> PseudoImageFit:
     """Only at full size do both see the same cells. They are then given the same noise too."""
     opened.loop_plainly()
     closed.loop_plainly(opened.data.noise)
-    print(opened.surprise()-closed.surprise())
     return min(opened, closed, key=PseudoImageFit.surprise)

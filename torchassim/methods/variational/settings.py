@@ -25,10 +25,13 @@ class Loops:
     """The most linearisations of the full-size data."""
     inner_loops: int = 15
     """The most L-BFGS steps for each."""
+    error_bars: bool = True
+    """Whether to give `u_std` and `v_std`."""
 
     def __post_init__(self) -> None:
         for key in ("overlap", "outer_loops", "inner_loops"):
             require_integer(f"method.{key}", getattr(self, key), 1)
+        require_boolean("method.error_bars", self.error_bars)
         require_integer("method.window", self.window, 2)
         limit = f"at most half of method.window, {self.window}"
         require(2 * self.overlap <= self.window, "method.overlap", self.overlap, limit)
