@@ -22,3 +22,4 @@ window: 32
 overlap: 6
 outer_loops: 6
 inner_loops: 15
+error_bars: true

@@ -16,3 +16,4 @@ window: 7
 overlap: 2
 outer_loops: 3
 inner_loops: 30
+error_bars: true

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchassim.analysis.scores import (
+    mean_errors,
     mean_square,
     nearest_vortices,
     reconstruction_error,
@@ -21,12 +22,16 @@ from torchassim.tables import Table, during, joined
 
 VELOCITY, VORTICITY, SPREAD = "velocity error", "vorticity error", "spread"
 CENTRES, RECONSTRUCTION = "centre error", "reconstruction error"
+ANGLE, NORM, END_POINT = "mean angular error", "mean norm error", "mean end-point error"
 UNITS = {
     VELOCITY: "pixels per frame",
     VORTICITY: "per frame",
     SPREAD: "pixels per frame",
     CENTRES: "pixels",
     RECONSTRUCTION: "grey levels",
+    ANGLE: "degrees",
+    NORM: "% of the speed",
+    END_POINT: "pixels per frame",
 }
 
 
@@ -56,6 +61,9 @@ class Reference:
             SPREAD: lambda: math.nan if std is None else _rms(std[0]),
             CENTRES: lambda: self._centre_error(record),
             RECONSTRUCTION: lambda: self._reconstruction_error(record),
+            ANGLE: lambda: mean_errors(record.velocity[0], self.truth[now]).angle,
+            NORM: lambda: mean_errors(record.velocity[0], self.truth[now]).norm,
+            END_POINT: lambda: mean_errors(record.velocity[0], self.truth[now]).end_point,
         }
         return measures[column]()
 

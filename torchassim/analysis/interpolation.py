@@ -13,7 +13,7 @@ from torchassim.flow import Flag, Flow
 def interpolate(flow: Flow, times: Any) -> Flow:
     """Return the flow at any times from its first record to its last, in its own axes and units.
 
-    The fields follow a cubic in time through the records, and the error bars a straight line.
+    The fields follow a cubic in time through the records, and error bars and images a line.
 
     Args:
         flow: What `assimilate` returns.
@@ -55,6 +55,7 @@ def interpolate(flow: Flow, times: Any) -> Flow:
         vorticity=cubic(flow.vorticity),
         divergence=cubic(flow.divergence),
         velocity_std=None if flow.velocity_std is None else straight(flow.velocity_std),
+        image=None if flow.image is None else straight(flow.image),
         flag=flag.maximum(each(share > 0, flag) * int(Flag.FILLED_IN)),
         vortices=None,
         sources=None,

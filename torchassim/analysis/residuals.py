@@ -18,7 +18,7 @@ _CLEARLY, _FIRMLY = 0.9, 0.7
 
 @dataclass(frozen=True)
 class Residuals:
-    """RMS differences of the detail of two frames, in the images' units."""
+    """RMS differences of the detail of two frames, in the images' units, or of vectors."""
 
     flow: float
     """Along the paths of the flow."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -16,10 +16,29 @@ BORDER = 8
 
 def mean_square(vectors: Tensor) -> float:
     """Return the mean squared length of (component, y, x), without a border or NaN."""
-    squares = vectors.square().sum(0)
-    if min(squares.shape) > 2 * BORDER:
-        squares = squares[BORDER:-BORDER, BORDER:-BORDER]
-    return float(squares.nanmean())
+    return _inner_mean(vectors.square().sum(0))
+
+
+class MeanErrors(NamedTuple):
+    angle: float
+    """Between the two vectors, in degrees."""
+    norm: float
+    """Of the speed, in percent of the true speed at each pixel."""
+    end_point: float
+
+
+def mean_errors(velocity: Tensor, truth: Tensor) -> MeanErrors:
+    """Return Herlin et al.'s measures for velocities (2, y, x), without a border or NaN."""
+    found, true = (torch.complex(*field.double()) for field in (velocity, truth))
+    ratio = (found / true).masked_fill(true == 0, torch.nan)
+    errors = ratio.angle().abs().rad2deg(), 100 * (ratio.abs() - 1).abs(), (found - true).abs()
+    return MeanErrors(*map(_inner_mean, errors))
+
+
+def _inner_mean(values: Tensor) -> float:
+    if min(values.shape) > 2 * BORDER:
+        values = values[BORDER:-BORDER, BORDER:-BORDER]
+    return float(values.nanmean())
 
 
 def vorticity_by_differences(velocity: Tensor) -> Tensor:

@@ -49,13 +49,9 @@ class FlowEvidence:
         if not math.isfinite(self.squared_speed):
             yield BAD, "The flow has values that are not finite."
         if self.squared_bars > _WIDE_BARS**2 * self.squared_speed:
-            bars, speed = (
-                math.sqrt(s / self.seen) for s in (self.squared_bars, self.squared_speed)
-            )
-            wide = (
-                f"The error bars, {bars:.2g} pixels a frame, are wide for a speed of {speed:.2g}."
-            )
-            yield DOUBTFUL, wide
+            share = math.sqrt(self.squared_bars / (self.squared_speed or 1e-30))
+            size = f"{share:.0%} of the speed" if share < 1 else "larger than the speed"
+            yield DOUBTFUL, f"The error bars are wide: {size}."
         if failed := self.converged.count(False):
             where = f"{failed} of {len(self.converged)} windows"
             yield DOUBTFUL, f"The fit had not converged in {where}; raise method.outer_loops."
@@ -97,6 +93,18 @@ def image_findings(
     return findings
 
 
+def vector_findings(trial: Residuals | None) -> list[Finding]:
+    """Judge by how well measured vectors are found again when they are left out."""
+    if trial is None:
+        return [(DOUBTFUL, "The flow could not be tried on vectors left out of the fit.")]
+    if trial.beats_rest:
+        return []
+    return [
+        (BAD, "The flow explains nothing: it predicts left-out vectors no better than no motion."),
+        (GOOD, "The vectors may be mostly noise, or the fluid at rest."),
+    ]
+
+
 def verdict(
     flow: FlowEvidence, findings: Sequence[Finding] = (), trial: Residuals | None = None
 ) -> dict[str, Any]:
@@ -106,9 +114,7 @@ def verdict(
         summary = "Nothing speaks against the flow."
         if trial is not None:
             share = trial.flow / trial.no_motion
-            summary = (
-                f"On left-out pixels, the flow leaves {share:.0%} of the residual of no motion."
-            )
+            summary = f"On left-out data, the flow leaves {share:.0%} of the residual of no motion."
         ranked.insert(0, (GOOD, summary))
     (level, summary), *others = ranked
     return {

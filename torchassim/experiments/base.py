@@ -1,6 +1,7 @@
 """What the command asks of a paper's experiment."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
@@ -16,6 +17,10 @@ class Comparison(ABC):
     """Several methods, run on one sequence and scored frame by frame."""
 
     columns: ClassVar[tuple[str, ...]] = (VELOCITY, VORTICITY, SPREAD)
+    spectra: ClassVar[bool] = False
+    """Whether energy spectra are drawn."""
+    published: ClassVar[Mapping[str, Sequence[float | None]]] = {}
+    """Rows of the paper's own table, in the same columns."""
 
     settled: int = 0
     """The table leaves out this many frames at the start."""
@@ -29,6 +34,10 @@ class Comparison(ABC):
     @abstractmethod
     def methods(self, configured: Method) -> dict[str, Method]:
         """Return the methods by their labels, given the one that the user's keys have set."""
+
+    def remark(self) -> str:
+        """Return what a reader of the table must know."""
+        return ""
 
 
 def configured_as(kind: type[SomeMethod], configured: Method) -> SomeMethod:

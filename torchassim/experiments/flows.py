@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.biot_savart import state_variance, velocity_of
+from torchassim.fields.box import Box
+from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.random import gaussian_field, matern
 
@@ -39,6 +41,29 @@ class Turbulence:
 
     def advance(self, duration: float) -> None:
         self._state = self._model.advance(self._state, duration)
+
+
+class BoxedEddies:
+    """Euler's equations between walls at the frame's edge. Beyond them lie its mirror images."""
+
+    def __init__(self, canvas: Canvas, speed: float, generator: torch.Generator) -> None:
+        box = Box.walled(canvas.pixels.k2.new_empty(canvas.frame))
+        self._pixels, self._canvas = box.pixels, canvas
+        self._grid = grid = box.pixels.with_spacing(2)
+        length = min(canvas.frame) / 12
+        white = torch.randn(box.domain(grid).shape, generator=generator, device=grid.device)
+        vorticity_hat = grid.to_spectral(box.extend(white, -1)) * grid.resolved
+        vorticity_hat = vorticity_hat * grid.k2 * torch.exp(-grid.k2 * length**2 / 2)
+        state = torch.stack([vorticity_hat, 0 * vorticity_hat])
+        self._state = speed * state / velocity_of(state, grid).square().sum(0).mean().sqrt()
+
+    def velocity(self) -> Tensor:
+        x, y = self._canvas.centres(self._canvas.pixels).round().long()
+        rows, columns = self._pixels.shape
+        return velocity_of(self._state, self._grid, self._pixels)[:, y % rows, x % columns]
+
+    def advance(self, duration: float) -> None:
+        self._state = NavierStokes(self._grid).advance(self._state, duration)
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class Simulation:
     """A camera that looks at the middle of a larger flow, so that fluid enters and leaves."""
 
     flow: str = "turbulence"
-    """`turbulence`, `vortices`, or one of the steady `shear_layer`, `cylinder` and `source`."""
+    """`turbulence`, `vortices`, `box`, or the steady `shear_layer`, `cylinder` or `source`."""
     tracer: str = "particles"
     """`particles` or `dye`."""
     height: int = 128
@@ -51,7 +51,7 @@ class Simulation:
     """How far each strays in one frame, along x and along y, in pixels."""
 
     def __post_init__(self) -> None:
-        names = ["turbulence", "vortices", *flows.STEADY_FLOWS]
+        names = ["turbulence", "vortices", "box", *flows.STEADY_FLOWS]
         require(self.flow in names, "simulation.flow", self.flow, f"one of {', '.join(names)}")
         tracers = ("particles", "dye")
         require(self.tracer in tracers, "simulation.tracer", self.tracer, " or ".join(tracers))
@@ -67,8 +67,10 @@ class Simulation:
         pixels, side = canvas.pixels, min(view.shape)
         flow = self._true_flow(canvas, generator)
         tracer: Tracer = (Dye if self.tracer == "dye" else Particles)(pixels, generator)
-        if self.tracer == "dye":
+        if isinstance(tracer, Dye):
             self._advance(flow, tracer, _STIRRING / max(self.speed, 0.5))
+            if self.flow == "box":  # A twin obeys the model, in which nothing diffuses.
+                tracer.diffusivity = 0.0
         pictures, velocities, rows = [], [], []
         for time in range(self.frames):
             rows += flow.rows(time) if isinstance(flow, Vortices) else []
@@ -90,6 +92,8 @@ class Simulation:
             return flows.Turbulence(canvas.pixels, self.speed, generator)
         if self.flow == "vortices":
             return Vortices(canvas, self.vortices, self.speed, self.random_walk, generator)
+        if self.flow == "box":
+            return flows.BoxedEddies(canvas, self.speed, generator)
         return flows.steady(self.flow, canvas.pixels, min(canvas.frame), self.speed)
 
     def _advance(self, flow: flows.TrueFlow, tracer: Tracer, duration: float) -> None:

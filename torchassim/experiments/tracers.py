@@ -57,7 +57,7 @@ class Particles:
 class Dye:
     """A smooth concentration that is carried along, semi-Lagrangian, and diffuses."""
 
-    DIFFUSIVITY = 0.05
+    diffusivity = 0.05
 
     def __init__(self, pixels: SpectralGrid, generator: torch.Generator) -> None:
         self._pixels = pixels
@@ -67,7 +67,7 @@ class Dye:
     def advance(self, velocity: Tensor, duration: float) -> None:
         back = -duration * sample(velocity[None], -duration / 2 * velocity[None])
         carried = sample(enlarge(self._dye[None], self._pixels, 4)[None], back)[0, 0]
-        self._dye = self._pixels.blur(carried, math.sqrt(2 * self.DIFFUSIVITY * duration))
+        self._dye = self._pixels.blur(carried, math.sqrt(2 * self.diffusivity * duration))
 
     def image(self) -> Tensor:
         return self._dye

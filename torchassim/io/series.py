@@ -1,12 +1,9 @@
 """forecast.nc and filled.nc: images over time, on the axes of flow.nc."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
 from enum import IntEnum
-from pathlib import Path
 
-import netCDF4
 import numpy as np
 import torch
 import xarray
@@ -112,36 +109,3 @@ def joined(records: Iterable[xarray.Dataset]) -> xarray.Dataset:
         return xarray.decode_cf(stored, decode_timedelta=False)
     except ValueError:  # The input's calendar is unknown to xarray, so its times stay numbers.
         return stored
-
-
-class SeriesWriter:
-    """Appends to a file of another name until `finish`, so that a part never passes for a whole."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path.resolve()
-        self._partial = self._path.with_name(path.name + ".partial")
-        self._records = 0
-
-    def extend(self, records: Iterable[xarray.Dataset]) -> None:
-        for data in records:
-            time = data["flag"].dims[0]
-            if self._records == 0:
-                unfilled = {name: {"_FillValue": None} for name in data.coords}
-                data.to_netcdf(
-                    self._partial, engine="netcdf4", unlimited_dims=[time], encoding=unfilled
-                )
-            else:
-                with netCDF4.Dataset(self._partial, "a") as file:
-                    for name, variable in data.variables.items():
-                        if time in variable.dims:
-                            file[str(name)][self._records] = variable.values[0]
-            self._records += 1
-
-    def finish(self, **attributes: str) -> None:
-        with netCDF4.Dataset(self._partial, "a") as file:
-            file.setncatts(attributes)
-        self._partial.replace(self._path)
-
-    def discard(self) -> None:
-        with suppress(OSError):
-            self._partial.unlink()

@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from torchassim.analysis.comparison import SPREAD, UNITS, VELOCITY, Results
+from torchassim.analysis.energy import energy_spectrum
 from torchassim.analysis.scores import nearest_vortices, vorticity_by_differences
 from torchassim.report.picture import SIGNED_COLOURS, colour_limit
 from torchassim.report.tracks import draw_tracks
@@ -93,14 +94,36 @@ def draw_coordinates(results: Results, true: Table, path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def markdown_table(results: Results, frames: Sequence[float]) -> str:
-    """Return the RMS of each column over some frames and all runs."""
+def draw_spectra(results: Results, frame: float, path: Path) -> None:
+    """Draw the energy spectra of the truth and of each method at one frame, and of their errors."""
+    truth = results.reference.truth[frame]
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    flows, errors = figure.subplots(1, 2, sharey=True)
+    for axes, title in ((flows, "velocity"), (errors, "error of the velocity")):
+        axes.loglog(*energy_spectrum(truth), "k:", label="truth", zorder=3)
+        axes.set(title=f"{title}, at frame {frame:g}", xlabel="k (cycles per pixel)")
+        axes.grid(alpha=0.3)
+    for name, runs in results.runs.items():
+        velocity = runs[0].pictured.velocity[0]
+        flows.loglog(*energy_spectrum(velocity), label=name)
+        errors.loglog(*energy_spectrum(velocity - truth))
+    flows.set(ylabel="E(k) (pixels³ per frame²)")
+    figure.legend(*flows.get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.savefig(path, dpi=110)
+
+
+def markdown_table(
+    results: Results, frames: Sequence[float], published: Mapping[str, Sequence[float | None]]
+) -> str:
+    """Return the RMS of each column over some frames and all runs, above a paper's figures."""
     chosen = [results.times.index(frame) for frame in frames]
     rows = [["method", *results.columns, "CPU s per frame"], ["---"] * (len(results.columns) + 2)]
     for name, runs in results.runs.items():
         rms = results.scores(name)[:, chosen].square().nanmean((0, 1)).sqrt().tolist()
         seconds = torch.tensor([entry.cpu_seconds for entry in runs]).mean()
         rows.append([name, *(_text(value, ".4f") for value in rms), f"{seconds:.2f}"])
+    for name, figures in published.items():
+        rows.append([name, *("" if value is None else f"{value:g}" for value in figures), ""])
     seeds = f", and {len(runs)} seeds" * (len(runs) > 1)
     units = "; ".join(f"{column}: {UNITS[column]}" for column in results.columns)
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)

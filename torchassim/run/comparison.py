@@ -35,6 +35,10 @@ def write_comparison(job: Job, experiment: Comparison, folder: Path) -> str:
     report.draw_vorticities(results, pictured, folder / "vorticity.png")
     if reference.vortices is not None and len(reference.vortices["id"]):
         report.draw_coordinates(results, reference.vortices, folder / "coordinates.png")
-    table = report.markdown_table(results, tabled)
+    if experiment.spectra:
+        report.draw_spectra(results, pictured, folder / "spectra.png")
+    table = report.markdown_table(results, tabled, experiment.published)
+    if remark := experiment.remark():
+        table += f"\n{job.set_up()} {remark}\n"
     (folder / layout.TABLE).write_text(table)
     return table

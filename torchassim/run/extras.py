@@ -13,15 +13,18 @@ class Extra:
     """Something that a run makes beside flow.nc. It is given up at its first failure."""
 
     def __init__(self, name: object) -> None:
-        self._name, self._failed = name, False
+        self._name = name
+        self.failure: str | None = None
+        """A sentence that names the cause."""
 
     def attempt(self, step: Callable[..., _Result], *arguments: Any) -> _Result | None:
         """Return what a step returns, or None if it or an earlier one has failed."""
-        if not self._failed:
+        if self.failure is None:
             try:
                 return step(*arguments)
             except Exception as error:
-                self._failed, cause = True, str(error) or type(error).__name__
+                cause = str(error) or type(error).__name__
+                self.failure = f"{self._name} could not be made: {cause.rstrip('.')}."
                 log.warning(
                     "%s could not be made, which does not harm the flow: %s", self._name, cause
                 )

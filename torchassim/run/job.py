@@ -1,9 +1,11 @@
 """One run of the command, with its input and settings checked before anything is written."""
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from inspect import signature
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from torchassim.analysis.comparison import CENTRES, RECONSTRUCTION, Reference
+from torchassim.analysis.scores import mean_square
 from torchassim.errors import InputError, require, require_boolean, require_integer
 from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
@@ -58,10 +61,21 @@ class Job:
         for key in ("forecast", "fill"):
             require(not config[key], key, config[key], "left out of an experiment")
         experiment: Comparison = instantiate(config.experiment, _convert_="object")
-        experiment.methods(method)
+        compared = experiment.methods(method)
         job = cls(config, method, generator, _reference(config), experiment)
+        for each in compared.values():
+            suited(each, job.frames)
         job.tabled(experiment)
         return job
+
+    def set_up(self) -> str:
+        """Return a sentence on what an experiment ran on."""
+        (rows, columns), frames = self.frames.shape, self.frames
+        speed = math.sqrt(fmean(map(mean_square, self.truth.values())))
+        return (
+            f"Set-up: {len(frames)} frames of {columns}x{rows} pixels of {frames.name}, "
+            f"at an RMS speed of {speed:.2g} pixels a frame."
+        )
 
     def tabled(self, experiment: Comparison) -> list[float]:
         """Return the frames that an experiment's table scores."""

@@ -54,6 +54,8 @@ def still_part(moment: Moment, frames: Frames) -> Tensor:
 
 
 def require_sequence(frames: Frames, key: str) -> None:
+    if frames.vectors is not None:
+        raise InputError(f"{key} needs images, but {frames.name} holds velocities. Leave it out.")
     if frames.paired:
         raise InputError(
             f"{key} needs one sequence of frames, but {frames.name} is read as separate pairs. "

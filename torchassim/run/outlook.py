@@ -1,28 +1,26 @@
 """What a run adds to the flow from the frames: the verdict, the forecast and the filled frames."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
+import xarray
 
-from torchassim.analysis.verdict import DOUBTFUL, GOOD, Finding, FlowEvidence, verdict
+from torchassim.analysis.verdict import DOUBTFUL, GOOD, FlowEvidence, verdict
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.io.series import SeriesWriter
+from torchassim.io.netcdf import SeriesWriter
+from torchassim.run import folder as layout
 from torchassim.run.api import cleared, seeded_generator
+from torchassim.run.extras import Extra
 from torchassim.run.filling import Filler
 from torchassim.run.forecasting import Forecaster
 from torchassim.run.job import Job
 from torchassim.run.judging import ImageCheck
-
-log = logging.getLogger(__name__)
-
-_CHECK, _FORECAST, _FILLED = "The check against the frames", "forecast.nc", "filled.nc"
+from torchassim.run.vector_check import VectorCheck
 
 
 class Outlook:
@@ -30,48 +28,36 @@ class Outlook:
 
     def __init__(self, job: Job, folder: Path) -> None:
         self._job, self._evidence = job, FlowEvidence()
-        asked = {_CHECK: True, _FORECAST: job.config.forecast, _FILLED: job.config.fill}
-        self._alive = {part for part, wanted in asked.items() if wanted}
-        self._writers = {name: SeriesWriter(folder / name) for name in (_FORECAST, _FILLED)}
-        self._failures: list[Finding] = []
+        self._checking = Extra("The check against the frames")
+        self._filled = _File(folder / layout.FILLED, job.config.fill)
+        self._forecast = _File(folder / layout.FORECAST, job.config.forecast > 0)
 
     def add(self, piece: Flow) -> None:
         """Hear a finished piece, in pixels and frames."""
         self._evidence.add(piece)
-        with self._guarding(_CHECK) as alive:
-            if alive:
-                self._check.add(piece)
-        with self._guarding(_FORECAST) as alive:
-            if alive:
-                self._forecaster.add(piece)
-        with self._guarding(_FILLED) as alive:
-            if alive:
-                self._writers[_FILLED].extend(self._filler.add(piece))
+        self._checking.attempt(lambda: self._check.add(piece))
+        self._filled.write(lambda: self._filler.add(piece))
+        self._forecast.write(lambda: self._forecaster.add(piece))
 
     def finish(self) -> dict[str, Any]:
         """Write the further results, and return the entries for metrics.json."""
-        findings: list[Finding] = []
-        trial = None
-        with self._guarding(_CHECK) as alive:
-            if alive:
-                findings, trial = self._check.finish(self._job.method, self._generator())
-        with self._guarding(_FORECAST) as alive:
-            if alive:
-                records = self._forecaster.records(self._job.config.forecast, self._generator())
-                self._writers[_FORECAST].extend(records)
-        for name, writer in self._writers.items():
-            with self._guarding(name) as alive:
-                if alive:
-                    writer.finish(torchassim_version=version("torchassim"))
-        return {"verdict": verdict(self._evidence, findings + self._failures, trial)}
+        job = self._job
+        checked = self._checking.attempt(lambda: self._check.finish(job.method, self._generator()))
+        findings, trial = checked or ([(DOUBTFUL, str(self._checking.failure))], None)
+        self._forecast.write(
+            lambda: self._forecaster.records(job.config.forecast, self._generator())
+        )
+        failures = filter(None, (file.finish() for file in (self._filled, self._forecast)))
+        findings += [(GOOD, failure) for failure in failures]
+        return {"verdict": verdict(self._evidence, findings, trial)}
 
     @cached_property
     def _frames(self) -> Frames:
         return cleared(self._job.frames, self._job.generator.device)
 
     @cached_property
-    def _check(self) -> ImageCheck:
-        return ImageCheck(self._frames)
+    def _check(self) -> ImageCheck | VectorCheck:
+        return (ImageCheck if self._frames.vectors is None else VectorCheck)(self._frames)
 
     @cached_property
     def _forecaster(self) -> Forecaster:
@@ -84,14 +70,21 @@ class Outlook:
     def _generator(self) -> torch.Generator:
         return seeded_generator(self._job.generator.device, self._job.config.seed)
 
-    @contextmanager
-    def _guarding(self, part: str) -> Iterator[bool]:
-        try:
-            yield part in self._alive
-        except Exception as error:
-            self._alive.discard(part)
-            sentence = f"{part} could not be made: {str(error).rstrip('.')}."
-            log.warning("%s", sentence)
-            self._failures.append((DOUBTFUL if part == _CHECK else GOOD, sentence))
-            if part in self._writers:
-                self._writers[part].discard()
+
+class _File:
+    """One that is written only if it is wanted, and whole or not at all."""
+
+    def __init__(self, path: Path, wanted: bool) -> None:
+        self._writer, self._extra, self._wanted = SeriesWriter(path), Extra(path.name), wanted
+
+    def write(self, make: Callable[[], Iterable[xarray.Dataset] | None]) -> None:
+        if self._wanted:
+            self._extra.attempt(lambda: self._writer.extend(make() or ()))
+
+    def finish(self) -> str | None:
+        """Return why it failed, if it did."""
+        if self._wanted:
+            release = version("torchassim")
+            self._extra.attempt(lambda: self._writer.finish(torchassim_version=release))
+            self._writer.discard()
+        return self._extra.failure

@@ -1,8 +1,6 @@
 """Trying a method on pixels that it has not seen."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 import torch.nn.functional as F
@@ -12,14 +10,14 @@ from torchassim.analysis.paths import Moment
 from torchassim.analysis.residuals import Residuals, residuals
 from torchassim.fields.local_mean import local_mean
 from torchassim.fields.resize import erode, fill
-from torchassim.flow import concatenate
+from torchassim.flow import Flow, concatenate
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer
 from torchassim.run.stretches import estimate
 
-_SIDE, _FRAMES = 192, 3
-_PATCH, _PERIOD = 8, 22
-"""Squares of so many pixels a side are hidden, one in each square of so many."""
+_SIDE, _FRAMES, _PATCH = 192, 3, 8
+_PERIOD = 2.75
+"""In patches."""
 
 
 def left_out_residuals(
@@ -30,15 +28,10 @@ def left_out_residuals(
     images = part.load()
     rows, columns = _busiest(images[:2])
     images, fluid = images[:, rows, columns], frames.fluid[rows, columns]
-    down, across = (
-        (torch.arange(side, device=fluid.device) - _PERIOD // 3) % _PERIOD < _PATCH
-        for side in fluid.shape
-    )
-    hidden, shown = down[:, None] & across, images.clone()
+    hidden, shown = patches(fluid, _PATCH), images.clone()
     shown[1] = images[1].masked_fill(hidden, torch.nan)
     trial = Frames(shown, range(len(part)), part.times, fluid, step=part.step, paired=part.paired)
-    with _quietly():
-        flow = concatenate(list(estimate(trial, method, Observer(), generator)))
+    flow = run_quietly(trial, method, generator)
     moments = []
     for time, image in zip(part.times[:2], images, strict=False):
         velocity = flow.velocity[(flow.time - time).abs().argmin()]
@@ -52,21 +45,34 @@ def _busiest(pair: Tensor) -> tuple[slice, slice]:
     pair = (pair - pair.nanmean()).float()
     change = pair[1] - pair[0]
     detail = (local_mean(change, 1.0) - local_mean(change, 4.0)).abs() * change.isfinite()
-    showing = detail.minimum(2 * detail.mean())  # One bright spot must not decide.
-    height, width = (min(side, _SIDE) for side in detail.shape)
-    stride = _SIDE // 6
-    amounts = F.avg_pool2d(showing[None], (height, width), stride)[0]
-    top, left = (stride * place for place in divmod(int(amounts.argmax()), amounts.shape[1]))
+    return densest(detail.minimum(2 * detail.mean()), _SIDE)  # One bright spot must not decide.
+
+
+def densest(amounts: Tensor, side: int) -> tuple[slice, slice]:
+    """Return the square of (y, x), at most so wide, that holds the most."""
+    height, width = (min(length, side) for length in amounts.shape)
+    stride = side // 6
+    means = F.avg_pool2d(amounts[None], (height, width), stride)[0]
+    top, left = (stride * place for place in divmod(int(means.argmax()), means.shape[1]))
     return slice(top, top + height), slice(left, left + width)
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
+def patches(field: Tensor, width: int) -> Tensor:
+    """Return a lattice of squares over a field (y, x), which covers an eighth of it."""
+    period = round(_PERIOD * width)
+    down, across = (
+        (torch.arange(side, device=field.device) - period // 3) % period < width
+        for side in field.shape
+    )
+    return down[:, None] & across
+
+
+def run_quietly(frames: Frames, method: Method, generator: torch.Generator) -> Flow:
     """A trial's warnings would pass for those of the run."""
     logger = logging.getLogger("torchassim")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        yield
+        return concatenate(list(estimate(frames, method, Observer(), generator)))
     finally:
         logger.setLevel(level)

@@ -8,14 +8,15 @@ from torch import Tensor
 
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.biot_savart import biot_savart, velocity_of
-from torchassim.fields.canvas import Canvas
+from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.base import UNKNOWN_STD
-from torchassim.methods.timing import per_pair
+from torchassim.methods.timing import Instants, per_pair
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.analysis import Analysis
 from torchassim.methods.variational.hidden_jets import hidden_variance
 from torchassim.methods.variational.local_posterior import local_variance
+from torchassim.methods.variational.outer_loop import OuterLoop
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import NormalEquations
@@ -27,16 +28,14 @@ _FILAMENTS = (0.25, 0.75)
 """Shares of the images' gradients that lie in filaments: from no hidden jets to all of them."""
 
 
-def error_bars(
-    analysis: Analysis, data: NormalEquations, canvas: Canvas, tracer: Tensor | None = None
+def posterior_variance(
+    analysis: Analysis, data: NormalEquations, pixels: SpectralGrid, tracer: Tensor | None = None
 ) -> Tensor:
-    """Return the standard deviations (record, 2, y, x) of u and v, at the pixels of the frame.
-
-    The records are the frames, or the middles of separate pairs.
+    """Return the variances (state, 2, y, x) of u and v, on the states' grid.
 
     Args:
         data: What `analysis` was fitted to, with the weight that it had.
-        tracer: The images (pair, y, x) on the canvas at the middle of each pair, if there are any.
+        tracer: The images (state, y, x) on `pixels` at the times of the states, if there are any.
     """
     trajectory, spectra = analysis.trajectory, analysis.hypothesis.spectra
     grid, curvature = trajectory.grid, data.curvature[:, :3]
@@ -51,19 +50,29 @@ def error_bars(
         xx, _, yy = hidden_direction(curvature, grid).unbind(1)
         if share := _share_in_filaments(xx + yy, curvature):
             along = 1 + torch.stack([xx - yy, yy - xx], dim=1)
-            jets = share * hidden_variance(analysis, data, tracer, canvas.pixels)
+            jets = share * hidden_variance(analysis, data, tracer, pixels)
             variance = variance + jets * (roughness + along) / 2
-    if analysis.timing.linked:
-        variance = _at_frames(variance, analysis)
-    deviation = variance.nan_to_num(math.inf).clamp(0, UNKNOWN_STD**2).sqrt()
-    return torch.stack([canvas.crop(resize(part, canvas.pixels.shape)) for part in deviation])
+    return variance
+
+
+def deviation(variance: Tensor, pixels: SpectralGrid) -> Tensor:
+    """Return the standard deviation (2, y, x) at the pixels, for one record of variances."""
+    return resize(variance.nan_to_num(math.inf).clamp(0, UNKNOWN_STD**2).sqrt(), pixels.shape)
+
+
+def error_bars(fit: OuterLoop, tracer: Tensor | None = None) -> Tensor:
+    """Return the deviations (record, 2, y, x) in the frame, at the times of `records_of`."""
+    canvas = fit.canvas
+    variance = posterior_variance(fit.analysis, fit.data, canvas.pixels, tracer)
+    if fit.timing.linked and not isinstance(fit.timing, Instants):
+        variance = _at_frames(variance, fit.analysis)
+    return torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
 
 
 def error_bars_of(fit: WindowFit) -> Tensor:
     """Return those of a fit to images. Frames that match only by chance tell nothing."""
     batches = fit.term.aligned
-    tracer = torch.cat([aligned.brightness for aligned in batches])
-    bars = error_bars(fit.analysis, fit.data, fit.canvas, tracer)
+    bars = error_bars(fit, torch.cat([aligned.brightness for aligned in batches]))
     pairs = (pair for aligned in batches for pair in aligned.singly())
     shows_motion = any(likeness(pair, fit.canvas.pixels) > 1 for pair in pairs)
     return bars if shows_motion else torch.full_like(bars, UNKNOWN_STD)

@@ -15,6 +15,7 @@ from torchassim.methods.base import Method, Observer, flow_at
 from torchassim.methods.settings import flow_settings
 from torchassim.methods.timing import Instants, Timing
 from torchassim.methods.two_frame import HornSchunck, StochasticLucasKanade
+from torchassim.methods.variational.error_bars import error_bars
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.vector_fit import VectorFit, fit_vectors
@@ -45,6 +46,10 @@ class FourDVarMotion(MotionSettings):
         known = given in ESTIMATORS if isinstance(given, str) else hasattr(given, "estimate")
         require(known, "method.estimator", given, f"{', '.join(ESTIMATORS)} or a method")
 
+    @property
+    def _estimator(self) -> Method:
+        return ESTIMATORS[self.estimator] if isinstance(self.estimator, str) else self.estimator
+
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
@@ -64,17 +69,18 @@ class FourDVarMotion(MotionSettings):
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_vectors(velocity.clone(), variance, settings, report, timing)
                 chosen.append({"frames": [part.times[0], part.times[-1]], **_chosen_settings(fit)})
-                return _records(fit)
+                bars = [error_bars(fit) / fit.time_scale] if self.error_bars else []
+                return torch.cat([_records(fit), *bars], dim=1)
 
         for start, records in cross_fade(windows, map(solve, windows)):
-            flow = flow_at(frames, start, records[:, :4], chosen.pop())
+            std = records[:, 5:] if self.error_bars else None
+            flow = flow_at(frames, start, records[:, :4], chosen.pop(), std)
             left_out = (records[:, 4] > 0.5) & (flow.flag == Flag.SEEN)
             yield replace(flow, flag=flow.flag.masked_fill(left_out, Flag.FILLED_IN))
 
     def _measure(self, frames: Frames, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
         """Return each pair's velocity per step, with NaN where it is unseen, and any variance."""
-        method = ESTIMATORS[self.estimator] if isinstance(self.estimator, str) else self.estimator
-        firsts = range(0, len(frames) - 1, 1 + frames.paired)
+        method, firsts = self._estimator, range(0, len(frames) - 1, 1 + frames.paired)
         if getattr(method, "takes_pairs", False):
             both = [n for first in firsts for n in (first, first + 1)]
             indices, times = [frames.indices[n] for n in both], [frames.times[n] for n in both]
@@ -90,9 +96,8 @@ class FourDVarMotion(MotionSettings):
 
         velocity = flow.velocity.masked_fill((flow.flag != Flag.SEEN)[:, None], torch.nan)
         std = flow.velocity_std
-        return frames.step * per_pair(velocity), None if std is None else per_pair(
-            std.square().sum(1)
-        )
+        variance = None if std is None else per_pair(std.square().sum(1))
+        return frames.step * per_pair(velocity), variance
 
 
 def _records(fit: VectorFit) -> Tensor:

@@ -14,6 +14,7 @@ from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.variational.fit_results import progress_of
+from torchassim.methods.variational.pseudo_image_bars import pseudo_image_bars
 from torchassim.methods.variational.pseudo_image_fit import PseudoImageFit, fit_pseudo_image
 from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.windows import cross_fade, windows_of
@@ -40,12 +41,14 @@ class FourDVarPseudoImage(PseudoImageSettings):
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_pseudo_image(images.clone(), times, settings, report)
+                bars = [pseudo_image_bars(fit)] if self.error_bars else []
             chosen.append({"frames": [part.times[0], part.times[-1]], **_chosen(fit, contrast)})
             kinematics = torch.stack([_kinematics(fit, state) for state in fit.states])
-            return torch.cat([kinematics, _image(fit, loaded, contrast)[:, None]], dim=1)
+            return torch.cat([kinematics, _image(fit, loaded, contrast)[:, None], *bars], dim=1)
 
         for start, records in cross_fade(windows, map(solve, windows)):
-            flow = flow_at(frames, start, records[:, :4], chosen.pop())
+            std = records[:, 5:] if self.error_bars else None
+            flow = flow_at(frames, start, records[:, :4], chosen.pop(), std)
             yield replace(flow, image=torch.where(frames.fluid, records[:, 4], torch.nan))
 
 

@@ -37,7 +37,7 @@ _TOLERANCE = 0.3
 _PRECISION = 0.002
 """Or by less than this share of its speed."""
 _CARRIED, _NEGLIGIBLE_DETAIL = 1.2, 0.25
-"""The scheme carries waves well up to so many radians per cell. Those beyond may show this share."""
+"""The scheme carries waves up to so many radians per cell. Those beyond may show this share."""
 _ALIKE, _UNLIKE = 0.05, 2.5
 """The flows in two boxes agree to this share of the speed, or differ by so many expected errors."""
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.002
@@ -56,6 +56,8 @@ class PseudoImageFit:
     states: Tensor
     pseudo: Tensor
     """Both at every frame."""
+    flow_noise: float
+    """The variance of the noise in a pixel, as it was when the flow was last fitted."""
     _cells: SpectralGrid
     _image_hat: Tensor
 
@@ -117,7 +119,7 @@ class PseudoImageFit:
         information = self.data.information(
             self.tracer, torch.tensor(self.times, device=grid.device)
         )
-        self.exposure = Exposure(1, information, 0.0, 1.0)
+        self.exposure, self.flow_noise = Exposure(1, information, 0.0, 1.0), self.data.noise
         cost = self._cost()
         state = start.states[0] * (cost.background.variance > 0)
         control = StrongControl(cost, state, self._image_hat, information)

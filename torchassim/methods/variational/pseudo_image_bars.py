@@ -1,0 +1,45 @@
+"""Error bars of the pseudo-image's fit, by the local Laplace approximation of the others."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.resize import resize
+from torchassim.methods.variational.error_bars import deviation, posterior_variance
+from torchassim.methods.variational.pseudo_image_fit import PseudoImageFit
+from torchassim.observations.brightness import NormalEquations
+
+
+def pseudo_image_bars(fit: PseudoImageFit) -> Tensor:
+    """Return the deviations (time, 2, y, x) of u and v in the frame."""
+    box = fit.box
+    tracer = box.extend(fit.pseudo[fit.times.index(0)], -1)
+    variance = posterior_variance(fit.analysis, _steady_flow(fit), box.pixels, tracer[None])
+    return box.crop(box.restrict(deviation(variance[0], box.pixels))).expand(
+        len(fit.times), -1, -1, -1
+    )
+
+
+def _steady_flow(fit: PseudoImageFit) -> NormalEquations:
+    """Return what the frames tell of a velocity that lasts through them all.
+
+    An error δ moves the pseudo-image by t δ·∇I. The mean of that over time is lost, since the
+    pseudo-image is fitted too.
+    """
+    box, grid, weight = fit.box, fit.trajectory.grid, fit.data.weight
+    times = weight.new_tensor(fit.times)[:, None, None]
+    middle = (weight * times).sum(0) / weight.sum(0).clamp_min(1e-6)
+    lever = weight * (times - middle).square() / fit.flow_noise
+    along_y, along_x = torch.gradient(fit.pseudo, dim=(1, 2))
+    entries = ((along_x * along_x, 1), (along_x * along_y, -1), (along_y * along_y, 1))
+    per_pixel = torch.stack([box.extend((lever * entry).sum(0), sign) for entry, sign in entries])
+    per_area = resize(per_pixel, grid.shape)[None]
+    velocity = fit.trajectory.velocity()
+    return NormalEquations(
+        velocity,
+        torch.zeros_like(velocity),
+        math.prod(grid.spacing) * per_area,
+        (per_area[:, 0] + per_area[:, 2]) / 2,
+        resize(box.extend(fit.data.seen.amax(0)), grid.shape)[None],
+    )
