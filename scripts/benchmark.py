@@ -29,7 +29,18 @@ try:
 except ModuleNotFoundError as error:
     sys.exit(f'The benchmark needs {error.name}. In the checkout, run: pip install -e ".[peers]"')
 
-METHODS = {"4dvar": torchassim.FourDVar(), "horn_schunck": torchassim.HornSchunck()}
+METHODS = {
+    "4dvar": torchassim.FourDVar(),
+    "horn_schunck": torchassim.HornSchunck(),
+    "4dvar_motion": torchassim.FourDVarMotion(),
+    "4dvar_pseudo_image": torchassim.FourDVarPseudoImage(),
+    "wenkf": torchassim.WEnKF(),
+    "enkf": torchassim.EnKF(),
+    "slk": torchassim.StochasticLucasKanade(),
+    "pf": torchassim.ParticleFilter(),
+    "vortex_fit": torchassim.VortexFit(),
+}
+USUAL = list(METHODS)[:4]
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -48,9 +59,10 @@ def best_of_peer(name: str, case: cases.Case) -> tuple[float, float]:
     return min(results)
 
 
-def compare(name: str, case: cases.Case) -> None:
+def compare(name: str, case: cases.Case, methods: list[str]) -> None:
     rows = {peer: best_of_peer(peer, case) for peer in peers.PEERS}
-    for label, method in METHODS.items():
+    for label in methods:
+        method = METHODS[label]
         flow, seconds = timed(partial(torchassim.assimilate, case.images, method, device="cpu"))
         rows[label] = case.score(flow.velocity), seconds
     for label, (score, seconds) in rows.items():
@@ -63,6 +75,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(known)}; default: all at hand")
     parser.add_argument("--own", nargs=2, type=Path, metavar=("FRAMES", "TRUTH"), help="your files")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=USUAL)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(known):
         parser.error(f"no case is called {', '.join(sorted(unknown))}")
@@ -73,7 +86,7 @@ def main() -> None:
     print("| case | method | score | CPU s per pair | time, OpenPIV = 1 |\n" + "| --- " * 5 + "|")
     for name, make in (chosen or (known if cases.DATA.is_dir() else cases.SIMULATED)).items():
         try:
-            compare(name, make())
+            compare(name, make(), arguments.methods)
         except torchassim.InputError as error:
             sys.exit(str(error))
 

@@ -187,18 +187,21 @@ def gaps() -> Rows:
         yield name, *misses
 
 
+def print_table(rows: Rows, recorded: bool = True) -> None:
+    if recorded and not cases.DATA.is_dir():
+        sys.exit("The recorded sequences are absent. Set TORCHASSIM_DATA to their folder.")
+    torch.set_num_threads(1)
+    for number, row in enumerate(rows):
+        cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |" + (number == 0) * ("\n" + "| --- " * len(row) + "|"))
+        sys.stdout.flush()
+
+
 def main() -> None:
     tables = {table.__name__: table for table in (bars, forecasts, radar, between, gaps)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
-    table = tables[parser.parse_args().table]
-    if not cases.DATA.is_dir():
-        sys.exit("The recorded sequences are absent. Set TORCHASSIM_DATA to their folder.")
-    torch.set_num_threads(1)
-    for number, row in enumerate(table()):
-        cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |" + (number == 0) * ("\n" + "| --- " * len(row) + "|"))
-        sys.stdout.flush()
+    print_table(tables[parser.parse_args().table]())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The central scheme of Papadakis and Mémin, and the upwind scheme of Herlin et al."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -78,7 +79,8 @@ def test_the_central_scheme_keeps_the_sum_and_makes_no_new_extremum(seed):
     for _ in range(20):
         last = values
         values = tvd_rk3(values, lambda now: central.tendency(now, velocity, 0.0, GRID), dt)
-        assert last.min() - 1e-12 <= values.min() and values.max() <= last.max() + 1e-12
+        assert last.min() - 1e-12 <= values.min()
+        assert values.max() <= last.max() + 1e-12
     assert (values - start).abs().mean() > 0.2
     assert_close(values.sum(), start.sum())
 
@@ -114,7 +116,12 @@ def test_the_upwind_flux_is_of_third_order_but_not_as_the_paper_prints_it(couran
         sweep = Sweep.of(torch.full((cells,), courant).double(), -1)
         if printed:
             factor = (1 - abs(courant)) ** 2 / (1 - courant**2)
-            sweep = Sweep(-1, sweep.courant, sweep.across, factor * sweep.behind, factor * sweep.ahead)
+            sweep = replace(
+                sweep,
+                across=sweep.across + (factor - 1) * (sweep.ahead - sweep.behind),
+                behind=factor * sweep.behind,
+                ahead=factor * sweep.ahead,
+            )
         values = wave(cells)
         for _ in range(cells):
             values = values - sweep.outflow(values)

@@ -16,9 +16,8 @@ from torchassim.fields.grid import SpectralGrid
 
 _COURANT = 0.85
 """Under the limit of 1, so that the flow may speed up somewhat while it is fitted."""
-_LONGEST_STEP = 1.0
 _CELL_STEPS_KEPT = 10_000_000
-"""A longer rollout keeps only its state at each step, and works out the rest again."""
+"""A longer rollout keeps only its state at each frame, and works out the rest again."""
 
 
 @dataclass(frozen=True)
@@ -51,18 +50,14 @@ class PseudoImageModel:
         lean = torch.is_grad_enabled() and work > _CELL_STEPS_KEPT
         for now in [*range(start + 1, len(times)), *range(start - 1, -1, -1)]:
             last = now - 1 if now > start else now + 1
-            fields, duration = found[last], times[now] - times[last]
-            steps = max(
-                _steps(duration * self.speed, self.grid), math.ceil(abs(duration) / _LONGEST_STEP)
+            duration = times[now] - times[last]
+            steps = _steps(duration * self.speed / 2, self.grid)
+            given = (*found[last], drift, duration, max(steps, math.ceil(abs(duration))), now)
+            found[now] = (
+                checkpoint(self._advance, *given, use_reentrant=False)
+                if lean
+                else self._advance(*given)
             )
-            for step in range(steps):
-                given = (*fields, drift, duration / steps, (now + step) % 2 == 0)
-                fields = (
-                    checkpoint(self._step, *given, use_reentrant=False)
-                    if lean
-                    else self._step(*given)
-                )
-            found[now] = fields
         vorticity, images = (
             torch.stack(f) for f in zip(*map(found.get, range(len(times))), strict=True)
         )
@@ -70,17 +65,24 @@ class PseudoImageModel:
         states = torch.stack([vorticity_hat, torch.zeros_like(vorticity_hat)], dim=1)
         return torch.where(eddying, states, state), images
 
-    def _step(
-        self, vorticity: Tensor, image: Tensor, drift: Tensor, dt: float, rows_first: bool
+    def _advance(
+        self, vorticity: Tensor, image: Tensor, drift: Tensor, time: float, steps: int, turn: int
     ) -> tuple[Tensor, Tensor]:
-        """The paper steps with the velocity at the start. That of the middle is of second order."""
-        grid, order = self.grid, -1 if rows_first else 1
-        sweeps = self._sweeps(grid.to_spectral(vorticity), drift, grid, dt / 2)
-        middle_hat = grid.to_spectral(transport(vorticity, sweeps[::order]))
-        vorticity = transport(vorticity, self._sweeps(middle_hat, drift, grid, dt / 2)[::order], 2)
-        steps = _steps(dt * self.image_speed, self.cells)
-        sweeps = self._sweeps(middle_hat, drift, self.cells, dt / steps, inside=True)
-        return vorticity, transport(image, sweeps[::order], steps)
+        """The paper steps with the velocity at the start. That of the middle is of second order.
+
+        To find the middle, the velocity of the step before is good enough.
+        """
+        grid, dt = self.grid, time / steps
+        parts = _steps(dt * self.image_speed, self.cells)
+        half = self._sweeps(grid.to_spectral(vorticity), drift, grid, dt / 2)
+        for step in range(steps):
+            order = 1 if (turn + step) % 2 else -1
+            middle_hat = grid.to_spectral(transport(vorticity, half[::order]))
+            half = self._sweeps(middle_hat, drift, grid, dt / 2)
+            vorticity = transport(vorticity, half[::order], 2)
+            sweeps = self._sweeps(middle_hat, drift, self.cells, dt / parts, inside=True)
+            image = transport(image, sweeps[::order], parts)
+        return vorticity, image
 
     def _sweeps(
         self,

@@ -67,10 +67,10 @@ class Simulation:
         pixels, side = canvas.pixels, min(view.shape)
         flow = self._true_flow(canvas, generator)
         tracer: Tracer = (Dye if self.tracer == "dye" else Particles)(pixels, generator)
-        if isinstance(tracer, Dye):
+        if isinstance(tracer, Dye) and self.flow == "box":
+            tracer.diffusivity = 0.0  # A twin obeys the pseudo-image's model.
+        elif isinstance(tracer, Dye):
             self._advance(flow, tracer, _STIRRING / max(self.speed, 0.5))
-            if self.flow == "box":  # A twin obeys the model, in which nothing diffuses.
-                tracer.diffusivity = 0.0
         pictures, velocities, rows = [], [], []
         for time in range(self.frames):
             rows += flow.rows(time) if isinstance(flow, Vortices) else []

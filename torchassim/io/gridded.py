@@ -204,8 +204,8 @@ def _only_field(name: str, data: xarray.Dataset) -> str:
     if not fields:
         raise InputError(f"{name} holds no variable on (y, x). Give another file.")
     raise InputError(
-        f"{name} holds several fields. Add variable=NAME, or variable=U,V for velocities: "
-        f"{_described(data, fields)}."
+        f"{name} holds several fields. Add variable=NAME: {_described(data, fields)}. "
+        "For velocities, name two, as in variable=U,V."
     )
 
 

@@ -134,13 +134,13 @@ class Snapshots:
         shown, times = self.seen.sum((1, 2)), times.to(self.seen)
         middle = (shown * times).sum() / shown.sum().clamp_min(1e-6)
         lever = (shown * (times - middle).square()).sum() / self.seen.amax(0).sum().clamp_min(1e-6)
-        return float(slope * lever)
+        return max(float(slope * lever), 1e-12)
 
-    def share_beyond(self, tracer: Radial, wavenumber: float) -> float:
-        """Return how much of what the frames show of the motion is in shorter waves than this."""
+    def shares_of_motion(self, tracer: Radial) -> tuple[Tensor, Tensor]:
+        """Return wavenumbers, and each one's share in what the frames show of the motion."""
         signal = self.depth * tracer.values
         slopes = tracer.modes * tracer.k**2 * signal.square() / (signal + self.noise)
-        return float(slopes[tracer.k > wavenumber].sum() / slopes.sum())
+        return tracer.k, slopes / slopes.sum()
 
     def pixel_noise(self, pseudo: Tensor) -> float:
         """Return the variance of what the pseudo-image misses, at whatever scale."""

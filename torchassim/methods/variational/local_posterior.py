@@ -29,7 +29,9 @@ def local_variance(
     The rest is noise of the data. `curvature` (time, 3, y, x) is that of `NormalEquations`.
     """
     grid = background.grid
-    angle = math.pi / _DIRECTIONS * (torch.arange(_DIRECTIONS).to(curvature) + 0.5)
+    angle = (
+        math.pi / _DIRECTIONS * (torch.arange(_DIRECTIONS, device=grid.device).to(curvature) + 0.5)
+    )
     cos, sin = angle.cos(), angle.sin()
     along = torch.stack([cos * cos, 2 * cos * sin, sin * sin], dim=1)
     shares = along[:, ::2] / _DIRECTIONS

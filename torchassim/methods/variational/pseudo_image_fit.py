@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchassim.dynamics.pseudo_image import PseudoImageModel
 from torchassim.fields.box import Box
-from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill, resize
 from torchassim.fields.rings import Radial
 from torchassim.methods.timing import Timing
@@ -19,28 +18,28 @@ from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.learning import learn_spectra
 from torchassim.methods.variational.pseudo_image_cost import StrongConstraintCost, StrongControl
 from torchassim.methods.variational.settings import PseudoImageSettings
-from torchassim.methods.variational.statistics import Exposure, complexity, resolution
+from torchassim.methods.variational.statistics import Exposure, resolution
 from torchassim.observations.snapshots import Snapshots, tracer_spectrum
 from torchassim.priors.base import Gaussian
 from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectrum import Spectrum, first_guess
 
 _LEAST_MARGIN = 24
-_COARSEST_SIDE, _CONTEST_SIDE = 12, 24
-"""In cells across the frame: of the first level, and of the first that may decide on the box."""
+_COARSEST_SIDE = 12
+"""In cells across the frame."""
 _FIRST_RMS = 2.0
 _CELLS_PER_SCALE, _SPACINGS = 2, (2.5, 12.0)
 _FOR_UPWIND = 0.7
 """The scheme damps the shortest waves that a grid holds, so the grid is this much finer."""
-_TOLERANCE = 0.3
-"""The loops end when they move the flow by less than this share of the expected error."""
 _PRECISION = 0.002
-"""Or by less than this share of its speed."""
+"""The loops end when they move the flow by less than its expected error, or this share of it."""
 _CARRIED, _NEGLIGIBLE_DETAIL = 1.2, 0.25
 """The scheme carries waves up to so many radians per cell. Those beyond may show this share."""
-_ALIKE, _UNLIKE = 0.05, 2.5
-"""The flows in two boxes agree to this share of the speed, or differ by so many expected errors."""
-_NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.002
+_ROUGH = 0.01
+"""With a smaller share of the speed in error, the scheme's own error on wide cells would count."""
+_LEAK, _LEAK_IN_ERRORS = 0.55, 10.0
+"""Across the edge of a window on a larger flow, the RMS velocity is about 0.71 of the speed."""
+_NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.005
 _MEMORY, _IMAGE_STEPS = 20, 3
 
 
@@ -58,8 +57,6 @@ class PseudoImageFit:
     """Both at every frame."""
     flow_noise: float
     """The variance of the noise in a pixel, as it was when the flow was last fitted."""
-    _cells: SpectralGrid
-    _image_hat: Tensor
 
     def __init__(
         self,
@@ -78,6 +75,8 @@ class PseudoImageFit:
         self.hypothesis = Hypothesis(spectra, navier_stokes=True, diverges=False, viscosity=0.0)
         self.trajectory = Trajectory.at_rest(1, box.pixels.with_spacing(1e9))
         self.scale, self.loops, self.change, self.converged = 0, 0, 0.0, False
+        self.states, self._cells = self.trajectory.states, box.pixels
+        self._image_hat = box.pixels.to_spectral(box.extend(fill(self.images.nanmean(0))))
         self._frame = box.extend(box.embed(torch.ones_like(images[0])).nan_to_num())
 
     def fit_level(self, scale: int) -> None:
@@ -88,7 +87,7 @@ class PseudoImageFit:
             self._regrid()
             self._calibrate()
             self.loop()
-            enough = max(_TOLERANCE * self.error, _PRECISION * scale**2 * self.speed)
+            enough = max(self.error, _PRECISION * scale**2 * self.speed)
             self.converged = self.change <= enough
             if self.converged:
                 break
@@ -106,12 +105,31 @@ class PseudoImageFit:
         """Return that of the control's frame, at the frame's pixels."""
         return self.box.crop(self.box.restrict(self.trajectory.velocity(self.box.pixels)[0]))
 
-    def surprise(self) -> float:
-        """Return minus the log evidence, but for what does not depend on the box."""
-        occam = complexity(self.hypothesis.spectra, self.exposure, self.trajectory.grid)
-        return (
-            sum(self.analysis.terms.values()) + occam * float(self._frame.mean()) / self.box.copies
-        )
+    def carried(self, field: Tensor) -> Tensor:
+        """Return a field on the cells at every frame, as the flow carries it."""
+        return self._cost().model.rollout(self.trajectory.states[0], field, self.times)[1]
+
+    def stays_inside(self) -> bool:
+        """Whether the flow across the frame's edge is both weak, and no more than its error."""
+        u, v = self.velocity()
+        across = torch.cat([u[:, 0], u[:, -1], v[0], v[-1]]).square().mean().sqrt()
+        return float(across) < min(_LEAK * self.speed, _LEAK_IN_ERRORS * self.error)
+
+    def walled(self) -> "PseudoImageFit":
+        """Return a fit in the closed box, which starts where this one stands."""
+        images, pixels = self.box.crop(self.images), self.box.pixels
+        box = Box.walled(images)
+        fit = PseudoImageFit(images, self.times, box, self.tracer, self.settings, self.report)
+        vorticity_hat = self.trajectory.grid.resample(self.trajectory.states[0, 0], pixels)
+        vorticity = self.box.crop(pixels.to_physical(vorticity_hat * (pixels.k2 > 0)))
+        image = self.box.crop(pixels.to_physical(self._cells.resample(self._image_hat, pixels)))
+        fit._image_hat = box.pixels.to_spectral(box.extend(image))
+        state = box.pixels.to_spectral(box.extend(torch.stack([vorticity, 0 * vorticity]), -1))
+        grid = box.pixels.with_spacing(max(self.trajectory.grid.spacing))
+        fit.trajectory = Trajectory(state[None], box.pixels).on(grid)
+        fit.states, fit.data, fit.loops = fit.trajectory.states, self.data, self.loops
+        fit.hypothesis, fit.exposure = self.hypothesis, self.exposure
+        return fit
 
     def loop(self) -> None:
         """Minimise with the noise as it stands, and learn the flow's spectrum from the result."""
@@ -147,17 +165,12 @@ class PseudoImageFit:
         self.loops += 1
         self.report(self)
 
-    def loop_plainly(self, noise: float | None = None) -> None:
-        """Loop once at full size with no regard for outliers, and with a given noise if any."""
-        self._enter(1)
-        self._calibrate()
-        self.data = replace(self.data, noise=noise or self.data.noise, weight=self.data.seen)
-        self.loop()
-
     @property
     def is_resolved(self) -> bool:
-        """Whether smaller cells would show little more of the motion."""
-        return self.data.share_beyond(self.tracer, _CARRIED / self.scale) < _NEGLIGIBLE_DETAIL
+        """Whether smaller cells would show little more of the motion than the noise hides."""
+        k, shares = self.data.shares_of_motion(self.tracer)
+        finer = float(shares[k > _CARRIED / self.scale].sum())
+        return finer < _NEGLIGIBLE_DETAIL and self.error > _ROUGH * self.speed
 
     def finish(self) -> None:
         """Fit the pseudo-image at full size, with the flow as it is."""
@@ -170,14 +183,9 @@ class PseudoImageFit:
 
     def _enter(self, scale: int) -> None:
         """Move to a level of the pyramid."""
-        cells, noise = self.box.cells(scale), self.data.noise if self.scale else float(scale)
+        cells, noise = self.box.cells(scale), self.data.noise if self.loops else float(scale)
         self.data = Snapshots.of(self.images, self.box.domain(cells))
-        if self.scale:
-            self._image_hat = self._cells.resample(self._image_hat, cells)
-        else:
-            mean = (self.data.images * self.data.seen).sum(0) / self.data.seen.sum(0)
-            self._image_hat = cells.to_spectral(self.box.extend(fill(mean)))
-            self.states = self.trajectory.states
+        self._image_hat = self._cells.resample(self._image_hat, cells)
         self.scale, self._cells = scale, cells
         self._regrid()
         # Until the pseudo-image has the detail of this level, that would be taken for noise.
@@ -231,46 +239,23 @@ def fit_pseudo_image(
     settings: PseudoImageSettings,
     report: Callable[[PseudoImageFit], None],
 ) -> PseudoImageFit:
-    """Fit in both boxes, unless one is given, and go on to full size in the likelier."""
-    side, tracer = min(images.shape[-2:]), tracer_spectrum(images)
+    """Start in the open box, which can hold any flow, and close it if nothing crosses the edge."""
+    side, undecided = min(images.shape[-2:]), settings.box is None
     shown = (~images.isnan()).sum((1, 2)).tolist()
     middle = sum(n * time for n, time in zip(shown, times, strict=True)) / max(sum(shown), 1)
     anchor = min(times, key=lambda time: abs(time - middle))
+    box = Box.open(images, settings.margin or max(_LEAST_MARGIN, side // 10))
+    box = Box.walled(images) if settings.box == "closed" else box
     times = [time - anchor for time in times]
-    boxes = {
-        "open": Box.open(images, settings.margin or max(_LEAST_MARGIN, side // 10)),
-        "closed": Box.walled(images),
-    }
-    fits = [
-        PseudoImageFit(images, times, box, tracer, settings, report)
-        for name, box in boxes.items()
-        if settings.box in (None, name)
-    ]
+    fit = PseudoImageFit(images, times, box, tracer_spectrum(images), settings, report)
     for level in range(max(int(math.log2(side / _COARSEST_SIDE)), 0), -1, -1):
-        if level == 0 and len(fits) == 2 and fits[0].loops:
-            fits = [_likelier(*fits)]
-        for fit in fits:
-            fit.fit_level(2**level)
-        if len(fits) == 2 and side >= _CONTEST_SIDE * 2**level:
-            fits = _contenders(*fits)
-        if len(fits) == 1 and fits[0].is_resolved:
+        fit.fit_level(2**level)
+        if undecided and level <= 1:
+            undecided = False
+            if fit.stays_inside():
+                fit = fit.walled()
+                fit.fit_level(2**level)
+        if level == 1 and fit.is_resolved:
             break
-    fit = _likelier(*fits) if len(fits) == 2 else fits[0]
     fit.finish()
     return fit
-
-
-def _contenders(opened: PseudoImageFit, closed: PseudoImageFit) -> list[PseudoImageFit]:
-    """An open box can hold any flow of the closed one, so their flows show whether walls fit."""
-    apart = float((opened.velocity() - closed.velocity()).square().sum(0).mean().sqrt())
-    if apart <= _ALIKE * opened.speed:
-        return [closed]
-    clearly = apart > max(_UNLIKE * opened.error, _UNLIKE * _ALIKE * opened.speed)
-    return [opened] if clearly else [opened, closed]
-
-
-def _likelier(opened: PseudoImageFit, closed: PseudoImageFit) -> PseudoImageFit:
-    """Only at full size do both see the same cells. They are then given the same noise too."""
-    opened.loop_plainly()
-    closed.loop_plainly(opened.data.noise)
-    return min(opened, closed, key=PseudoImageFit.surprise)
