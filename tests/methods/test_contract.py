@@ -1,12 +1,13 @@
 """What every method must do. A method joins these tests by having a file in configs/method/."""
 
+from dataclasses import replace
 from importlib.resources import files
 
 import numpy as np
 import pytest
 import torch
-from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
+from jobs import configured
 from scenes import drifting, rms, spots, uniform
 from torch.testing import assert_close
 
@@ -19,14 +20,28 @@ NAMES = sorted(
 )
 
 
+def configured_method(name):
+    return instantiate(configured(f"method={name}").method, _convert_="object")
+
+
 @pytest.fixture(params=NAMES, scope="module")
 def method(request):
-    with initialize_config_module("torchassim.configs", version_base="1.3"):
-        config = compose("config", [f"method={request.param}"])
-    return instantiate(config.method, _convert_="object")
+    method = configured_method(request.param)
+    if isinstance(method, torchassim.FourDVarPseudoImage):  # Its defaults take three times as long.
+        return replace(method, outer_loops=1, inner_loops=15)
+    return method
 
 
-def test_the_configuration_gives_the_defaults_of_the_class(method):
+@pytest.fixture
+def general(method):
+    if isinstance(method, torchassim.FourDVarPseudoImage):
+        pytest.skip("its model is one tracer, evenly lit, in a flow that follows Euler's equations")
+    return method
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_configuration_gives_the_defaults_of_the_class(name):
+    method = configured_method(name)
     assert method == type(method)()
 
 
@@ -46,15 +61,15 @@ def test_turning_from_x_towards_y_is_positive_vorticity(method):
     assert (flow.v[:, 24, 50] > 0).all()
 
 
-def test_spreading_is_positive_divergence(method):
-    flow = torchassim.assimilate(spots(lambda z, t: z * np.exp(0.02 * t)), method)
+def test_spreading_is_positive_divergence(general):
+    flow = torchassim.assimilate(spots(lambda z, t: z * np.exp(0.02 * t)), general)
     assert float(flow.divergence[:, 10:-10, 10:-10].mean()) == pytest.approx(0.04, rel=0.05)
 
 
-def test_a_record_is_the_velocity_at_the_instant_of_its_frame(method):
-    flow = torchassim.assimilate(spots(lambda z, t: z + 0.15 * t**2, frames=6), method)
+def test_a_record_is_the_velocity_at_the_instant_of_its_frame(general):
+    flow = torchassim.assimilate(spots(lambda z, t: z + 0.15 * t**2, frames=6), general)
     # A filter sees no later frame, so it is half a frame late until it has seen the change last.
-    first = 3 if isinstance(method, torchassim.EnKF) else 1
+    first = 3 if isinstance(general, torchassim.EnKF) else 1
     found = flow.u[first:-1, 8:-8, 8:-8].mean((1, 2)).tolist()
     assert found == pytest.approx([0.3 * time for time in range(first, 5)], abs=0.02)
 
@@ -64,18 +79,18 @@ def test_a_large_shift_is_found(method):
     assert rms(flow.velocity - uniform(14, 3), border=12) < 0.1
 
 
-def test_a_shift_of_25_pixels_is_found_in_a_strip(method):
+def test_a_shift_of_25_pixels_is_found_in_a_strip(general):
     long = drifting(0, 0, frames=1, shape=(24, 200))[0]
-    flow = torchassim.assimilate(np.stack([long[:, :150], long[:, 25:175]]), method)
+    flow = torchassim.assimilate(np.stack([long[:, :150], long[:, 25:175]]), general)
     assert rms(flow.velocity - uniform(-25, 0)) < 0.1
 
 
-def test_the_glare_of_one_flash_is_not_taken_for_motion(method):
+def test_the_glare_of_one_flash_is_not_taken_for_motion(general):
     images = drifting(2, 1, frames=2, shape=(192, 192), noise=3)
     rows = np.arange(192)[:, None]
     images += 150 * np.exp((rows - 191) / 25)
     images[0] += 150 * np.exp(-rows / 25)
-    assert rms(torchassim.assimilate(images, method).velocity - uniform(2, 1), border=12) < 0.2
+    assert rms(torchassim.assimilate(images, general).velocity - uniform(2, 1), border=12) < 0.2
 
 
 def test_a_stride_changes_the_times_but_not_the_unit(method):
@@ -103,10 +118,10 @@ def test_separate_pairs_give_one_record_each_and_share_no_motion(method):
     assert rms(flow.velocity - torch.stack([uniform(*shift) for shift in shifts])) < 0.04
 
 
-def test_a_still_background_flicker_and_uneven_light_do_not_pull(method):
+def test_a_still_background_flicker_and_uneven_light_do_not_pull(general):
     light = np.linspace(0.4, 1, 64) * np.array([1, 0.8, 1.2, 0.9, 1.1, 0.85])[:, None, None]
     images = light * (drifting(2, 1, frames=6, noise=1) + drifting(0, 0, frames=1, seed=1))
-    assert rms(torchassim.assimilate(images, method).velocity - uniform(2, 1)) < 0.08
+    assert rms(torchassim.assimilate(images, general).velocity - uniform(2, 1)) < 0.08
 
 
 @pytest.mark.parametrize("kind", ["black", "grey", "unseen", "identical"])

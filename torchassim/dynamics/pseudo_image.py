@@ -16,6 +16,8 @@ from torchassim.fields.grid import SpectralGrid
 
 _COURANT = 0.85
 """Under the limit of 1, so that the flow may speed up somewhat while it is fitted."""
+_FASTEST = 32.0
+"""In pixels per step. A fit that runs away must not also take ever longer."""
 _CELL_STEPS_KEPT = 10_000_000
 """A longer rollout keeps only its state at each frame, and works out the rest again."""
 
@@ -34,7 +36,7 @@ class PseudoImageModel:
 
     def suited_to(self, states: Tensor, seen: Tensor) -> "PseudoImageModel":
         """Fix the steps. `seen` (y, x) marks the cells of `grid` in which the image matters."""
-        speed = velocity_of(states, self.grid).abs().amax((0, 1))
+        speed = velocity_of(states, self.grid).abs().amax((0, 1)).clamp_max(_FASTEST)
         least = min(self.cells.spacing) / 2
         everywhere, inside = (max(float(part.max()), least) for part in (speed, speed * seen))
         return replace(self, speed=everywhere, image_speed=inside)

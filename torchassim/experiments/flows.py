@@ -50,7 +50,7 @@ class BoxedEddies:
         box = Box.walled(canvas.pixels.k2.new_empty(canvas.frame))
         self._pixels, self._canvas = box.pixels, canvas
         self._grid = grid = box.pixels.with_spacing(2)
-        length = min(canvas.frame) / 12
+        length = min(canvas.frame) / 8
         white = torch.randn(box.domain(grid).shape, generator=generator, device=grid.device)
         vorticity_hat = grid.to_spectral(box.extend(white, -1)) * grid.resolved
         vorticity_hat = vorticity_hat * grid.k2 * torch.exp(-grid.k2 * length**2 / 2)

@@ -15,8 +15,6 @@ from torchassim.methods.base import Method, Observer
 from torchassim.methods.two_frame import HornSchunck
 from torchassim.methods.variational.four_d_var_pseudo_image import FourDVarPseudoImage
 
-_SMOOTHNESS_IN_NOISE = 8.0
-
 
 @dataclass(frozen=True)
 class HerlinTwin(Comparison):
@@ -41,9 +39,7 @@ class HerlinTwin(Comparison):
             "pseudo-image, clean": given,
             "Horn-Schunck, clean": HornSchunck(),
             "pseudo-image, noisy": InNoise(given, self.noise),
-            "Horn-Schunck, noisy": InNoise(
-                HornSchunck(smoothness=_SMOOTHNESS_IN_NOISE), self.noise
-            ),
+            "Horn-Schunck, noisy": InNoise(HornSchunck(), self.noise),
         }
 
     def remark(self) -> str:

@@ -41,8 +41,8 @@ class VectorNoise:
     """Where the flow sinks into the noise."""
     floor: float
     """The least density that a fit should assume: the model is not good to any number of digits."""
-    is_plane: bool = False
-    """Whether the flow is clearly plane and lasting, so that the noise shows at all scales."""
+    width: float = 0.0
+    """Of the Gaussian window that would spread white noise as far. 0 if that does not show."""
 
 
 class Survey:
@@ -114,9 +114,10 @@ class Survey:
         uneven = float(ratio[sunk:].min().clamp(1, _MOST_UNEVEN)) if sunk < len(ratio) - 3 else 1
         density = float(weaker[band].mean()) * uneven
         persisting = float(correlation[:, band].amin(0).mean().clamp(0, 0.5))
-        return VectorNoise(
-            max(density, least), persisting, min(float(k[sunk]), finest), floor, True
-        )
+        # A ring's share of all waves grows as k², and a window of width w holds 4πw² cells.
+        cells = float(weaker[band].mean() * k.square().sum() / (weaker * k.square()).sum())
+        width, reach = math.sqrt(cells / (4 * math.pi)), min(float(k[sunk]), finest)
+        return VectorNoise(max(density, least), persisting, reach, floor, width)
 
     def _typical_share(self) -> float:
         """Return the share of the finest noise that is everywhere, and not in a few bad patches."""

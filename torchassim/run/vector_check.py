@@ -10,6 +10,7 @@ from torchassim.analysis.residuals import Residuals
 from torchassim.analysis.verdict import Finding, vector_findings
 from torchassim.flow import Flow
 from torchassim.frames import Frames
+from torchassim.io.scene import scene_of
 from torchassim.methods.base import Method
 from torchassim.observations.outliers import stray_vectors
 from torchassim.run.trial import densest, patches, run_quietly
@@ -54,9 +55,18 @@ class VectorCheck:
         )
         flow = run_quietly(trial, method, generator)
         measured, found = given[middle][:, scored], flow.velocity[middle][:, scored]
-        unrelated = math.hypot(_rms(measured), _rms(found))
-        return Residuals(_rms(found - measured), _rms(measured), unrelated)
+        unit = _cells_per_unit(self._frames)
+        left, still, own = (_length(part) / unit for part in (found - measured, measured, found))
+        return Residuals(left, still, math.hypot(still, own))
 
 
-def _rms(vectors: Tensor) -> float:
-    return float(vectors.square().sum(0).mean().sqrt())
+def _cells_per_unit(frames: Frames) -> float:
+    """Return the usual size of the result's unit of velocity, in cells per frame."""
+    units = scene_of(frames).units
+    shape = len(units.regrid.rows.order), len(units.regrid.columns.order)
+    return _length(units.to_pixels(torch.full((2, *shape), 0.5**0.5, device="cpu")))
+
+
+def _length(vectors: Tensor) -> float:
+    """The median, since some of the measured vectors are wrong."""
+    return float(vectors.norm(dim=0).median())

@@ -112,8 +112,8 @@ class PseudoImageFit:
     def stays_inside(self) -> bool:
         """Whether the flow across the frame's edge is both weak, and no more than its error."""
         u, v = self.velocity()
-        across = torch.cat([u[:, 0], u[:, -1], v[0], v[-1]]).square().mean().sqrt()
-        return float(across) < min(_LEAK * self.speed, _LEAK_IN_ERRORS * self.error)
+        sides = torch.stack([side.square().mean() for side in (u[:, 0], u[:, -1], v[0], v[-1])])
+        return float(sides.mean().sqrt()) < min(_LEAK * self.speed, _LEAK_IN_ERRORS * self.error)
 
     def walled(self) -> "PseudoImageFit":
         """Return a fit in the closed box, which starts where this one stands."""

@@ -55,16 +55,16 @@ class TrialForecasts:
             misfits |= {n: self._misfit(_PACE_RATIO**n, 0.0) for n in untried}
         return _PACE_RATIO**best
 
-    def blur(self) -> float:
+    def blur(self, widest: float) -> float:
         """Return the width of the window over which the vectors are means.
 
         A blurred flow obeys the equations less well than the flow itself. So the blur is the one
         that gives the best forecasts when it is undone before them and done again afterwards.
         """
-        blur, least = 0.0, self._misfit(1.0, 0.0)
+        blur, least = 0.0, self._misfit(1.0, 0.0) if widest else 0.0
         for trial in range(2, _BLUR_TRIALS):
             width = trial * _BLUR_STEP / self._wavenumber
-            if not (tried := self._misfit(1.0, width)) < least:
+            if width > widest or not (tried := self._misfit(1.0, width)) < least:
                 break
             blur, least = width, tried
         return blur

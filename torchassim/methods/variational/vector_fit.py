@@ -28,6 +28,8 @@ _FOR_FILAMENTS = 0.65
 """The dynamics recover finer waves than the vectors show, so the grid is this much finer."""
 _ROUGHLY, _NEARLY = 2.5, 1.3
 _ABOVE_NOISE = 6.0
+_BLUR_OVER_NOISE = 2.2
+"""A window blurs the noise too, so it cannot be much wider than the noise shows."""
 
 
 @dataclass(frozen=True)
@@ -149,8 +151,8 @@ def fit_vectors(
     if evolves and better != scale:
         fit = started(better, carried=True)
         trials = fit.trials()
-    blurred = evolves and fit.term.noise.is_plane and settings.blur is None
-    fit.finish(evolves or forced, trials.blur() if blurred else 0.0)
+    widest = _BLUR_OVER_NOISE * fit.term.noise.width * (evolves and settings.blur is None)
+    fit.finish(evolves or forced, trials.blur(widest))
     return fit
 
 
