@@ -64,10 +64,12 @@ hydra:
         torchassim input=frames/ output=result/     your frames; nothing else needs setting
         torchassim input=frames/ method=wenkf       a filter, frame by frame
         torchassim input=frames/ method=pf          follow each vortex, into vortices.csv
+        torchassim input=piv_results/               clean velocity fields, and fill their holes
         torchassim experiment=beyou_turbulence      a paper's comparison, as figures and a table
         torchassim --multirun input=run1,run2 method=4dvar,horn_schunck
 
-        input                a folder, glob or file: images, multi-page TIFF, video, NetCDF, .npy
+        input                a folder, glob or file: images, multi-page TIFF, video, NetCDF, .npy;
+                             or velocities as .flo, NetCDF, or OpenPIV's or PIVlab's text
         output               the result folder; overwrite=true replaces a result in it
         start, stop, stride  which frames, as a Python slice
         pairs                true for double-frame PIV; names that end in A and B say so too

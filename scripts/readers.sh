@@ -15,7 +15,7 @@ fetch_readers() {
 }
 
 install_readers() {
-    pip_ install --quiet "$1"/{pysteps,vtk}-*.whl 'compliance-checker>=6.1' opencv-python-headless
+    pip_ install --quiet "$1"/{pysteps,vtk}-*.whl 'compliance-checker>=6.1' opencv-python-headless openpiv
     # pivpy's reader needs none of its many dependencies that are not here already.
     pip_ install --quiet --no-deps "$1"/pivpy-*.whl
 }

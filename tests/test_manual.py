@@ -59,6 +59,14 @@ def test_the_python_example_finds_the_motion(folder, monkeypatch):
     assert float(names["flow"].u.mean()) == pytest.approx(1, abs=0.01)
 
 
+def test_the_forecast_example_goes_on_from_the_last_frame(folder, monkeypatch):
+    monkeypatch.chdir(folder.parent)
+    names = {}
+    exec(example("forecasts.md", "Forecasts, times between frames, and filled gaps"), names)
+    assert names["ahead"].time.values.tolist() == [4, 5, 6, 7, 8, 9]
+    assert float(names["between"].u.mean()) == pytest.approx(1, abs=0.01)
+
+
 def test_every_key_and_public_name_is_listed():
     text = (DOCS / "usage.md").read_text(encoding="utf-8")
     for name in (*configured(), *torchassim._HOMES):
