@@ -114,6 +114,11 @@ def test_text_as_spreadsheets_save_it(tmp_path, separator, mark, end, encoding):
     assert_array_equal(data.flag[0], marked((4, 4)))
 
 
+def test_a_column_of_labels_is_passed_over(tmp_path):
+    rows = table(X, Y, U, V, separator=",").replace("\n", ",run 3\n")
+    assert_rotation(as_read(save(tmp_path, "x,y,u,v,note\n" + rows)))
+
+
 def test_one_field_is_enough(tmp_path):
     assert_rotation(as_read(save(tmp_path, table(X, Y, U, V), count=1) / "field0.txt"))
 

@@ -23,7 +23,8 @@ _LEAST_FILLED = 0.2
 """Of its grid. Points that fill less of it are scattered."""
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-_HEADING = re.compile(r"([a-z][a-z\d_ ]*?)\s*(?:[\[(]\s*(.*?)\s*[\])])?")
+_HEADING = re.compile(r"[# ]*([a-z][a-z\d_ ]*?)\s*(?:[\[(]\s*(.*?)\s*[\])])?")
+_COLUMNS = {*"xyuv56", "flag", "flags", "mask", "vector type", "typevector"}
 _FACTOR = r"conversion factor {} \(.*?\):\s*(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
 
 
@@ -54,9 +55,8 @@ def holds_vectors(path: Path) -> bool:
 def read_table(path: Path) -> VectorTable:
     lines = _lines(path)
     titles, rows = _rows(lines, path)
-    values = _numbers(rows, path)
-    names, units = _headings(titles, values.shape[1], path)
-    columns = dict(zip(names, values.T, strict=True))
+    names, units = _headings(titles, len(next(iter(rows.values()))), path)
+    columns = _columns(rows, names, path)
     (x, across), (y, down) = (_axis(columns[name], name, path) for name in "xy")
     cells = down * len(x) + across
     if len(np.unique(cells)) < len(cells) or len(cells) < _LEAST_FILLED * len(x) * len(y):
@@ -95,9 +95,11 @@ def _rows(lines: list[str], path: Path) -> tuple[list[list[str]], dict[int, list
     for first, line in enumerate(lines):
         for delimiter in ";\t|, ":
             cells = _split(line, delimiter)
-            if sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) < 2 or len(cells) < 4:
-                continue
-            if all(_NUMBER.fullmatch(cell) or cell.lower() in _ABSENT for cell in cells):
+            numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+            words = len(cells) - numbers - sum(cell.lower() in _ABSENT for cell in cells)
+            # Under headings, a line of numbers may have a label too.
+            labelled = numbers >= 4 and first and _names(_title(lines[first - 1], delimiter))
+            if labelled or (numbers >= 2 and len(cells) >= 4 and not words):
                 rows = {
                     number: _split(text, delimiter)
                     for number, text in enumerate(lines[first:], start=first + 1)
@@ -121,8 +123,9 @@ def _title(line: str, delimiter: str) -> list[str]:
     return re.findall(r'(?:vector )?[^\s"\[(]+(?:\s*[\[(].*?[\])])?', line)
 
 
-def _numbers(rows: dict[int, list[str]], path: Path) -> Array:
-    table, width = [], len(next(iter(rows.values())))
+def _columns(rows: dict[int, list[str]], names: list[str], path: Path) -> dict[str, Array]:
+    table, width = [], len(names)
+    wanted = [place for place, name in enumerate(names) if name in _COLUMNS]
     for line, cells in rows.items():
         if len(cells) != width and (len(cells) < width or any(cells[width:])):
             raise InputError(
@@ -130,10 +133,10 @@ def _numbers(rows: dict[int, list[str]], path: Path) -> Array:
                 "The file may be cut off: export it again."
             )
         try:
-            table.append([float(cell.replace(",", ".")) for cell in cells[:width]])
+            table.append([float(cells[place].replace(",", ".")) for place in wanted])
         except ValueError:
-            table.append([_number(cell, line, path) for cell in cells[:width]])
-    return np.array(table)
+            table.append([_number(cells[place], line, path) for place in wanted])
+    return dict(zip((names[place] for place in wanted), np.array(table).T, strict=True))
 
 
 def _number(cell: str, line: int, path: Path) -> float:
@@ -150,10 +153,8 @@ def _number(cell: str, line: int, path: Path) -> float:
 def _headings(titles: list[list[str]], width: int, path: Path) -> tuple[list[str], dict[str, str]]:
     """Return each column's name, and the units by name. With no heading, x, y, u and v lead."""
     for cells in reversed(titles):
-        parts = [_HEADING.fullmatch(cell) for cell in cells]
-        names = [part[1] if part else "" for part in parts]
-        if set("xyuv") <= set(names):
-            units = {part[1]: part[2] or "" for part in parts if part}
+        if names := _names(cells):
+            units = {part[1]: part[2] or "" for part in map(_HEADING.fullmatch, cells) if part}
             if len(cells) < width - 1 or any(cells[width:]):
                 raise InputError(
                     f"{path} has {len(cells)} headings over {width} columns. If commas are both "
@@ -161,6 +162,12 @@ def _headings(titles: list[list[str]], width: int, path: Path) -> tuple[list[str
                 )
             return [*names, ""][:width], units
     return [*"xyuv", *map(str, range(5, width + 1))], {"x": "", "u": ""}
+
+
+def _names(cells: list[str]) -> list[str]:
+    """Return none unless these cells are headings."""
+    names = [part[1] if part else "" for part in map(_HEADING.fullmatch, cells)]
+    return names if set("xyuv") <= set(names) else []
 
 
 def _axis(values: Array, name: str, path: Path) -> tuple[Array, NDArray[np.intp]]:
