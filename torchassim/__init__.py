@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchassim.analysis.interpolation import interpolate as interpolate
+    from torchassim.dynamics.rollout import rollout as rollout
     from torchassim.errors import InputError as InputError
     from torchassim.flow import Flow as Flow
     from torchassim.frames import Frames as Frames
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     )
     from torchassim.methods.vortices.particle_filter import ParticleFilter as ParticleFilter
     from torchassim.methods.vortices.vortex_fit import VortexFit as VortexFit
+    from torchassim.priors.base import Gaussian as Gaussian
+    from torchassim.priors.learned import LearnedPrior as LearnedPrior
     from torchassim.priors.spectrum import Spectrum as Spectrum
     from torchassim.run.api import assimilate as assimilate
     from torchassim.run.api import track as track
@@ -54,6 +57,9 @@ _HOMES = {
     "track": "run.api",
     "fill_gaps": "run.filling",
     "forecast": "run.forecasting",
+    "Gaussian": "priors.base",
+    "LearnedPrior": "priors.learned",
+    "rollout": "dynamics.rollout",
     "interpolate": "analysis.interpolation",
 }
 __all__ = [name for name in _HOMES if name != "open"]  # A star import must not hide the built-in.

@@ -1,9 +1,10 @@
-"""The `torchassim` command."""
+"""The commands `torchassim` and `torchassim-train`."""
 
 import logging
 import os
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -25,39 +26,60 @@ _FAULTS = (InputError, HydraException, OmegaConfBaseException, OSError)
 
 
 def main() -> None:
-    """Run the command. A fault of the input ends it with one message and status 1."""
-    sys.argv[1:] = quote_paths(sys.argv[1:])
+    _command("config", _run, "interrupted before the result was whole.")
+
+
+def train() -> None:
+    _command("train", _train, "interrupted. The same command goes on with resume=true.")
+
+
+def _command(name: str, run: Callable[[DictConfig, Path], None], interrupted: str) -> None:
+    """A fault of the input ends it with one message and status 1."""
+
+    def task(config: DictConfig) -> None:
+        sweep = HydraConfig.get().mode == RunMode.MULTIRUN
+        try:
+            run(config, _folder(config, sweep))
+        except _FAULTS as error:
+            if sweep:
+                raise  # Hydra runs the other jobs, and then says which one failed.
+            _exit_with(error, name)
+
+    sys.argv[1:] = quote_paths(sys.argv[1:], lists=name == "train")
+    if any("._target_=" in argument for argument in sys.argv[1:]):
+        sys.path.append(os.getcwd())  # The user's module may lie here.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and prints nothing of its own.
     logger = logging.getLogger("torchassim")
     logger.handlers, logger.propagate = [logging.StreamHandler()], False
     logger.setLevel(logging.INFO)
     try:
-        hydra.main(_CONFIGS, "config", version_base="1.3")(_task)()
+        hydra.main(_CONFIGS, name, version_base="1.3")(task)()
     except _FAULTS as error:
-        _exit_with(error)
+        _exit_with(error, name)
     except KeyboardInterrupt:
-        print("torchassim: interrupted before the result was whole.", file=sys.stderr)
+        print(f"torchassim: {interrupted}", file=sys.stderr)
         sys.exit(130)
 
 
-def _task(config: DictConfig) -> None:
-    sweep = HydraConfig.get().mode == RunMode.MULTIRUN
-    try:
-        _run(config, sweep)
-    except _FAULTS as error:
-        if sweep:
-            raise  # Hydra runs the other jobs, and then says which one failed.
-        _exit_with(error)
-
-
-def _run(config: DictConfig, sweep: bool) -> None:
-    runtime = HydraConfig.get()
+def _folder(config: DictConfig, sweep: bool) -> Path:
     require(
         isinstance(config.output, str) and config.output != "", "output", config.output, "a path"
     )
     require_boolean("overwrite", config.overwrite)
+    return Path(HydraConfig.get().runtime.output_dir if sweep else config.output).expanduser()
+
+
+def _train(config: DictConfig, folder: Path) -> None:
+    from torchassim.run.training import PRIOR, train_into
+
+    error = train_into(folder, config)
+    print(f"On the held-out runs, the error is {error:.1%} of the Gaussian prior's.")
+    print(f"Wrote {folder / PRIOR}. Give it as prior.weights, with prior=learned.")
+
+
+def _run(config: DictConfig, folder: Path) -> None:
+    runtime = HydraConfig.get()
     refuse_misspelt(runtime.overrides.task)
-    folder = Path(runtime.runtime.output_dir if sweep else config.output).expanduser()
     layout.refuse_if_taken(folder, config.overwrite)
 
     # The imports are late, so that --help and errors do not wait for libraries they do not need.
@@ -105,11 +127,11 @@ def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
         print(*verdict_lines(metrics["verdict"]), sep="\n")
 
 
-def _exit_with(error: BaseException) -> NoReturn:
-    sys.exit(f"torchassim: error: {_explain(error)}")
+def _exit_with(error: BaseException, config_name: str) -> NoReturn:
+    sys.exit(f"torchassim: error: {_explain(error, config_name)}")
 
 
-def _explain(error: BaseException) -> str:
+def _explain(error: BaseException, config_name: str) -> str:
     """Return the message for an error, without the layers that Hydra wraps around it."""
     cause: BaseException | None = error
     while cause is not None:
@@ -124,5 +146,5 @@ def _explain(error: BaseException) -> str:
         return f"'{error.override}' is not of the form KEY=VALUE, such as input=frames/."
     lines = str(error).strip().splitlines()
     if unknown := re.match(r"Could not override '(.*?)'", lines[0]):
-        return unknown_key(unknown[1], sys.argv[1:])
+        return unknown_key(unknown[1], sys.argv[1:], config_name)
     return " ".join(lines)

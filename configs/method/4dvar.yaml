@@ -7,6 +7,7 @@ background: null
 diffusion: null
 dynamics: null
 viscosity: null
+closure: null
 rotational: &spectrum
   _target_: torchassim.Spectrum
   rms: null

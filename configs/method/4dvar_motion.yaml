@@ -1,6 +1,7 @@
 # The keys are the fields of torchassim.FourDVarMotion. null is chosen from the data.
 _target_: torchassim.FourDVarMotion
 estimator: slk
+estimator_weights: null
 scheme: spectral
 grid_spacing: null
 noise: null
@@ -8,6 +9,7 @@ blur: null
 time_scale: null
 dynamics: null
 viscosity: null
+closure: null
 rotational: &spectrum
   _target_: torchassim.Spectrum
   rms: null

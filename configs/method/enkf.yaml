@@ -14,6 +14,7 @@ background: null
 diffusion: null
 dynamics: null
 viscosity: null
+closure: null
 rotational: &spectrum
   _target_: torchassim.Spectrum
   rms: null
@@ -22,4 +23,5 @@ rotational: &spectrum
 divergent: *spectrum
 rotational_error: *spectrum
 divergent_error: *spectrum
+prior: ${prior}
 margin: null

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.closure import Closure, closure_rate, try_closure
 from torchassim.dynamics.time_stepping import tvd_rk3
 from torchassim.fields.biot_savart import drift_of, velocity_of
 from torchassim.fields.grid import SpectralGrid
@@ -66,8 +67,12 @@ class CentralScheme:
     viscosity: float = 0.0
     max_step: float | None = None
     """In frames. None takes the stable step of the state in hand."""
+    closure: Closure | None = None
 
     def suited_to(self, state: Tensor) -> "CentralScheme":
+        if self.closure is not None:
+            vorticity_hat = state.detach()[..., 0, :, :] * (self.grid.k2 > 0)
+            try_closure(self.closure, self.grid.to_physical(vorticity_hat), max(self.grid.spacing))
         eddies = velocity_of(state.detach(), self.grid) - drift_of(state.detach())
         cell = min(self.grid.spacing)
         rate = float(eddies.abs().sum(-3).max()) / cell + 3 * self.viscosity / cell**2
@@ -85,7 +90,10 @@ class CentralScheme:
 
         def rate(vorticity: Tensor) -> Tensor:
             now = torch.stack([grid.to_spectral(vorticity) * eddying, divergence_hat], dim=-3)
-            return tendency(vorticity, sign * velocity_of(now, grid), viscosity, grid)
+            total = tendency(vorticity, sign * velocity_of(now, grid), viscosity, grid)
+            if self.closure is None:
+                return total
+            return total + sign * closure_rate(self.closure, vorticity, max(grid.spacing))
 
         vorticity = grid.to_physical(vorticity_hat)
         for _ in range(steps):

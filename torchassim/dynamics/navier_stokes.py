@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchassim.dynamics.closure import Closure, closure_rate, try_closure
 from torchassim.dynamics.time_stepping import RK4_STABILITY, integrating_factor_rk4
 from torchassim.fields.biot_savart import biot_savart, drift_of, velocity_of
 from torchassim.fields.grid import SpectralGrid
@@ -28,8 +29,12 @@ class NavierStokes:
     """In pixels² per frame."""
     max_step: float | None = None
     """In frames. None takes the stable step of the state in hand, anew for each frame."""
+    closure: Closure | None = None
 
     def suited_to(self, state: Tensor) -> "NavierStokes":
+        if self.closure is not None:
+            vorticity = self.grid.to_physical(state.detach()[..., 0, :, :] * self._eddies)
+            try_closure(self.closure, vorticity, max(self.grid.spacing))
         eddies = velocity_of(state.detach(), self.grid) - drift_of(state.detach())
         frequency = self.grid.k_max * float(eddies.square().sum(-3).max().sqrt())
         return replace(self, max_step=RK4_STABILITY / max(frequency, RK4_STABILITY))
@@ -57,12 +62,15 @@ class NavierStokes:
         return torch.cat([vorticity_hat, diffused], dim=-3)
 
     def _advection(self, vorticity_hat: Tensor, inflow_hat: Tensor) -> Tensor:
-        """Return -∇·(wξ), where w is the velocity less the drift."""
+        """Return -∇·(wξ), where w is the velocity less the drift, and any closure."""
         fields = self.grid.to_physical(self._u_v_vorticity * vorticity_hat + inflow_hat)
         velocity, vorticity = fields.split([2, 1], dim=-3)
         flux_hat = self.grid.to_spectral(velocity * vorticity)
         along_x, along_y = (self._convergence * flux_hat).split([1, 1], dim=-3)
-        return along_x + along_y
+        if self.closure is None:
+            return along_x + along_y
+        rate = closure_rate(self.closure, vorticity, max(self.grid.spacing))
+        return along_x + along_y + self._eddies * self.grid.to_spectral(rate)
 
     def _decay(self, duration: float) -> Tensor:
         # Undoing diffusion amplifies noise without bound, so going back gains a factor e at most.

@@ -1,8 +1,9 @@
 """Flows with a known velocity, to film with a simulated camera."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torchassim.fields.box import Box
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.random import gaussian_field, matern
+from torchassim.fields.resize import fill
 
 
 class TrueFlow(Protocol):
@@ -22,18 +24,34 @@ class TrueFlow(Protocol):
     def advance(self, duration: float) -> None: ...
 
 
+class Eddies(NamedTuple):
+    """How turbulence starts and ages, at unit speed."""
+
+    length: float = 22.0
+    slope: float = 7.0
+    viscosity: float = 0.04
+    age: float = 60.0
+    drift: Sequence[float] = (0.5, -0.3)
+
+
 class Turbulence:
     """Freely decaying 2D turbulence, carried by a drift, after its vortices have formed."""
 
-    def __init__(self, pixels: SpectralGrid, speed: float, generator: torch.Generator) -> None:
+    def __init__(
+        self,
+        pixels: SpectralGrid,
+        speed: float,
+        generator: torch.Generator,
+        eddies: Eddies | None = None,
+    ) -> None:
         self._pixels, self._grid = pixels, pixels.with_spacing(2)
-        grid = self._grid
-        spectrum = grid.k2 * matern(grid.k2, 22.0, 7.0, grid.area) * grid.resolved
+        grid, (length, slope, viscosity, age, drift) = self._grid, eddies or Eddies()
+        spectrum = grid.k2 * matern(grid.k2, length, slope, grid.area) * grid.resolved
         spectrum = spectrum / (spectrum * grid.multiplicity).sum()
         variance = state_variance(torch.stack([spectrum, 0 * spectrum]), grid)
-        unit = NavierStokes(grid, viscosity=0.04)
-        self._state = speed * unit.advance(gaussian_field(variance, grid, generator), 60.0)
-        self._state[:, 0, 0] = speed * spectrum.new_tensor([0.5, -0.3])
+        unit = NavierStokes(grid, viscosity)
+        self._state = speed * unit.advance(gaussian_field(variance, grid, generator), age)
+        self._state[:, 0, 0] = speed * spectrum.new_tensor(drift)
         self._model = replace(unit, viscosity=speed * unit.viscosity)
 
     def velocity(self) -> Tensor:
@@ -64,6 +82,20 @@ class BoxedEddies:
 
     def advance(self, duration: float) -> None:
         self._state = NavierStokes(self._grid).advance(self._state, duration)
+
+
+class Recorded:
+    """Fields (time, 2, y, x), one for each frame. The first and the last hold beyond them."""
+
+    def __init__(self, fields: Tensor, canvas: Canvas, time: float) -> None:
+        self._fields, self._time = canvas.extend(fill(fields)), time
+
+    def velocity(self) -> Tensor:
+        time = min(max(self._time, 0), len(self._fields) - 1)
+        return self._fields[math.floor(time)].lerp(self._fields[math.ceil(time)], time % 1)
+
+    def advance(self, duration: float) -> None:
+        self._time += duration
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A simulated sequence with its true velocity."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -61,16 +62,25 @@ class Simulation:
             require(getattr(self, key) is not None, f"simulation.{key}", None, "a number")
             require_number(f"simulation.{key}", getattr(self, key), 0)
 
+    @property
+    def stirring(self) -> float:
+        """The time that passes before the first frame."""
+        return _STIRRING / max(self.speed, 0.5) * (self.tracer == "dye" and self.flow != "box")
+
     def run(self, generator: torch.Generator) -> Filmed:
+        return self.film(lambda canvas: self._true_flow(canvas, generator), generator)
+
+    def film(self, make: Callable[[Canvas], flows.TrueFlow], generator: torch.Generator) -> Filmed:
+        """Film the flow that `make` gives for the camera's canvas."""
         view = torch.empty(self.height, self.width, device=generator.device)
         canvas = Canvas.around(view, max(32, max(view.shape) // 4, math.ceil(4 * self.speed)))
         pixels, side = canvas.pixels, min(view.shape)
-        flow = self._true_flow(canvas, generator)
+        flow = make(canvas)
         tracer: Tracer = (Dye if self.tracer == "dye" else Particles)(pixels, generator)
         if isinstance(tracer, Dye) and self.flow == "box":
             tracer.diffusivity = 0.0  # A twin obeys the pseudo-image's model.
-        elif isinstance(tracer, Dye):
-            self._advance(flow, tracer, _STIRRING / max(self.speed, 0.5))
+        if self.stirring:
+            self._advance(flow, tracer, self.stirring)
         pictures, velocities, rows = [], [], []
         for time in range(self.frames):
             rows += flow.rows(time) if isinstance(flow, Vortices) else []

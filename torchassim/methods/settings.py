@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
+from torchassim.dynamics.closure import Closure, require_closure
 from torchassim.errors import require, require_integer, require_number
 from torchassim.fields.grid import SpectralGrid
 from torchassim.observations.brightness import Camera
@@ -26,6 +27,8 @@ class FlowSettings:
     dynamics: str | None = None
     """`navier_stokes` or `persistence`."""
     viscosity: float | None = None
+    closure: Closure | None = None
+    """A term that is added to the rate of change of vorticity, under Navier-Stokes."""
     rotational: Spectrum = field(default_factory=Spectrum)
     """Spectrum of the divergence-free part of the flow."""
     divergent: Spectrum = field(default_factory=Spectrum)
@@ -43,6 +46,7 @@ class FlowSettings:
     def __post_init__(self) -> None:
         require_number("method.grid_spacing", self.grid_spacing, self._LEAST_SPACING)
         require_number("method.viscosity", self.viscosity, 0)
+        require_closure("method.closure", self.closure)
         if self.margin is not None:
             require_integer("method.margin", self.margin, 4)
         known = self.dynamics in (None, *DYNAMICS)

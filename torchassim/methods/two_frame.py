@@ -15,6 +15,7 @@ from torchassim.methods.base import UNKNOWN_STD, Observer, flow_at
 from torchassim.methods.timing import per_pair
 from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.lucas_kanade import stochastic_lucas_kanade
+from torchassim.motion.raft import load_raft, raft
 from torchassim.observations.alignment import both_frames
 from torchassim.observations.contrast import standardise
 
@@ -124,3 +125,22 @@ class StochasticLucasKanade:
             return torch.cat(found, dim=1)
 
         return pairwise_flow(frames, displacements, observer)
+
+
+class Raft:
+    """A network that was trained on rigid scenes, not on fluids. It has no error bars."""
+
+    takes_pairs = True
+
+    def __init__(self, weights: str | None) -> None:
+        self._weights = weights
+        self._network = None if weights is None else self._load()
+
+    def estimate(
+        self, frames: Frames, observer: Observer, generator: torch.Generator
+    ) -> Iterator[Flow]:
+        network = self._network = self._network or self._load()
+        return pairwise_flow(frames, lambda images: raft(images, network), observer)
+
+    def _load(self) -> torch.nn.Module:
+        return load_raft(self._weights, "method.estimator_weights")

@@ -61,7 +61,7 @@ class NormalEquations:
     def join(cls, parts: Sequence["NormalEquations"]) -> "NormalEquations":
         return cls(*(torch.cat([getattr(part, f.name) for part in parts]) for f in fields(cls)))
 
-    def weighted(self, weight: float) -> "NormalEquations":
+    def weighted(self, weight: float | Tensor) -> "NormalEquations":
         scaled = ("gradient", "curvature", "information")
         return replace(self, **{name: weight * getattr(self, name) for name in scaled})
 

@@ -123,13 +123,13 @@ def suited(method: Method, frames: Frames) -> Method:
             f"{frames.name} holds several fields. Add variable=NAME for images, from "
             f"{', '.join(vectors.others)}; or method=4dvar_motion to clean its velocities."
         )
-    if method != FourDVar():
+    if not isinstance(method, FourDVar) or method != FourDVar(prior=method.prior):
         raise InputError(
             f"{frames.name} holds velocity fields, and this method with these settings needs "
             "images. Use method=4dvar_motion (torchassim.FourDVarMotion)."
         )
     log.info("These are velocity fields, so the method is 4dvar_motion.")
-    return FourDVarMotion()
+    return FourDVarMotion(prior=method.prior)
 
 
 def seeded_generator(device: str | torch.device, seed: int) -> torch.Generator:

@@ -11,9 +11,13 @@ from omegaconf import OmegaConf
 from torchassim.errors import InputError, nearest
 
 
-def unknown_key(key: str, overrides: Sequence[str]) -> str:
-    offer = nearest(key, _known_keys(overrides))
-    return f"There is no key '{key}'. {offer}torchassim --help lists the keys."
+def unknown_key(key: str, overrides: Sequence[str], config_name: str = "config") -> str:
+    known, command = _known_keys(overrides), "torchassim"
+    if config_name == "train":
+        known, command = list(_load("train")), "torchassim-train"
+    elif key == "prior.weights":
+        return "prior.weights needs prior=learned."
+    return f"There is no key '{key}'. {nearest(key, known)}{command} --help lists the keys."
 
 
 def refuse_misspelt(overrides: Sequence[str]) -> None:

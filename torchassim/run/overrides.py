@@ -6,19 +6,21 @@ from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-_PATH_KEYS = ("input", "output", "mask", "ignore", "truth", "variable")
+_PATH_KEYS = {"input", "output", "mask", "ignore", "truth", "variable"}
+_PATH_KEYS |= {"prior.weights", "method.estimator_weights", "start_from"}
 
 
-def quote_paths(arguments: Sequence[str]) -> list[str]:
+def quote_paths(arguments: Sequence[str], lists: bool = False) -> list[str]:
     """Quote the values of path keys, so that Hydra takes them as typed.
 
-    Unquoted, it rejects `=`, brackets and accents, and turns 2024_01_02 into a number.
+    Unquoted, it rejects `=`, brackets and accents, and turns 2024_01_02 into a number. With `lists`,
+    `input=[a,b]` is two paths, not a glob.
     """
     sweep = "--multirun" in arguments or "-m" in arguments
-    return [_quote_override(argument, sweep) for argument in arguments]
+    return [_quote_override(argument, sweep, lists) for argument in arguments]
 
 
-def _quote_override(argument: str, sweep: bool) -> str:
+def _quote_override(argument: str, sweep: bool, lists: bool) -> str:
     key, equals, value = argument.partition("=")
     if key.startswith("select."):  # Its keys are not known ahead, so Hydra wants a + before them.
         return f"+{argument}"
@@ -29,6 +31,8 @@ def _quote_override(argument: str, sweep: bool) -> str:
     exists = os.path.exists(value)
     if not exists and (value == "null" or re.fullmatch(r"""(['"]).*\1""", value)):
         return argument
+    if key == "input" and lists and not exists and re.fullmatch(r"\[.+\]", value):
+        return f"input=[{','.join(map(_quote, value[1:-1].split(',')))}]"
     paths = value.split(",") if sweep and not exists and key != "output" else [value]
     return f"{key}={','.join(map(_quote, paths))}"
 

@@ -12,13 +12,17 @@ from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.fields.random import centred_fields
 from torchassim.fields.resize import resize
+from torchassim.fields.rings import isotropic, power_within
 from torchassim.methods.filters import adaptation, inflation, update
+from torchassim.methods.filters.model import Model
 from torchassim.methods.filters.recovery import without_blow_ups
 from torchassim.methods.filters.sensor import Sensor
 from torchassim.methods.filters.settings import FilterSettings
 from torchassim.methods.filters.start import first_members, first_model
+from torchassim.methods.filters.tilting import Tilt, tilted
 from torchassim.methods.filters.trend import Trend
 from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.denoising import apply_denoiser
 from torchassim.methods.variational.statistics import Exposure, resolution
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.measurement import Measurement
@@ -42,12 +46,18 @@ class Cycle:
         self.canvas, self.margin, self._generator = fit.canvas, fit.margin, generator
         self._frame = self.canvas.embed(torch.ones_like(fit.images[0]), margin=0)
         grid = self._grid_for(max(fit.trajectory.grid.spacing), settings)
+        self._tilt = Tilt(settings.prior, apply_denoiser(fit).get("prior_weight", 1.0))
         state = fit.trajectory.on(grid).states[0]
         (self._interval,) = fit.timing.intervals
         self.sensor = Sensor(fit.images, self.canvas, grid, settings, self._interval)
         model = first_model(fit.hypothesis.spectra, state, grid, self.sensor.window, settings)
         measurement = self.sensor.linearise(model, state)
         self.members = first_members(state, model, measurement, settings.members, generator)
+        if (slope := self._slope(model)) is not None:
+            spread = isotropic(power_within(self.sensor.window, self.members - state, grid), grid)
+            # The fit has heard the prior already, so only the differences of the members are left.
+            variance = spread.mean(0) / grid.multiplicity
+            self.members = state + tilted(self.members - state, variance, slope - slope.mean(0))
         self.model = adaptation.fit_flow(model, self.members, self.sensor.window, settings)
         self._trend = Trend(grid)
         self.weighting = update.Weighting(settings.members, exponent=0.0, bearable=0.0)
@@ -56,7 +66,7 @@ class Cycle:
         """Move on by one frame, without seeing anything."""
         span = self._span_to(interval)
         self._advance(self._frame.new_ones(self.model.grid.shape), settings, span)
-        self.members = self.members + self._forcing(settings.members, span)
+        self.members = self.members + self._forcing(span, self._slope(self.model))
         self.members = without_blow_ups(self.members, self.model.grid)
         self._trend = Trend(self.model.grid)
 
@@ -101,8 +111,13 @@ class Cycle:
         span, self._interval = (self._interval + interval) / 2, interval
         return span
 
-    def _forcing(self, members: int, span: float) -> Tensor:
-        return math.sqrt(span) * self.model.forcing(members, self._generator)
+    def _slope(self, model: Model) -> Tensor | None:
+        information = float(self.sensor.data.mean_information())
+        return self._tilt.slope(self.members, model, information, self._generator)
+
+    def _forcing(self, span: float, slope: Tensor | None) -> Tensor:
+        draws = math.sqrt(span) * self.model.forcing(len(self.members), self._generator)
+        return tilted(draws, span * self.model.variances[1], slope)
 
     def _advance(self, unseen: Tensor, settings: FilterSettings, span: float) -> None:
         """The deterministic part of (3.10), for all members as one batch."""
@@ -115,10 +130,10 @@ class Cycle:
 
     def _force(self, measurement: Measurement, settings: FilterSettings, span: float) -> None:
         """Add the forcing, and fit its spectrum to the innovations: the adaptive inflation."""
-        unforced, count = self.members, settings.members
+        unforced, count, slope = self.members, settings.members, self._slope(self.model)
         noise = update.perturbations(measurement, count, self._generator)
         for attempt in range(_ATTEMPTS if settings.inflation else 1):
-            forced = unforced + self._forcing(count, span)
+            forced = unforced + self._forcing(span, slope)
             self.members = without_blow_ups(forced, self.model.grid)
             innovations = update.innovations_of(self.members, measurement) + noise
             self.model, size = adaptation.fit_forcing(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics, Persistence
+from torchassim.dynamics.closure import Closure
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.biot_savart import state_variance
 from torchassim.fields.grid import SpectralGrid
@@ -31,11 +32,13 @@ class Model:
     lead: float = 0.0
     """How much better Navier-Stokes has lately forecast than persistence. Its sign chooses."""
     viscosity: float | None = None
+    closure: Closure | None = None
 
     @property
     def navier_stokes(self) -> NavierStokes:
         usual = _DISSIPATION / self.grid.k_max**2
-        return NavierStokes(self.grid, usual if self.viscosity is None else self.viscosity)
+        viscosity = usual if self.viscosity is None else self.viscosity
+        return NavierStokes(self.grid, viscosity, closure=self.closure)
 
     @property
     def dynamics(self) -> Dynamics:

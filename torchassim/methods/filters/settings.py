@@ -1,10 +1,13 @@
 """What a user may set in the ensemble filters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from torchassim.errors import require, require_between, require_boolean, require_integer
 from torchassim.methods.settings import ModelSettings
+from torchassim.priors.base import Prior
+from torchassim.priors.forms import form_of
+from torchassim.priors.spectral import SpectralPrior
 
 OBSERVATIONS = ("images", "slk")
 FEWEST_MEMBERS = 4
@@ -12,6 +15,7 @@ FEWEST_MEMBERS = 4
 
 @dataclass(frozen=True, kw_only=True)
 class FilterSettings(ModelSettings):
+    prior: Prior = field(default_factory=SpectralPrior)
     members: int = 24
     levels: int = 3
     """Updates for each frame, from coarse to fine. The frames are warped anew for each."""
@@ -37,6 +41,7 @@ class FilterSettings(ModelSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        form_of(self.prior)
         require_integer("method.members", self.members, FEWEST_MEMBERS)
         require_integer("method.levels", self.levels, 1)
         require_between("method.window", self.window, 0.5)

@@ -11,6 +11,7 @@ from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.random import centred_fields
 from torchassim.methods.filters.model import Model
+from torchassim.methods.filters.settings import FilterSettings
 from torchassim.methods.filters.spectral_gain import spectral_increments
 from torchassim.methods.filters.update import perturbations
 from torchassim.methods.settings import ModelSettings
@@ -31,7 +32,7 @@ _LEAST_DIVERGENT = 0.03
 
 
 def fit_pair(
-    images: Tensor, settings: ModelSettings, interval: float, near: Trajectory | None = None
+    images: Tensor, settings: FilterSettings, interval: float, near: Trajectory | None = None
 ) -> WindowFit:
     """Fit the flow and its spectra to two frames, as the default method does.
 
@@ -39,9 +40,8 @@ def fit_pair(
     """
     shared = {field.name: getattr(settings, field.name) for field in fields(ModelSettings)}
     loops = Settings.outer_loops if near is None else CLOSE_LOOPS
-    fit = WindowFit(
-        images, Settings(**shared, outer_loops=loops), lambda _: None, Timing((interval,))
-    )
+    given = Settings(**shared, prior=settings.prior, outer_loops=loops)
+    fit = WindowFit(images, given, lambda _: None, Timing((interval,)))
     fit.refine(fit.start_coarse() if near is None else near)
     return fit
 
@@ -59,7 +59,8 @@ def first_model(
             given.divergent_error, rms * min(share, 1) * (given.divergent.rms != 0)
         ),
     )
-    return Model(grid, spectra, float(given.dynamics == "navier_stokes"), given.viscosity)
+    lead = float(given.dynamics == "navier_stokes")
+    return Model(grid, spectra, lead, given.viscosity, given.closure)
 
 
 def first_members(

@@ -10,18 +10,20 @@ from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics, Persistence
 from torchassim.dynamics.central import CentralScheme
+from torchassim.dynamics.closure import Closure
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.grid import SpectralGrid
 from torchassim.methods.timing import Timing, model_errors
 from torchassim.methods.trajectory import Trajectory
-from torchassim.methods.variational.cost import Control, WeakConstraintCost
+from torchassim.methods.variational.cost import Control, DataTerm, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.continuity import ContinuityTerm
-from torchassim.priors.base import Prior
+from torchassim.priors.base import Energy, Gaussian, Prior
+from torchassim.priors.forms import energy_near
 from torchassim.priors.spectra import Spectra
 
-SCHEMES: dict[str, Callable[[SpectralGrid, float], Dynamics]] = {
+SCHEMES: dict[str, Callable[..., Dynamics]] = {
     "spectral": NavierStokes,
     "central": CentralScheme,
 }
@@ -40,6 +42,9 @@ class Hypothesis:
     viscosity: float
     scheme: str = "spectral"
     """One of `SCHEMES`."""
+    closure: Closure | None = None
+    anchored: bool = False
+    """Whether the prior is on the first state alone."""
 
     @property
     def spectra(self) -> Spectra:
@@ -53,9 +58,8 @@ class Hypothesis:
 
     def dynamics(self, trajectory: Trajectory) -> Dynamics:
         if self.navier_stokes:
-            return SCHEMES[self.scheme](trajectory.grid, self.viscosity).suited_to(
-                trajectory.states
-            )
+            model = SCHEMES[self.scheme](trajectory.grid, self.viscosity, closure=self.closure)
+            return model.suited_to(trajectory.states)
         return Persistence()
 
 
@@ -85,6 +89,20 @@ class Analysis:
         return max(0.0, self.hypothesis.viscosity + float(correction))
 
 
+@dataclass(frozen=True)
+class _OnFirstState:
+    """The paper's background term. Later states may then hold the filaments that eddies draw."""
+
+    prior: Energy
+
+    def energy(self, state: Tensor, fitted: Gaussian) -> Tensor:
+        return len(state) * self.prior.energy(state[:1], fitted)
+
+
+def term_of(data: NormalEquations, grid: SpectralGrid) -> DataTerm:
+    return data if data.reference.shape[1] == 2 else ContinuityTerm(data, grid)
+
+
 def analyse(
     data: NormalEquations,
     hypothesis: Hypothesis,
@@ -97,9 +115,13 @@ def analyse(
     grid = start.grid
     background, model_error = hypothesis.spectra.gaussians(grid)
     dynamics = hypothesis.dynamics(start)
-    term = data if data.reference.shape[1] == 2 else ContinuityTerm(data, grid)
-    cost = WeakConstraintCost(term, prior, background, dynamics, model_error, timing)
-    control = Control(cost, start.states * (background.variance > 0), data.mean_information())
+    first = start.states * (background.variance > 0)
+    energy = energy_near(prior, first[:1] if hypothesis.anchored else first, background)
+    energy = _OnFirstState(energy) if hypothesis.anchored else energy
+    cost = WeakConstraintCost(
+        term_of(data, grid), energy, background, dynamics, model_error, timing
+    )
+    control = Control(cost, first, data.mean_information())
     # Where the images show one direction only, steps that gain little still move the flow far.
     share = _NEGLIGIBLE_SHARE * data.isotropy()
     with threads_for(grid):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchassim.dynamics.base import Dynamics
 from torchassim.fields.biot_savart import state_variance, velocity_of
 from torchassim.methods.timing import Timing, advance_each, model_errors
-from torchassim.priors.base import Gaussian, Prior
+from torchassim.priors.base import Energy, Gaussian
 
 
 class DataTerm(Protocol):
@@ -27,7 +27,7 @@ class WeakConstraintCost:
     """
 
     data: DataTerm
-    prior: Prior
+    prior: Energy
     background: Gaussian
     dynamics: Dynamics
     model_error: Gaussian

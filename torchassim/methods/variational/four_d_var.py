@@ -14,6 +14,7 @@ from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.settings import as_settings
 from torchassim.methods.timing import Timing
 from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
+from torchassim.methods.variational.denoising import apply_denoiser
 from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import Settings
@@ -60,7 +61,8 @@ class FourDVar(Settings):
                         "so most of the motion may be missed.",
                         *times,
                     )
-                chosen.append({"frames": list(times), **_chosen_settings(fit, contrast)})
+                found = _chosen_settings(fit, contrast) | apply_denoiser(fit)
+                chosen.append({"frames": list(times), **found})
                 bars = [error_bars_of(fit)] if self.error_bars else []
                 return torch.cat([records_of(fit), *bars], dim=1)
 

@@ -1,7 +1,8 @@
 """Papadakis and Mémin's weak-constraint 4D-Var, fitted to measured velocities."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
@@ -14,7 +15,8 @@ from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, flow_at
 from torchassim.methods.settings import flow_settings
 from torchassim.methods.timing import Instants, Timing
-from torchassim.methods.two_frame import HornSchunck, StochasticLucasKanade
+from torchassim.methods.two_frame import HornSchunck, Raft, StochasticLucasKanade
+from torchassim.methods.variational.denoising import apply_denoiser
 from torchassim.methods.variational.error_bars import error_bars
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import MotionSettings
@@ -23,11 +25,13 @@ from torchassim.methods.variational.windows import cross_fade, windows_of
 from torchassim.methods.vortices.vortex_fit import VortexFit
 from torchassim.priors.spectra import Spectra
 
-ESTIMATORS: dict[str, Method] = {
-    "slk": StochasticLucasKanade(),
-    "horn_schunck": HornSchunck(),
-    "vortex_fit": VortexFit(),
+ESTIMATORS: dict[str, Callable[[Any], Method]] = {
+    "slk": lambda _: StochasticLucasKanade(),
+    "horn_schunck": lambda _: HornSchunck(),
+    "vortex_fit": lambda _: VortexFit(),
+    "raft": Raft,
 }
+"""Each is made from `estimator_weights`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,16 +43,21 @@ class FourDVarMotion(MotionSettings):
 
     estimator: str | Method = "slk"
     """What measures the velocities if the input is images: one of `ESTIMATORS`, or a method."""
+    estimator_weights: str | None = None
+    """For `raft`: a file of torchvision's raft_large or raft_small. None fetches its own."""
+    _estimator: Method = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         given = self.estimator
         known = given in ESTIMATORS if isinstance(given, str) else hasattr(given, "estimate")
         require(known, "method.estimator", given, f"{', '.join(ESTIMATORS)} or a method")
-
-    @property
-    def _estimator(self) -> Method:
-        return ESTIMATORS[self.estimator] if isinstance(self.estimator, str) else self.estimator
+        weights = self.estimator_weights
+        usable = weights is None or (given == "raft" and isinstance(weights, str | os.PathLike))
+        require(usable, "method.estimator_weights", weights, "a path, with method.estimator=raft")
+        # It is made here, so that a bad file is refused before anything is written.
+        made = ESTIMATORS[given](weights) if isinstance(given, str) else given
+        object.__setattr__(self, "_estimator", made)
 
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
@@ -68,7 +77,8 @@ class FourDVarMotion(MotionSettings):
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_vectors(velocity.clone(), variance, settings, report, timing)
-                chosen.append({"frames": [part.times[0], part.times[-1]], **_chosen_settings(fit)})
+                found = _chosen_settings(fit) | apply_denoiser(fit)
+                chosen.append({"frames": [part.times[0], part.times[-1]], **found})
                 bars = [error_bars(fit) / fit.time_scale] if self.error_bars else []
                 return torch.cat([_records(fit), *bars], dim=1)
 

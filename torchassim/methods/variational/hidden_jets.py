@@ -13,11 +13,10 @@ from torch import Tensor
 from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
-from torchassim.methods.variational.analysis import Analysis, threads_for
+from torchassim.methods.variational.analysis import Analysis, term_of, threads_for
 from torchassim.methods.variational.cost import Control, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.observations.brightness import NormalEquations
-from torchassim.observations.continuity import ContinuityTerm
 from torchassim.priors.spectral import SpectralPrior
 
 _STEPS = 30
@@ -59,7 +58,7 @@ def lost_part(analysis: Analysis, data: NormalEquations, change: Tensor) -> Tens
     trajectory, timing = analysis.trajectory, analysis.timing
     states, grid = trajectory.states, trajectory.grid
     background, model_error = analysis.hypothesis.spectra.gaussians(grid)
-    term = data if data.reference.shape[1] == 2 else ContinuityTerm(data, grid)
+    term = term_of(data, grid)
     dynamics = analysis.hypothesis.dynamics(trajectory)
     cost = WeakConstraintCost(term, SpectralPrior(), background, dynamics, model_error, timing)
     control = Control(cost, states, data.mean_information())

@@ -70,6 +70,7 @@ class OuterLoop:
             navier_stokes=settings.dynamics == "navier_stokes",
             diverges=settings.divergent.rms != 0,
             viscosity=settings.viscosity or 0.0,
+            closure=settings.closure,
         )
         self.trajectory = Trajectory.at_rest(len(timing.intervals), canvas.pixels.with_spacing(1e9))
         self.converged, self.loops = False, 0
@@ -97,6 +98,13 @@ class OuterLoop:
         if self.settings.grid_spacing is not None or not worthwhile:
             return False
         return self._regrid(max(wanted, now / 1.5))
+
+    def look_closer(self, factor: float) -> None:
+        """Loop once more on a finer grid, for waves that are too faint to serve a linear fit."""
+        now = max(self.trajectory.grid.spacing)
+        spacing = max(now / factor, self._finest_spacing())
+        if self.settings.grid_spacing is None and spacing < now / 1.15 and self._regrid(spacing):
+            self._outer_loop(contest=False)
 
     def _finest_spacing(self) -> float:
         return _FINEST_SPACING[self.hypothesis.navier_stokes]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchassim.dynamics.pseudo_image import PseudoImageModel
 from torchassim.fields.biot_savart import state_variance
 from torchassim.observations.snapshots import Snapshots
-from torchassim.priors.base import Gaussian, Prior
+from torchassim.priors.base import Energy, Gaussian
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class StrongConstraintCost:
     model: PseudoImageModel
     times: Sequence[float]
     data: Snapshots
-    prior: Prior
+    prior: Energy
     background: Gaussian
     image_background: Gaussian
 

@@ -21,6 +21,7 @@ from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.statistics import Exposure, resolution
 from torchassim.observations.snapshots import Snapshots, tracer_spectrum
 from torchassim.priors.base import Gaussian
+from torchassim.priors.forms import energy_near
 from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectrum import Spectrum, first_guess
 
@@ -227,10 +228,10 @@ class PseudoImageFit:
         seen = resize(self.box.extend(self.data.seen.amax(0)), grid.shape) > 0.25
         model = PseudoImageModel(self.box, grid, cells).suited_to(self.states, seen)
         image = Gaussian(cells, self.tracer.on(cells)[None] / cells.area)
-        prior = self.settings.prior
-        return StrongConstraintCost(
-            model, self.times, self.data, prior, Gaussian(grid, variance), image
-        )
+        background = Gaussian(grid, variance)
+        start = self.trajectory.states * (variance > 0)
+        energy = energy_near(self.settings.prior, start, background)
+        return StrongConstraintCost(model, self.times, self.data, energy, background, image)
 
 
 def fit_pseudo_image(

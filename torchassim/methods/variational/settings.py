@@ -8,6 +8,7 @@ from torchassim.methods.settings import FlowSettings, ModelSettings
 from torchassim.methods.variational.analysis import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.priors.base import Prior
+from torchassim.priors.forms import form_of
 from torchassim.priors.spectral import SpectralPrior
 from torchassim.priors.spectrum import Spectrum
 
@@ -35,8 +36,7 @@ class Loops:
         require_integer("method.window", self.window, 2)
         limit = f"at most half of method.window, {self.window}"
         require(2 * self.overlap <= self.window, "method.overlap", self.overlap, limit)
-        has_energy = callable(getattr(self.prior, "energy", None))
-        require(has_energy, "prior", self.prior, "an object with a method energy(state, fitted)")
+        form_of(self.prior)
 
 
 @dataclass(frozen=True, kw_only=True)

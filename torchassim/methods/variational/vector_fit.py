@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +20,6 @@ from torchassim.methods.variational.trial_forecasts import TrialForecasts
 from torchassim.methods.vector_term import Measured, VectorTerm
 from torchassim.observations.outliers import stray_vectors
 from torchassim.observations.vector_survey import Survey
-from torchassim.priors.base import Gaussian, Prior
 
 _LEAST_MARGIN = 12
 _SPACINGS = (2 / 3, 3.0)
@@ -30,16 +30,6 @@ _ROUGHLY, _NEARLY = 2.5, 1.3
 _ABOVE_NOISE = 6.0
 _BLUR_OVER_NOISE = 2.2
 """A window blurs the noise too, so it cannot be much wider than the noise shows."""
-
-
-@dataclass(frozen=True)
-class _OnFirstState:
-    """The paper's background term. Later states may then hold the filaments that eddies draw."""
-
-    prior: Prior
-
-    def energy(self, state: Tensor, fitted: Gaussian) -> Tensor:
-        return len(state) * self.prior.energy(state[:1], fitted)
 
 
 class VectorFit(OuterLoop):
@@ -88,9 +78,9 @@ class VectorFit(OuterLoop):
         given = self.settings
         self.term.blur = blur if given.blur is None else given.blur
         if navier_stokes:
-            prior = _OnFirstState(given.prior) if self.timing.spans else given.prior
-            self.settings = replace(given, dynamics="navier_stokes", prior=prior)
-            self.hypothesis = replace(self.hypothesis, navier_stokes=True, scheme=given.scheme)
+            self.settings = replace(given, dynamics="navier_stokes")
+            model: dict[str, Any] = {"scheme": given.scheme, "anchored": bool(self.timing.spans)}
+            self.hypothesis = replace(self.hypothesis, navier_stokes=True, **model)
         self._settle()
 
     def detail(self) -> Tensor:
