@@ -9,9 +9,9 @@ output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
 overwrite: false
 resume: false
 start_from: null
-runs: 600
+runs: 450
 side: 176
-validation: 0.1
+validation: 0.06
 steps: 10000
 batch: 16
 learning_rate: 0.003

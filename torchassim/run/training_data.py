@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from torchassim.errors import InputError
@@ -22,7 +21,7 @@ from torchassim.weights import load_weights, save_weights
 
 @dataclass(frozen=True)
 class Runs:
-    """Films, by number. The first `held_out` are for validation, and share no flow with the rest."""
+    """Films, by number. The first `held_out` validate, and share no flow with the rest."""
 
     count: int
     held_out: int
@@ -36,8 +35,7 @@ class Runs:
         return _split(self.inputs, self.variable, self.held_out / self.count)
 
     def examples(self, number: int) -> list[Example]:
-        seed = np.random.SeedSequence([self.seed, number]).generate_state(1)[0]
-        generator = torch.Generator().manual_seed(int(seed))
+        generator = torch.Generator().manual_seed((self.seed * self.count + number) % 2**64)
         if not self.inputs:
             return examples_of(*films.simulated(self.side, generator), generator)
         flows = self.flows()[number < self.held_out]
