@@ -78,7 +78,7 @@ def twins() -> Rows:
     """The twin of experiment=herlin_twin, from several seeds, and in a window on a larger box."""
     yield "twin", "noise", "best peer", "4dvar", "4dvar_pseudo_image", "box", "within 2 std", "time"
     for seed, margin in ((0, 0), (1, 0), (2, 0), (3, 32)):
-        generator, side = torch.Generator().manual_seed(seed), 128 + 2 * margin
+        generator, side = torch.Generator().manual_seed(seed), 160 + 2 * margin
         filmed = Simulation("box", "dye", side, side, 5, speed=3, noise=0).run(generator)
         view = (..., *[slice(margin, side - margin)] * 2)
         clean, truth = filmed.images[view], filmed.velocity[view]
