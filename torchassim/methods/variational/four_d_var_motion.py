@@ -24,10 +24,12 @@ from torchassim.methods.vortices.vortex_fit import VortexFit
 from torchassim.priors.spectra import Spectra
 
 ESTIMATORS: dict[str, Method] = {
-    "slk": StochasticLucasKanade(),
+    "slk": StochasticLucasKanade(window=3, window_ratio=0.5),  # Half the time, for a wider blur.
     "horn_schunck": HornSchunck(),
     "vortex_fit": VortexFit(),
 }
+_FOR_IMAGES = 4.0
+"""The grid spacing. A window of several pixels measures little that is finer."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +64,7 @@ class FourDVarMotion(MotionSettings):
                 velocity, variance = self._measure(part, generator)
                 timing = Timing(part.intervals(), linked=not frames.paired)
                 settings = replace(self, time_scale=self.time_scale or 1.0)
+                settings = replace(settings, grid_spacing=self.grid_spacing or _FOR_IMAGES)
             else:
                 velocity, timing = part.load_vectors(), Instants.apart(part.intervals())
             report = reporter(observer, frames, windows, window)

@@ -30,6 +30,8 @@ _ROUGHLY, _NEARLY = 2.5, 1.3
 _ABOVE_NOISE = 6.0
 _BLUR_OVER_NOISE = 2.2
 """A window blurs the noise too, so it cannot be much wider than the noise shows."""
+_BLUR_OVER_SIDE = 0.04
+"""Forecasts of longer waves depend too much on what lies outside the frame to tell a blur."""
 
 
 @dataclass(frozen=True)
@@ -151,8 +153,8 @@ def fit_vectors(
     if evolves and better != scale:
         fit = started(better, carried=True)
         trials = fit.trials()
-    widest = _BLUR_OVER_NOISE * fit.term.noise.width * (evolves and settings.blur is None)
-    fit.finish(evolves or forced, trials.blur(widest))
+    widest = min(_BLUR_OVER_NOISE * fit.term.noise.width, _BLUR_OVER_SIDE * min(fit.canvas.frame))
+    fit.finish(evolves or forced, trials.blur(widest * (evolves and settings.blur is None)))
     return fit
 
 
