@@ -13,8 +13,8 @@ _PATH_KEYS |= {"prior.weights", "method.estimator_weights", "start_from"}
 def quote_paths(arguments: Sequence[str], lists: bool = False) -> list[str]:
     """Quote the values of path keys, so that Hydra takes them as typed.
 
-    Unquoted, it rejects `=`, brackets and accents, and turns 2024_01_02 into a number. With `lists`,
-    `input=[a,b]` is two paths, not a glob.
+    Unquoted, it rejects `=`, brackets and accents, and turns 2024_01_02 into a number.
+    With `lists`, `input=[a,b]` is two paths, not a glob.
     """
     sweep = "--multirun" in arguments or "-m" in arguments
     return [_quote_override(argument, sweep, lists) for argument in arguments]

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _HOPELESS_NOISE = 1.5
 """In units of the images' contrast."""
+_BORNE_OUT = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,10 @@ class FourDVar(Settings):
                         "so most of the motion may be missed.",
                         *times,
                     )
-                found = _chosen_settings(fit, contrast) | apply_denoiser(fit)
+                found: dict[str, Any] = apply_denoiser(fit)
+                if found.get("prior_weight", 0) >= _BORNE_OUT:
+                    _evolve_lone_pair(fit)
+                found |= _chosen_settings(fit, contrast)
                 chosen.append({"frames": list(times), **found})
                 bars = [error_bars_of(fit)] if self.error_bars else []
                 return torch.cat([records_of(fit), *bars], dim=1)
@@ -81,6 +85,22 @@ def fit_window(
     fit = WindowFit(images, settings, report, timing, level)
     fit.refine(fit.start_coarse())
     return refit_if_tracer_changes(fit)
+
+
+def _evolve_lone_pair(fit: WindowFit) -> None:
+    """Take the flow from the middle of a lone pair to its two frames by Navier-Stokes.
+
+    One pair cannot test the dynamics. But a plane flow with no obstacle, which a prior of such
+    flows has explained, is likely to evolve as they do.
+    """
+    hypothesis, free = fit.analysis.hypothesis, not fit.images.isnan().any()
+    if (
+        len(fit.trajectory) == 1
+        and fit.settings.dynamics is None
+        and free
+        and not hypothesis.diverges
+    ):
+        fit.analysis = replace(fit.analysis, hypothesis=replace(hypothesis, navier_stokes=True))
 
 
 def _chosen_settings(fit: WindowFit, contrast: float) -> dict[str, Any]:

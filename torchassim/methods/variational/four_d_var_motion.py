@@ -26,12 +26,14 @@ from torchassim.methods.vortices.vortex_fit import VortexFit
 from torchassim.priors.spectra import Spectra
 
 ESTIMATORS: dict[str, Callable[[Any], Method]] = {
-    "slk": lambda _: StochasticLucasKanade(),
+    "slk": lambda _: StochasticLucasKanade(window=3, window_ratio=0.5),  # Wider, in half the time.
     "horn_schunck": lambda _: HornSchunck(),
     "vortex_fit": lambda _: VortexFit(),
     "raft": Raft,
 }
 """Each is made from `estimator_weights`."""
+_FOR_IMAGES = 4.0
+"""The grid spacing. A window of several pixels measures little that is finer."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,13 +73,14 @@ class FourDVarMotion(MotionSettings):
                 velocity, variance = self._measure(part, generator)
                 timing = Timing(part.intervals(), linked=not frames.paired)
                 settings = replace(self, time_scale=self.time_scale or 1.0)
+                settings = replace(settings, grid_spacing=self.grid_spacing or _FOR_IMAGES)
             else:
                 velocity, timing = part.load_vectors(), Instants.apart(part.intervals())
             report = reporter(observer, frames, windows, window)
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_vectors(velocity.clone(), variance, settings, report, timing)
-                found = _chosen_settings(fit) | apply_denoiser(fit)
+                found = apply_denoiser(fit) | _chosen_settings(fit)
                 chosen.append({"frames": [part.times[0], part.times[-1]], **found})
                 bars = [error_bars(fit) / fit.time_scale] if self.error_bars else []
                 return torch.cat([_records(fit), *bars], dim=1)

@@ -15,6 +15,7 @@ from torchassim.frames import Frames
 from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.variational.fit_results import progress_of
 from torchassim.methods.variational.pseudo_image_bars import pseudo_image_bars
+from torchassim.methods.variational.pseudo_image_denoising import apply_denoiser
 from torchassim.methods.variational.pseudo_image_fit import PseudoImageFit, fit_pseudo_image
 from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.windows import cross_fade, windows_of
@@ -41,8 +42,11 @@ class FourDVarPseudoImage(PseudoImageSettings):
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_pseudo_image(images.clone(), times, settings, report)
+                weight = apply_denoiser(fit)
+                fit.finish()
                 bars = [pseudo_image_bars(fit)] if self.error_bars else []
-            chosen.append({"frames": [part.times[0], part.times[-1]], **_chosen(fit, contrast)})
+            found = _chosen(fit, contrast) | weight
+            chosen.append({"frames": [part.times[0], part.times[-1]], **found})
             kinematics = torch.stack([_kinematics(fit, state) for state in fit.states])
             return torch.cat([kinematics, _image(fit, loaded, contrast)[:, None], *bars], dim=1)
 

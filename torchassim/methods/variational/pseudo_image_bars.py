@@ -15,7 +15,7 @@ def pseudo_image_bars(fit: PseudoImageFit) -> Tensor:
     """Return the deviations (time, 2, y, x) of u and v in the frame."""
     box = fit.box
     tracer = box.extend(fit.pseudo[fit.times.index(0)], -1)
-    variance = posterior_variance(fit.analysis, _steady_flow(fit), box.pixels, tracer[None])
+    variance = posterior_variance(fit.analysis, steady_flow(fit), box.pixels, tracer[None])
     here = box.restrict(deviation(variance[0], box.pixels))
     # Errors travel with the fluid, so those of the unseen margin come in with it.
     carried = torch.stack([fit.carried(part) for part in here], dim=1)
@@ -26,7 +26,7 @@ def pseudo_image_bars(fit: PseudoImageFit) -> Tensor:
     return torch.hypot(box.crop(carried.maximum(here)), amiss)
 
 
-def _steady_flow(fit: PseudoImageFit) -> NormalEquations:
+def steady_flow(fit: PseudoImageFit) -> NormalEquations:
     """Return what the frames tell of a velocity that lasts through them all.
 
     An error δ moves the pseudo-image by t δ·∇I. The mean of that over time is lost, since the
@@ -36,7 +36,7 @@ def _steady_flow(fit: PseudoImageFit) -> NormalEquations:
     times = weight.new_tensor(fit.times)[:, None, None]
     middle = (weight * times).sum(0) / weight.sum(0).clamp_min(1e-6)
     lever = weight * (times - middle).square() / fit.flow_noise
-    along_y, along_x = torch.gradient(fit.pseudo, dim=(1, 2))
+    along_y, along_x = torch.gradient(fit.pseudo, spacing=fit.data.grid.spacing, dim=(1, 2))
     entries = ((along_x * along_x, 1), (along_x * along_y, -1), (along_y * along_y, 1))
     per_pixel = torch.stack([box.extend((lever * entry).sum(0), sign) for entry, sign in entries])
     per_area = resize(per_pixel, grid.shape)[None]

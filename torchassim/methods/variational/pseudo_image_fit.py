@@ -110,6 +110,10 @@ class PseudoImageFit:
         """Return a field on the cells at every frame, as the flow carries it."""
         return self._cost().model.rollout(self.trajectory.states[0], field, self.times)[1]
 
+    def images_under(self, states: Tensor) -> Tensor:
+        """Return the pseudo-image at every frame, if the control's flow were this one."""
+        return self._cost().rollout(states[0], self._image_hat)[1]
+
     def stays_inside(self) -> bool:
         """Whether the flow across the frame's edge is both weak, and no more than its error."""
         u, v = self.velocity()
@@ -216,8 +220,8 @@ class PseudoImageFit:
         self.states = self.trajectory.grid.resample(self.states, grid)
         self.trajectory = self.trajectory.on(grid)
 
-    def _cost(self) -> StrongConstraintCost:
-        grid, cells, modes = self.trajectory.grid, self._cells, self.settings.modes
+    def background(self) -> Gaussian:
+        grid, modes = self.trajectory.grid, self.settings.modes
         variance = self.hypothesis.spectra.gaussians(grid)[0].variance
         if self.box.closed:  # There is no drift, and sines along one axis alone are no modes.
             variance = variance * (grid.k != 0).all(0)
@@ -225,11 +229,14 @@ class PseudoImageFit:
             sides = self.box.crop(self.images).shape[:-3:-1]
             for k, side in zip(grid.k, sides, strict=True):
                 variance = variance * (k.abs() * side < (modes + 0.5) * math.pi)
+        return Gaussian(grid, variance)
+
+    def _cost(self) -> StrongConstraintCost:
+        grid, cells, background = self.trajectory.grid, self._cells, self.background()
         seen = resize(self.box.extend(self.data.seen.amax(0)), grid.shape) > 0.25
         model = PseudoImageModel(self.box, grid, cells).suited_to(self.states, seen)
         image = Gaussian(cells, self.tracer.on(cells)[None] / cells.area)
-        background = Gaussian(grid, variance)
-        start = self.trajectory.states * (variance > 0)
+        start = self.trajectory.states * (background.variance > 0)
         energy = energy_near(self.settings.prior, start, background)
         return StrongConstraintCost(model, self.times, self.data, energy, background, image)
 
@@ -258,5 +265,4 @@ def fit_pseudo_image(
                 fit.fit_level(2**level)
         if level == 1 and fit.is_resolved:
             break
-    fit.finish()
     return fit
