@@ -48,7 +48,9 @@ METHODS = {
 
 def rows(names: list[str], method: Any, prior: torch.nn.Module) -> Iterator[tuple[Any, ...]]:
     yield "case", "spectral", "learned", "ratio", "weight", "time, spectral = 1"
-    torchassim.assimilate(torch.rand(2, 32, 32), replace(method, prior=prior))  # To warm up.
+    torchassim.assimilate(
+        cases.simulated(frames=2).images, replace(method, prior=prior)
+    )  # To warm up.
     for name in names:
         case = CASES[name]()
         (old, usual), (new, seconds) = (

@@ -46,19 +46,26 @@ def correction(prior: Any, noisy: Tensor, noise: float, fitted: Gaussian) -> Ten
     return state_of(missed, fitted.grid) * has_part
 
 
-def pull(
-    prior: Prior, states: Tensor, noise: float, fitted: Gaussian, generator: torch.Generator
+def shift_of_draws(
+    prior: Prior,
+    states: Tensor,
+    variance: Tensor,
+    noise: float,
+    fitted: Gaussian,
+    generator: torch.Generator,
 ) -> Tensor:
-    """Return the slope of log(prior / Gaussian). Times a variance of the states, it is a state.
+    """Return how draws of this variance about some states shift, when weighted by prior / Gaussian.
 
-    A denoiser gives that of the densities blurred by `noise`, by Tweedie's formula.
+    To first order, that is the variance times the slope of the log of the ratio: one step of
+    Langevin's equation. A denoiser gives the slope after a blur by `noise`, by Tweedie's formula.
     """
-    velocity = fitted.velocity(states)
     if form_of(prior) == "denoise":
+        velocity = fitted.velocity(states)
         white = torch.randn(velocity.shape, generator=generator, device=velocity.device)
-        return correction(prior, velocity + noise * white, noise, fitted) / fitted.white(noise)
+        missed = correction(prior, velocity + noise * white, noise, fitted)
+        return missed * variance / (variance + fitted.white(noise))
     slope = state_of(_score(prior, states, fitted), fitted.grid) / fitted.white(1.0)
-    return (slope + fitted.precision * states) * (fitted.variance > 0)
+    return variance * (slope + fitted.precision * states)
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ FORMAT_VERSION = 1
 """Of prior.pt. Any change to `Network` or to its inputs needs a new number, beside the old code."""
 KIND = "torchassim prior"
 SHIPPED = Path(__file__).with_name("turbulence.pt")
-_VIEWS = (0, 7, 1, 6, 2, 5, 3, 4)
-"""The mirror images that answers are averaged over. The more states, the fewer are used."""
+_MIRROR, _FEW = 7, 16
+"""For so few states, the answer is averaged with that for a mirror image."""
 _CELLS_AT_ONCE = 2**18
 
 
@@ -41,12 +41,13 @@ class LearnedPrior(nn.Module):
 
     def denoise(self, noisy: Tensor, noise: float, fitted: Gaussian) -> Tensor:
         features, unit = inputs_of(noisy, noise, fitted)
-        views = _VIEWS[: max(1, 2 * len(_VIEWS) // len(noisy))]
+        views = (0, _MIRROR) if len(noisy) <= _FEW else (0,)
+        parts = features.float().split(max(1, _CELLS_AT_ONCE // features[0, 0].numel()))
         missed = [
-            sum(turned_velocity(self.network(turned(part, v)), v, back=True) for v in views)
-            for part in features.float().split(max(1, _CELLS_AT_ONCE // features[0, 0].numel()))
+            torch.cat([turned_velocity(self.network(turned(p, v)), v, back=True) for p in parts])
+            for v in views
         ]
-        return fitted.denoise(noisy, noise) + unit / len(views) * torch.cat(missed)  # type: ignore[arg-type]
+        return fitted.denoise(noisy, noise) + unit * torch.stack(missed).mean(0)
 
 
 def save_prior(network: Network, path: Path, training: Mapping[str, Any]) -> None:

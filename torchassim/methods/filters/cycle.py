@@ -14,12 +14,11 @@ from torchassim.fields.random import centred_fields
 from torchassim.fields.resize import resize
 from torchassim.fields.rings import isotropic, power_within
 from torchassim.methods.filters import adaptation, inflation, update
-from torchassim.methods.filters.model import Model
 from torchassim.methods.filters.recovery import without_blow_ups
 from torchassim.methods.filters.sensor import Sensor
 from torchassim.methods.filters.settings import FilterSettings
 from torchassim.methods.filters.start import first_members, first_model
-from torchassim.methods.filters.tilting import Tilt, tilted
+from torchassim.methods.filters.tilting import Tilt
 from torchassim.methods.filters.trend import Trend
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.denoising import apply_denoiser
@@ -46,18 +45,19 @@ class Cycle:
         self.canvas, self.margin, self._generator = fit.canvas, fit.margin, generator
         self._frame = self.canvas.embed(torch.ones_like(fit.images[0]), margin=0)
         grid = self._grid_for(max(fit.trajectory.grid.spacing), settings)
-        self._tilt = Tilt(settings.prior, apply_denoiser(fit).get("prior_weight", 1.0))
+        self.weighed = apply_denoiser(fit)
+        self._tilt = Tilt(settings.prior, self.weighed.get("prior_weight", 1.0), generator)
         state = fit.trajectory.on(grid).states[0]
         (self._interval,) = fit.timing.intervals
         self.sensor = Sensor(fit.images, self.canvas, grid, settings, self._interval)
         model = first_model(fit.hypothesis.spectra, state, grid, self.sensor.window, settings)
         measurement = self.sensor.linearise(model, state)
         self.members = first_members(state, model, measurement, settings.members, generator)
-        if (slope := self._slope(model)) is not None:
-            spread = isotropic(power_within(self.sensor.window, self.members - state, grid), grid)
-            # The fit has heard the prior already, so only the differences of the members are left.
-            variance = spread.mean(0) / grid.multiplicity
-            self.members = state + tilted(self.members - state, variance, slope - slope.mean(0))
+        self.model = model
+        if self._tilt.acts:
+            power = power_within(self.sensor.window, self.members - state, grid).mean(0)
+            shift = self._shift(isotropic(power, grid) / grid.multiplicity)
+            self.members = self.members + shift - shift.mean(0)  # The fit has heard the prior.
         self.model = adaptation.fit_flow(model, self.members, self.sensor.window, settings)
         self._trend = Trend(grid)
         self.weighting = update.Weighting(settings.members, exponent=0.0, bearable=0.0)
@@ -66,7 +66,7 @@ class Cycle:
         """Move on by one frame, without seeing anything."""
         span = self._span_to(interval)
         self._advance(self._frame.new_ones(self.model.grid.shape), settings, span)
-        self.members = self.members + self._forcing(span, self._slope(self.model))
+        self.members = self.members + self._forcing(settings.members, span)
         self.members = without_blow_ups(self.members, self.model.grid)
         self._trend = Trend(self.model.grid)
 
@@ -111,29 +111,30 @@ class Cycle:
         span, self._interval = (self._interval + interval) / 2, interval
         return span
 
-    def _slope(self, model: Model) -> Tensor | None:
+    def _shift(self, variance: Tensor) -> Tensor:
         information = float(self.sensor.data.mean_information())
-        return self._tilt.slope(self.members, model, information, self._generator)
+        return self._tilt.shift(self.members, variance, self.model, information)
 
-    def _forcing(self, span: float, slope: Tensor | None) -> Tensor:
-        draws = math.sqrt(span) * self.model.forcing(len(self.members), self._generator)
-        return tilted(draws, span * self.model.variances[1], slope)
+    def _forcing(self, members: int, span: float) -> Tensor:
+        return math.sqrt(span) * self.model.forcing(members, self._generator)
 
     def _advance(self, unseen: Tensor, settings: FilterSettings, span: float) -> None:
-        """The deterministic part of (3.10), for all members as one batch."""
+        """The deterministic part of (3.10), and the mean of its forcing, as one batch."""
         model, grid = self.model, self.model.grid
         members = without_blow_ups(model.dynamics.advance(self.members, span), grid)
         self.members = inflation.bound_unseen(members, model, unseen)
+        if self._tilt.acts:
+            self.members = self.members + self._shift(span * model.variances[1])
         if settings.inflation:
             outside = (1 - 2 * grid.blur(resize(self._frame, grid.shape), 4.0)).clamp_min(0)
             self.members = inflation.renew_margin(self.members, model, outside, self._generator)
 
     def _force(self, measurement: Measurement, settings: FilterSettings, span: float) -> None:
         """Add the forcing, and fit its spectrum to the innovations: the adaptive inflation."""
-        unforced, count, slope = self.members, settings.members, self._slope(self.model)
+        unforced, count = self.members, settings.members
         noise = update.perturbations(measurement, count, self._generator)
         for attempt in range(_ATTEMPTS if settings.inflation else 1):
-            forced = unforced + self._forcing(span, slope)
+            forced = unforced + self._forcing(count, span)
             self.members = without_blow_ups(forced, self.model.grid)
             innovations = update.innovations_of(self.members, measurement) + noise
             self.model, size = adaptation.fit_forcing(

@@ -113,7 +113,7 @@ class Tracker:
         if self.cycle is None:
             return {}
         model = self.cycle.model
-        return as_settings(
+        return self.cycle.weighed | as_settings(
             self.cycle.margin,
             model.grid,
             self.cycle.sensor.term.camera,

@@ -25,7 +25,7 @@ from torchassim.priors.spectral import SpectralPrior
 FINER = 1.6
 _LEFT_OUT = 0.2
 _DOUBT = 0.5
-"""Before the data speak, the weight of a correction is 1, give or take this."""
+"""Before the data speak, the weight that serves them best is 1/2, give or take this."""
 _LEAST_GAIN = 1e-6
 
 
@@ -59,12 +59,15 @@ def left_out(field: Tensor) -> Tensor:
 
 
 def weight_by(cost: Callable[[float], Tensor]) -> float:
-    """Return the likeliest weight from 0 to 1, given the cost of each on the left-out data."""
+    """Return the largest weight up to 1 that does not raise the cost of the left-out data.
+
+    That is twice the one that lowers it most, which is too timid: the refit has seen much of those
+    data through their neighbours.
+    """
     none, half, whole = (float(cost(weight)) for weight in (0.0, 0.5, 1.0))
     curvature = max(4 * (none - 2 * half + whole), 0.0)
     slope = whole - none - curvature / 2
-    print("W %.2f +- %.2f" % (-slope / (curvature + 1e-9), (curvature + 1e-9) ** -0.5), end=" ")
-    weight = (_DOUBT**-2 - slope) / (_DOUBT**-2 + curvature)
+    weight = 2 * (_DOUBT**-2 / 2 - slope) / (_DOUBT**-2 + curvature)
     return min(max(weight, 0.0), 1.0) if math.isfinite(weight) else 0.0
 
 
