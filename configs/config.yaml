@@ -64,6 +64,7 @@ hydra:
         torchassim input=frames/ output=result/     your frames; nothing else needs setting
         torchassim input=frames/ method=wenkf       a filter, frame by frame
         torchassim input=frames/ method=pf          follow each vortex, into vortices.csv
+        torchassim input=frames/ prior=learned      a network that knows 2D turbulence
         torchassim input=piv_results/               clean velocity fields, and fill their holes
         torchassim experiment=beyou_turbulence      a paper's comparison, as figures and a table
         torchassim --multirun input=run1,run2 method=4dvar,horn_schunck

@@ -1,6 +1,6 @@
 """A prior of your own. In this folder, run:
 
-torchassim input=frames/ prior._target_=example_prior.SharpEdges +prior.weight=50
+torchassim input=frames/ prior._target_=example_prior.SharpEdges +prior.weight=5
 """
 
 import torch
@@ -12,7 +12,7 @@ import torchassim
 class SharpEdges(nn.Module):
     """Adds the total variation of the vorticity, which favours flat patches with sharp edges."""
 
-    def __init__(self, weight: float = 20.0, softness: float = 0.01) -> None:
+    def __init__(self, weight: float = 2.0, softness: float = 0.01) -> None:
         super().__init__()
         self.weight, self.softness = weight, softness
         # Any layers will do. This one takes differences along x and along y.

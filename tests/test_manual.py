@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from jobs import configured, run_into
-from scenes import drifting
+from scenes import double_grid, drifting, random_state
 
 import torchassim
+from torchassim.fields.biot_savart import velocity_of
 
 DOCS = Path(__file__).parents[1] / "docs"
 FILM = drifting(1, -0.5, frames=9)
@@ -65,6 +66,13 @@ def test_the_forecast_example_goes_on_from_the_last_frame(folder, monkeypatch):
     exec(example("forecasts.md", "Forecasts, times between frames, and filled gaps"), names)
     assert names["ahead"].time.values.tolist() == [4, 5, 6, 7, 8, 9]
     assert float(names["between"].u.mean()) == pytest.approx(1, abs=0.01)
+
+
+def test_the_closure_example_gets_a_gradient():
+    grid = double_grid()
+    names = {"truth": velocity_of(random_state(grid, batch=(4,)), grid).float()}
+    exec(example("learning.md", "A closure of the dynamics"), names)
+    assert names["closure"].weight.grad.abs().min() > 0
 
 
 def test_every_key_and_public_name_is_listed():

@@ -145,6 +145,11 @@ def _explain(error: BaseException, config_name: str) -> str:
     if isinstance(error, OverrideParseException):
         return f"'{error.override}' is not of the form KEY=VALUE, such as input=frames/."
     lines = str(error).strip().splitlines()
+    if target := re.match(r"Error locating target '(.*?)'", lines[0]):
+        cause = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        return f"_target_={target[1]} cannot be imported: {cause}."
     if unknown := re.match(r"Could not override '(.*?)'", lines[0]):
         return unknown_key(unknown[1], sys.argv[1:], config_name)
     return " ".join(lines)

@@ -108,6 +108,17 @@ def test_the_example_is_named_on_the_command_line_and_flattens_the_vorticity():
     assert flat.vorticity.diff().abs().mean() < 0.7 * plain.vorticity.diff().abs().mean()
 
 
+class Short:
+    def denoise(self, noisy, noise, fitted):
+        return noisy[:, 0]
+
+
+def test_the_command_tries_a_denoiser_before_the_run(monkeypatch):
+    monkeypatch.setattr("example_prior.Short", Short, raising=False)
+    with pytest.raises(InputError, match="Short has the shape"):
+        Job.from_config(configured("prior._target_=example_prior.Short"))
+
+
 class Faulty:
     def __init__(self, form, answer):
         setattr(self, form, answer)

@@ -159,6 +159,7 @@ def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
         ("method.window=1", "method.window=1"),
         ("experiment=beyou_turbulence", "needs a truth"),
         ("export=[flo,opnpiv]", "export=opnpiv is not known. Did you mean openpiv?"),
+        ("prior._target_=absent.Prior", "cannot be imported: No module named 'absent'"),
         ("device=cuda:99", "Use device=cpu"),
         ("output=frames/im8.png/result", "cannot be written"),
     ],

@@ -8,8 +8,11 @@ from torch import Tensor, nn
 
 from torchassim.errors import InputError, require
 from torchassim.fields.biot_savart import state_of
+from torchassim.fields.grid import SpectralGrid
 from torchassim.priors.base import Energy, Gaussian, Prior
+from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectral import SpectralPrior
+from torchassim.priors.spectrum import Spectrum, first_guess
 
 _FORMS = {
     "energy": "energy(state, fitted)",
@@ -44,6 +47,17 @@ def correction(prior: Any, noisy: Tensor, noise: float, fitted: Gaussian) -> Ten
     # It may find finer waves than the Gaussian has, but no divergence where that has none.
     has_part = (fitted.variance * (fitted.grid.k2 > 0)).sum((1, 2), keepdim=True) > 0
     return state_of(missed, fitted.grid) * has_part
+
+
+def try_denoiser(prior: Prior, device: torch.device) -> None:
+    """Refuse a faulty one now. A fit would call it only at its end."""
+    if form_of(prior) == "denoise":
+        grid = SpectralGrid((64, 64), (256, 256), device)
+        fitted = Spectra(*[first_guess(Spectrum(), 1.0)] * 4).gaussians(grid)[0]
+        generator = torch.Generator(device).manual_seed(0)
+        with torch.no_grad():
+            noisy = torch.randn(1, 2, *grid.shape, generator=generator, device=device)
+            correction(prior, noisy, 1.0, fitted)
 
 
 def shift_of_draws(

@@ -22,6 +22,7 @@ from torchassim.io.reading import read
 from torchassim.io.scene import scene_of
 from torchassim.io.truth import read_truth, truth_in_pixels
 from torchassim.methods.base import Method
+from torchassim.priors.forms import try_denoiser
 from torchassim.run.api import seeded_generator, suited
 from torchassim.run.moments import require_sequence
 
@@ -51,6 +52,10 @@ class Job:
         require_boolean("fill", config.fill)
         method = instantiate(config.method, _convert_="object")
         generator = seeded_generator(config.device, config.seed)
+        if "prior" in config.method:
+            try_denoiser(method.prior, generator.device)
+        elif not config.prior._target_.endswith(".SpectralPrior"):
+            log.warning("This method has no prior, so that key does nothing.")
         if "experiment" not in config:
             reference = _reference(config)
             job = cls(config, suited(method, reference.frames), generator, reference)
