@@ -20,7 +20,7 @@ from torchassim.methods.variational.pseudo_image_fit import PseudoImageFit, fit_
 from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.windows import cross_fade, windows_of
 from torchassim.observations.contrast import standardise
-from torchassim.observations.snapshots import coherent_part
+from torchassim.observations.white_noise import coherent_part
 
 
 @dataclass(frozen=True, kw_only=True)

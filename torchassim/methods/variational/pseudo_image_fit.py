@@ -19,7 +19,8 @@ from torchassim.methods.variational.learning import learn_spectra
 from torchassim.methods.variational.pseudo_image_cost import StrongConstraintCost, StrongControl
 from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.statistics import Exposure, resolution
-from torchassim.observations.snapshots import Snapshots, tracer_spectrum
+from torchassim.observations.snapshots import Snapshots
+from torchassim.observations.white_noise import tracer_spectrum
 from torchassim.priors.base import Gaussian
 from torchassim.priors.forms import energy_near
 from torchassim.priors.spectra import Spectra
