@@ -9,6 +9,7 @@ defaults:
 input: null
 output: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
 overwrite: false
+resume: false
 start: null
 stop: null
 stride: 1
@@ -53,6 +54,9 @@ hydra:
   sweep:
     dir: ${output}
     subdir: ${hydra.job.num}
+  callbacks:
+    sweep:
+      _target_: torchassim.run.sweep.SweepStart
   job:
     name: torchassim
     chdir: false
@@ -62,16 +66,19 @@ hydra:
 
         torchassim                                  a simulated flow, scored against its truth
         torchassim input=frames/ output=result/     your frames; nothing else needs setting
+        torchassim input=frames/ method=4dvar_fast  in half the time
         torchassim input=frames/ method=wenkf       a filter, frame by frame
         torchassim input=frames/ method=pf          follow each vortex, into vortices.csv
         torchassim input=frames/ prior=learned      a network that knows 2D turbulence
         torchassim input=piv_results/               clean velocity fields, and fill their holes
         torchassim experiment=beyou_turbulence      a paper's comparison, as figures and a table
-        torchassim --multirun input=run1,run2 method=4dvar,horn_schunck
+        torchassim --multirun input=run1,run2 method=4dvar,4dvar_fast hydra/launcher=joblib
+        torchrun --nproc-per-node 2 -m torchassim input=frames/ output=result/
 
         input                a folder, glob or file: images, multi-page TIFF, video, NetCDF, .npy;
                              or velocities as .flo, NetCDF, or OpenPIV's or PIVlab's text
         output               the result folder; overwrite=true replaces a result in it
+        resume               true goes on with a run in that folder that was stopped
         start, stop, stride  which frames, as a Python slice
         pairs                true for double-frame PIV; names that end in A and B say so too
         times                even, to pass over gaps in the numbering and the input's own times
@@ -90,7 +97,7 @@ hydra:
         device               auto, cpu, cuda or cuda:N
 
       The result folder gets flow.nc and report.html, which says whether to trust it.
-      docs/usage.md explains every key, and docs/forecasts.md forecast and fill.
+      docs/usage.md explains every key, and docs/batch.md long runs and many runs.
 
       Choices:
       $APP_CONFIG_GROUPS

@@ -27,6 +27,9 @@ hydra:
   sweep:
     dir: ${output}
     subdir: ${hydra.job.num}
+  callbacks:
+    sweep:
+      _target_: torchassim.run.sweep.SweepStart
   job:
     name: torchassim-train
     chdir: false

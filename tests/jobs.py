@@ -10,9 +10,9 @@ from torchassim.run.overrides import quote_paths
 from torchassim.run.results import write_results
 
 
-def configured(*arguments):
+def configured(*arguments, hydra=False):
     with initialize_config_module("torchassim.configs", version_base="1.3"):
-        return compose("config", quote_paths(arguments))
+        return compose("config", quote_paths(arguments), return_hydra_config=hydra)
 
 
 def run_into(folder, *arguments, method="horn_schunck"):

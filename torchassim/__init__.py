@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torchassim.methods.two_frame import HornSchunck as HornSchunck
     from torchassim.methods.two_frame import StochasticLucasKanade as StochasticLucasKanade
     from torchassim.methods.variational.four_d_var import FourDVar as FourDVar
+    from torchassim.methods.variational.four_d_var import FourDVarFast as FourDVarFast
     from torchassim.methods.variational.four_d_var_motion import FourDVarMotion as FourDVarMotion
     from torchassim.methods.variational.four_d_var_pseudo_image import (
         FourDVarPseudoImage as FourDVarPseudoImage,
@@ -41,6 +42,7 @@ _HOMES = {
     "EnKF": "methods.filters.ensemble_kalman",
     "Flow": "flow",
     "FourDVar": "methods.variational.four_d_var",
+    "FourDVarFast": "methods.variational.four_d_var",
     "FourDVarMotion": "methods.variational.four_d_var_motion",
     "FourDVarPseudoImage": "methods.variational.four_d_var_pseudo_image",
     "Frames": "frames",

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -12,123 +13,143 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchassim.errors import InputError, nearest, require, require_boolean
 from torchassim.run import folder as layout
-from torchassim.run.keys import refuse_misspelt, unknown_key
+from torchassim.run.command import run_job
+from torchassim.run.keys import unknown_key
 from torchassim.run.overrides import quote_paths
+from torchassim.run.ranks import RankLost, Ranks
+from torchassim.run.stopping import Terminated, unwind_on_sigterm
+from torchassim.run.sweep import DONE, SweepStart, report_job, sum_up
+
+log = logging.getLogger(__name__)
+
+_Run = Callable[[DictConfig, Any, Path], dict[str, Any] | None]
 
 # The folder configs/ is installed as this package.
 _CONFIGS = "pkg://torchassim.configs"
 _FAULTS = (InputError, HydraException, OmegaConfBaseException, OSError)
+_EXTRAS: dict[str | None, str] = {
+    "hydra/launcher/joblib": "joblib",
+    "hydra/launcher/submitit_local": "slurm",
+    "hydra/launcher/submitit_slurm": "slurm",
+}
 
 
 def main() -> None:
-    _command("config", _run, "interrupted before the result was whole.")
+    _command("config", run_job)
 
 
 def train() -> None:
-    _command("train", _train, "interrupted. The same command goes on with resume=true.")
+    _command("train", _train)
 
 
-def _command(name: str, run: Callable[[DictConfig, Path], None], interrupted: str) -> None:
+def _command(name: str, run: _Run) -> None:
     """A fault of the input ends it with one message and status 1."""
+    sys.argv[1:] = quote_paths(sys.argv[1:], lists=name == "train")
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and prints nothing of its own.
+    unwind_on_sigterm()
 
     def task(config: DictConfig) -> None:
-        sweep = HydraConfig.get().mode == RunMode.MULTIRUN
-        try:
-            run(config, _folder(config, sweep))
-        except _FAULTS as error:
-            if sweep:
-                raise  # Hydra runs the other jobs, and then says which one failed.
-            _exit_with(error, name)
+        _task(name, run, config)
 
-    sys.argv[1:] = quote_paths(sys.argv[1:], lists=name == "train")
-    if any("._target_=" in argument for argument in sys.argv[1:]):
-        sys.path.append(os.getcwd())  # The user's module may lie here.
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and prints nothing of its own.
-    logger = logging.getLogger("torchassim")
-    logger.handlers, logger.propagate = [logging.StreamHandler()], False
-    logger.setLevel(logging.INFO)
     try:
         hydra.main(_CONFIGS, name, version_base="1.3")(task)()
+    except KeyboardInterrupt as stop:
+        _sum_up()
+        _exit_stopped(stop, "Repeat the command with resume=true." * bool(SweepStart.folder))
     except _FAULTS as error:
-        _exit_with(error, name)
-    except KeyboardInterrupt:
-        print(f"torchassim: {interrupted}", file=sys.stderr)
-        sys.exit(130)
+        _sum_up()
+        _exit_with(_explain(error, name))
+    except Exception as error:
+        if not _sum_up():
+            raise
+        _exit_with(f"a job was killed ({type(error).__name__}). Repeat with resume=true.")
+    if failed := _sum_up():
+        _exit_with(f"{failed} of the jobs failed.")
 
 
-def _folder(config: DictConfig, sweep: bool) -> Path:
+def _task(name: str, run: _Run, config: DictConfig) -> None:
+    """A launcher may call this in another process, or on another machine."""
+    runtime, logger = HydraConfig.get(), logging.getLogger("torchassim")
+    logger.handlers, logger.propagate = [logging.StreamHandler()], False
+    logger.setLevel(logging.WARNING if Ranks.of_this_process().rank else logging.INFO)
+    if any("._target_=" in override for override in runtime.overrides.task):
+        sys.path.append(os.getcwd())  # The user's module may lie here.
+    if runtime.mode == RunMode.MULTIRUN:
+        _job_of_sweep(name, run, config, runtime)
+        return
+    folder = Path()
+    try:
+        run(config, runtime, folder := _folder(config, config.output))
+    except RankLost as error:
+        _exit_with(f"{error} {layout.what_is_left(folder)}")
+    except _FAULTS as error:
+        _exit_with(_explain(error, name))
+    except KeyboardInterrupt as stop:
+        training = "The same command goes on with resume=true."
+        _exit_stopped(stop, training if name == "train" else layout.what_is_left(folder))
+
+
+def _job_of_sweep(name: str, run: _Run, config: DictConfig, runtime: Any) -> None:
+    """Whatever goes wrong becomes the job's row in the table, and the other jobs go on."""
+    if Ranks.of_this_process().count > 1:
+        _exit_with("--multirun starts its own processes. Start it without torchrun.")
+    report_job(runtime, "unfinished", message="It was stopped, or is still running.")
+    try:
+        metrics = run(config, runtime, _folder(config, runtime.runtime.output_dir))
+    except Exception as error:
+        expected = isinstance(error, _FAULTS)
+        message = _explain(error, name) if expected else f"{type(error).__name__}: {error}"
+        log.error("Job %s failed: %s", runtime.job.num, message, exc_info=not expected)
+        report_job(runtime, "failed", message=message)
+    else:
+        report_job(runtime, DONE, metrics)
+
+
+def _sum_up() -> int:
+    """Print the table of a sweep, if this is one, and return how many jobs are not done."""
+    table, failed = ("", 0) if SweepStart.folder is None else sum_up(SweepStart.folder)
+    if table:
+        print(table)
+    return failed
+
+
+def _folder(config: DictConfig, path: str) -> Path:
     require(
         isinstance(config.output, str) and config.output != "", "output", config.output, "a path"
     )
     require_boolean("overwrite", config.overwrite)
-    return Path(HydraConfig.get().runtime.output_dir if sweep else config.output).expanduser()
+    return Path(path).expanduser()
 
 
-def _train(config: DictConfig, folder: Path) -> None:
+def _train(config: DictConfig, runtime: Any, folder: Path) -> dict[str, Any]:
     from torchassim.run.training import PRIOR, train_into
 
     error = train_into(folder, config)
     print(f"On the held-out runs, the error is {error:.1%} of the Gaussian prior's.")
     print(f"Wrote {folder / PRIOR}. Give it as prior.weights, with prior=learned.")
+    return {"error": error}
 
 
-def _run(config: DictConfig, folder: Path) -> None:
-    runtime = HydraConfig.get()
-    refuse_misspelt(runtime.overrides.task)
-    layout.refuse_if_taken(folder, config.overwrite)
-
-    # The imports are late, so that --help and errors do not wait for libraries they do not need.
-    from torchassim.io.export import chosen_formats, require_exportable
-    from torchassim.io.scene import scene_of
-    from torchassim.run.job import Job
-
-    formats = chosen_formats(config.export)
-    job = Job.from_config(config)
-    flowless = bool(formats) and job.experiment is not None
-    require(not flowless, "export", formats, "left out of an experiment, which writes no flow")
-    require_exportable(formats, scene_of(job.frames))
-    layout.prepare(folder)
-    from torchassim.run.comparison import write_comparison
-    from torchassim.run.results import write_results
-
-    # Hydra would write these before any check, over those of a result that is then refused.
-    (folder / ".hydra").mkdir(exist_ok=True)
-    for name, part in (
-        ("config", config),
-        ("hydra", runtime),
-        ("overrides", runtime.overrides.task),
-    ):
-        OmegaConf.save(part, folder / ".hydra" / f"{name}.yaml")
-    if job.experiment is not None:
-        table = write_comparison(job, job.experiment, folder)
-        print(f"{table}\nWrote the table and the figures to {folder}")
-    else:
-        name = runtime.runtime.choices["method"] if job.frames.vectors is None else "4dvar_motion"
-        _print_summary(write_results(job, folder, name), folder)
+def _speaker() -> str:
+    ranks = Ranks.of_this_process()
+    return "torchassim" + f", rank {ranks.rank}" * (ranks.count > 1)
 
 
-def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
-    from torchassim.report.wording import verdict_lines
-
-    if metrics.get("error") is not None:
-        print("RMS error against the truth, in pixels per frame:")
-        bars = f"  (error bars: {metrics['spread']:.4f})" if "spread" in metrics else ""
-        print(f"  {metrics['method']:14}{metrics['error']:.4f}{bars}")
-        if "horn_schunck_error" in metrics:
-            print(f"  {'horn_schunck':14}{metrics['horn_schunck_error']:.4f}")
-    see = f" See {folder / layout.REPORT}" if (folder / layout.REPORT).is_file() else ""
-    print(f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s.{see}")
-    if metrics.get("verdict"):
-        print(*verdict_lines(metrics["verdict"]), sep="\n")
+def _exit_with(message: str) -> NoReturn:
+    sys.exit(f"{_speaker()}: error: {message}")
 
 
-def _exit_with(error: BaseException, config_name: str) -> NoReturn:
-    sys.exit(f"torchassim: error: {_explain(error, config_name)}")
+def _exit_stopped(stop: KeyboardInterrupt, left: str) -> NoReturn:
+    cause = "stopped" if isinstance(stop, Terminated) else "interrupted"
+    if isinstance(stop, Terminated) and Ranks.of_this_process().count > 1:
+        cause += ", as another rank has died or the job was cancelled"
+    print(f"{_speaker()}: {cause}. {left}".rstrip(), file=sys.stderr)
+    sys.exit(128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT))
 
 
 def _explain(error: BaseException, config_name: str) -> str:
@@ -138,6 +159,8 @@ def _explain(error: BaseException, config_name: str) -> str:
         if isinstance(cause, InputError):
             return str(cause)
         cause = cause.__cause__
+    if isinstance(error, MissingConfigException) and (extra := _EXTRAS.get(error.missing_cfg_file)):
+        return f"This launcher is not installed. In the checkout, run: pip install '.[{extra}]'"
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         choices = ", ".join(error.options)

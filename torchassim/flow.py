@@ -1,5 +1,7 @@
 """The result type: velocity over time."""
 
+import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -133,7 +135,7 @@ class Flow:
 
     def to(self, device: str | torch.device) -> "Flow":
         """Return the same flow with its tensors on this device."""
-        return replace(self, **{name: value.to(device) for name, value in _tensors(self).items()})
+        return replace(self, **{name: value.to(device) for name, value in tensors(self).items()})
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the flow as xarray opens it from flow.nc."""
@@ -209,9 +211,18 @@ def time_tensor(times: Sequence[float], device: torch.device) -> Tensor:
 
 def records(flow: Flow, which: slice) -> Flow:
     """Return some of a flow's records."""
-    some = {name: value[which] for name, value in _tensors(flow).items()}
+    some = {name: value[which] for name, value in tensors(flow).items()}
     some |= {name: during(table, some["time"]) for name, table in tables(flow).items()}
     return replace(flow, **some)
+
+
+def within(flow: Flow, after: float, before: float = math.inf) -> Flow | None:
+    """Return the records that lie strictly between two times, or None if there are none."""
+    times = flow.time.tolist()
+    first, stop = bisect_right(times, after), bisect_left(times, before)
+    if first >= stop:
+        return None
+    return flow if stop - first == len(flow) else records(flow, slice(first, stop))
 
 
 def tables(flow: Flow) -> dict[str, Any]:
@@ -219,14 +230,14 @@ def tables(flow: Flow) -> dict[str, Any]:
     return {name: table for name in STRENGTHS if (table := getattr(flow, name)) is not None}
 
 
-def _tensors(flow: Flow) -> dict[str, Any]:
+def tensors(flow: Flow) -> dict[str, Any]:
     return {name: value for name, value in vars(flow).items() if isinstance(value, Tensor)}
 
 
 def concatenate(pieces: Sequence[Flow]) -> Flow:
     """Join flows that follow each other in time."""
     whole: dict[str, Any] = {
-        name: torch.cat([getattr(piece, name) for piece in pieces]) for name in _tensors(pieces[0])
+        name: torch.cat([getattr(piece, name) for piece in pieces]) for name in tensors(pieces[0])
     }
     whole |= {name: joined([getattr(p, name) for p in pieces]) for name in tables(pieces[0])}
     settings = tuple(entry for piece in pieces for entry in piece.settings)

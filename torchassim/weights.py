@@ -1,5 +1,6 @@
 """Files of tensors. Reading one never runs code from it."""
 
+import io
 import os
 import warnings
 from collections.abc import Mapping
@@ -39,10 +40,19 @@ def load_into(module: nn.Module, weights: Any, path: Path, key: str) -> None:
 
 
 def save_weights(content: Mapping[str, Any], path: Path) -> None:
+    # Straight into the file, PyTorch would hide a full disk behind an error of its own.
+    torch.save(dict(content), buffer := io.BytesIO())
+    write_whole(path, buffer.getbuffer())
+
+
+def write_whole(path: Path, content: bytes | memoryview) -> None:
     """Replace the file only once the new one is whole."""
     partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        torch.save(dict(content), file)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,8 +1,9 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
-from scenes import centres, double_grid, random_state
+from scenes import centres, double_grid, random_state, seeded
 from torch.testing import assert_close
 
 from torchassim.dynamics.navier_stokes import NavierStokes
@@ -88,3 +89,24 @@ def test_the_adjoint_passes_the_dot_product_test():
     tangent = (step(point + 1e-5 * push) - step(point - 1e-5 * push)) / 2e-5
     (adjoint,) = torch.autograd.grad(step(point.requires_grad_()), point, pull)
     assert_close((tangent * pull).sum(), (push * adjoint).sum(), rtol=1e-7, atol=0)
+
+
+@pytest.mark.parametrize(("divergent", "duration"), [(0.0, 1.0), (0.4, 1.0), (0.4, -0.3)])
+def test_the_packed_steps_and_their_adjoint_are_those_of_the_plain_scheme(divergent, duration):
+    """With a closure, autograd differentiates every operation."""
+    grid = double_grid((18, 24), (40.0, 50.0))
+    state = random_state(grid, (2,), divergent=divergent)
+    state[..., 0, 0] = torch.tensor([[0.7, -1.2], [0.0, 2.0]])
+    weights = torch.randn(2, 2, *grid.shape, generator=seeded(1), dtype=torch.float64)
+    written = NavierStokes(grid, 0.2, max_step=0.4, diverges=divergent > 0)
+    plain = replace(written, closure=lambda vorticity, _: 0 * vorticity)
+
+    def gradient(model):
+        start = state.clone().requires_grad_()
+        cost = (weights * velocity_of(model.advance(start, duration), grid).square()).sum()
+        (slope,) = torch.autograd.grad(cost, start)
+        slope[:, 1] *= written.diverges | (grid.k2 == 0)
+        return slope
+
+    assert_close(written.advance(state, duration), plain.advance(state, duration))
+    assert_close(gradient(written), gradient(plain), atol=1e-9, rtol=0)

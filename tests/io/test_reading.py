@@ -1,6 +1,7 @@
 import gzip
 import struct
 import zlib
+from dataclasses import replace
 
 import imagecodecs
 import numpy as np
@@ -160,8 +161,7 @@ def test_each_file_is_decoded_once_and_few_are_held(tmp_path, monkeypatch):
     decoded, decode = [], ImageFiles.__getitem__
     monkeypatch.setattr(ImageFiles, "__getitem__", lambda s, n: decoded.append(n) or decode(s, n))
     monkeypatch.setattr("torchassim.io.scene._PIXELS_KEPT", 0)
-    monkeypatch.setattr("torchassim.methods.two_frame._PIXELS_PER_BATCH", 4 * 16 * 16)
-    frames = read(tmp_path)
+    frames = replace(read(tmp_path), room=4 * 16 * 16)
     assimilate(frames, HornSchunck(warps=1))
     assert decoded == list(range(30))
     frames.load(0, 1)

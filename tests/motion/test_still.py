@@ -14,7 +14,7 @@ def test_the_tracer_is_recovered_whether_bright_or_dark_and_whatever_the_flicker
     gains = np.random.default_rng(0).uniform(0.8, 1.2, (10, 1, 1))
     tracer = torch.from_numpy(gains * sign * drifting(2, 1, frames=10))
     images = tracer + torch.from_numpy(gains * BACKGROUND)
-    left = find_still(images, [2, 6]).removed_from(images) - tracer
+    left = images - find_still(images, [2, 6]).within(images) - tracer
     assert left.std((1, 2)).max() < 0.2 * BACKGROUND.std()
 
 

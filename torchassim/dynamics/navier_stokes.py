@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchassim.dynamics.advection import advection_on
 from torchassim.dynamics.closure import Closure, closure_rate, try_closure
 from torchassim.dynamics.time_stepping import RK4_STABILITY, integrating_factor_rk4
 from torchassim.fields.biot_savart import biot_savart, drift_of, velocity_of
@@ -30,6 +31,8 @@ class NavierStokes:
     max_step: float | None = None
     """In frames. None takes the stable step of the state in hand, anew for each frame."""
     closure: Closure | None = None
+    diverges: bool = True
+    """False promises that the states have no divergence, which halves the work."""
 
     def suited_to(self, state: Tensor) -> "NavierStokes":
         if self.closure is not None:
@@ -46,6 +49,30 @@ class NavierStokes:
                 state = self.suited_to(state).advance(state, duration / spans)
             return state
         steps = max(1, math.ceil(abs(duration) / self.max_step - 1e-9))
+        scheme = self._packed if self.closure is None else self._plain
+        return scheme(state, duration, steps)
+
+    def _packed(self, state: Tensor, duration: float, steps: int) -> Tensor:
+        """The same steps as `_plain`, in about a third of the time."""
+        grid, dt, drift = self.grid, duration / steps, drift_of(state)
+        advection = advection_on(grid, self.diverges)
+        if (duration, steps) not in self._decays:
+            half, whole = (self._decay(time).to(state.dtype) for time in (dt / 2, duration))
+            unresolved = (1 - self._eddies) * self._decay(dt / 2) ** (2 * steps)
+            self._decays[duration, steps] = advection.band.gather(half), whole, unresolved
+        half, whole, unresolved = self._decays[duration, steps]
+        vorticity_hat, divergence_hat = state.chunk(2, dim=-3)
+        diffused, sources = whole * divergence_hat, None
+        if self.diverges:  # Seen from the drift, they move backwards.
+            times = torch.arange(2 * steps + 1, device=grid.device, dtype=grid.dtype) * (dt / 2)
+            moved = _shift(-times.view(-1, *[1] * drift.ndim) * drift, advection.band.k_axes)
+            sources = moved * advection.band.gather((divergence_hat + diffused) / 2)
+        eddies = advection.advance(vorticity_hat, sources, half, dt, steps)
+        shift = _shift(duration * drift, (grid.k[0, :1], grid.k[1, :, :1]))
+        return torch.cat([shift * eddies.addcmul(unresolved, vorticity_hat), diffused], dim=-3)
+
+    def _plain(self, state: Tensor, duration: float, steps: int) -> Tensor:
+        """The scheme as it is printed, with autograd's adjoint."""
         dt = duration / steps
         vorticity_hat, divergence_hat = state.split(1, dim=-3)
         half = self._linear_part(drift_of(state), dt / 2)
@@ -62,13 +89,12 @@ class NavierStokes:
         return torch.cat([vorticity_hat, diffused], dim=-3)
 
     def _advection(self, vorticity_hat: Tensor, inflow_hat: Tensor) -> Tensor:
-        """Return -∇·(wξ), where w is the velocity less the drift, and any closure."""
+        """Return -∇·(wξ), where w is the velocity less the drift, and the closure."""
         fields = self.grid.to_physical(self._u_v_vorticity * vorticity_hat + inflow_hat)
         velocity, vorticity = fields.split([2, 1], dim=-3)
         flux_hat = self.grid.to_spectral(velocity * vorticity)
         along_x, along_y = (self._convergence * flux_hat).split([1, 1], dim=-3)
-        if self.closure is None:
-            return along_x + along_y
+        assert self.closure is not None
         rate = closure_rate(self.closure, vorticity, max(self.grid.spacing))
         return along_x + along_y + self._eddies * self.grid.to_spectral(rate)
 
@@ -80,6 +106,10 @@ class NavierStokes:
         phase = -duration * (drift * self.grid.k).sum(-3, keepdim=True)
         decay = self._decay(duration)
         return torch.complex(decay * phase.cos(), decay * phase.sin())
+
+    @cached_property
+    def _decays(self) -> dict[tuple[float, int], tuple[Tensor, Tensor, Tensor]]:
+        return {}
 
     @cached_property
     def _eddies(self) -> Tensor:
@@ -94,3 +124,9 @@ class NavierStokes:
     @cached_property
     def _convergence(self) -> Tensor:
         return -self.grid.ik * self._eddies
+
+
+def _shift(displacement: Tensor, axes: tuple[Tensor, Tensor]) -> Tensor:
+    """Return the symbol of a displacement (..., 2, 1, 1), given kx as a row and ky as a column."""
+    along_x, along_y = (displacement * -1j).chunk(2, dim=-3)
+    return (along_x * axes[0]).exp() * (along_y * axes[1]).exp()

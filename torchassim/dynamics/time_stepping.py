@@ -35,3 +35,19 @@ def integrating_factor_rk4(
     k3 = tendency(carried.add(k2, alpha=dt / 2))
     k4 = tendency(half * carried.add(k3, alpha=dt))
     return (half * carried.add(k1.add(k2 + k3, alpha=2), alpha=dt / 6)).add(k4, alpha=dt / 6)
+
+
+def integrating_factor_rk4_adjoint(
+    after: Tensor, transposed: Callable[[Tensor], Tensor], half: Tensor, dt: float
+) -> Tensor:
+    """Carry an adjoint state back over that step, for a real `half`.
+
+    `transposed` applies the transposed derivative of the tendency, at each stage from the last.
+    """
+    carried = half * after
+    a4 = half * transposed(after * (dt / 6))
+    third = carried * (dt / 3)
+    a3 = transposed(third.add(a4, alpha=dt))
+    a2 = transposed(third.add(a3, alpha=dt / 2))
+    a1 = transposed(half * third.add_(a2, alpha=dt).mul_(0.5))
+    return a1.addcmul_(half, carried.add_(a4).add_(a3).add_(a2))

@@ -1,6 +1,7 @@
 """From flow.nc back to a `Flow`."""
 
 import json
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +15,10 @@ from torchassim.errors import InputError, require
 from torchassim.flow import FORMAT_VERSION, Flow, from_stored
 from torchassim.io.decoding import worded_failure
 from torchassim.io.gridded import open_netcdf
+from torchassim.io.netcdf import UNFINISHED
 from torchassim.io.particles import read_tables
+
+log = logging.getLogger(__name__)
 
 _NAME = "flow.nc"
 _NEEDED = ("u", "v", "vorticity", "divergence", "flag")
@@ -52,7 +56,9 @@ def stored_records(file: Path) -> Iterator[Flow]:
 def _stored(file: Path) -> Iterator[xarray.Dataset]:
     if not file.exists():
         unfinished = file.with_name(f"{file.name}.partial").exists()
-        cure = "Its run has not finished." if unfinished else "Give a result folder or its flow.nc."
+        cure = "Give a result folder or its flow.nc."
+        if unfinished:
+            cure = f"Its run has not finished: see {file.name}.partial, or go on with resume=true."
         raise InputError(f"{file} does not exist. {cure}")
     with open_netcdf(file) as raw, worded_failure(file, "NetCDF"):
         if raw.attrs.get("source") != "torchassim" or "format_version" not in raw.attrs:
@@ -67,4 +73,6 @@ def _stored(file: Path) -> Iterator[xarray.Dataset]:
             )
         if lacking := [name for name in _NEEDED if name not in raw]:
             raise InputError(f"{file} holds no {', '.join(lacking)}. Open it with xarray.")
+        if UNFINISHED in raw.attrs:
+            log.warning("%s is of a run that has not finished, and lacks later records.", file)
         yield xarray.decode_cf(raw, decode_times=False, decode_timedelta=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchassim.flow import Flag, Flow, tables
 from torchassim.frames import Frames, ImageSource, seen_part
+from torchassim.io.ahead import ReadAhead
 from torchassim.io.masks import Region
 from torchassim.io.particles import in_units
 from torchassim.io.units import Units
@@ -17,6 +19,7 @@ from torchassim.io.vectors import Vectors
 
 _FRAMES_KEPT, _PIXELS_KEPT = 16, 2**21
 """So many of the latest frames are kept, or more up to so many pixels, and none is read twice."""
+_FRAMES_AHEAD = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +62,17 @@ class Scene:
         flow = replace(self.units.express(flow, flag), **particles)
         return flow if self.vectors is None else self.vectors.labelled(flow)
 
+    def read_ahead(self, indices: Sequence[int]) -> None:
+        """From now on, have a thread read the frames that follow the latest."""
+        self._reader.expect(indices, _FRAMES_AHEAD)
+
+    @cached_property
+    def _reader(self) -> ReadAhead[tuple[Tensor, Tensor]]:
+        return ReadAhead(self._read)
+
     def _frame(self, index: int) -> tuple[Tensor, Tensor]:
         """Return an image on square cells, and its flags on the input's."""
-        frame = self._recent.pop(index, None) or self._read(index)
+        frame = self._recent.pop(index, None) or self._reader(index)
         self._recent[index] = frame
         if len(self._recent) > max(_FRAMES_KEPT, _PIXELS_KEPT // frame[1].numel()):
             del self._recent[next(iter(self._recent))]

@@ -12,6 +12,9 @@ from torchassim.frames import Frames
 UNKNOWN_STD = 25.0
 """The error bar, in pixels per step, where nothing is known: the largest shift that is found."""
 
+State = dict[str, Any]
+"""Tensors, numbers and text, in lists and dictionaries. Checkpoints store it, so its keys last."""
+
 
 class Observer:
     """Hears how a method is getting on. This one ignores it all."""
@@ -24,6 +27,13 @@ class Observer:
     ) -> None:
         """Hear an iteration's figures, flow (4, y, x) and error bars (2, y, x), at any size."""
 
+    def checkpoint(self, state: State) -> None:
+        """Hear what the method could go on from, once the piece that it yields next is stored."""
+
+    def resumed(self) -> State | None:
+        """Return the checkpoint to go on from, with its tensors on the CPU. None starts afresh."""
+        return None
+
 
 class Method(Protocol):
     def estimate(
@@ -34,6 +44,10 @@ class Method(Protocol):
         The frames are one sequence, whose `intervals` need not be equal. A method that also has
         `takes_pairs = True` is given `paired` frames as they are, and yields one record for each
         pair. Any other is run on one pair at a time.
+
+        Large frames come in tiles, unless it has `takes_tiles = False`. One that needs more memory
+        for a pixel than 4D-Var says how many times as much in `bulk`. One that needs some frames to
+        settle says how many in `lead`. One that gives no checkpoint is resumed from its start.
         """
 
 

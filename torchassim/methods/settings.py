@@ -1,6 +1,6 @@
 """What a user may set in every method that fits a model of the flow to what was observed."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 from torchassim.dynamics.closure import Closure, require_closure
@@ -104,5 +104,5 @@ def flow_settings(
         "grid_spacing": max(grid.spacing),
         "dynamics": "persistence" if viscosity is None else "navier_stokes",
         "viscosity": viscosity or 0.0,
-        **{name: asdict(spectrum) for name, spectrum in spectra._asdict().items()},
+        **spectra.saved(),
     }

@@ -19,8 +19,6 @@ from torchassim.motion.raft import load_raft, raft
 from torchassim.observations.alignment import both_frames
 from torchassim.observations.contrast import standardise
 
-_PIXELS_PER_BATCH = 2**20
-
 
 def pairwise_flow(
     frames: Frames, displacements: Callable[[Tensor], Tensor], observer: Observer
@@ -31,16 +29,17 @@ def pairwise_flow(
     for `paired` frames it takes (n, 2, y, x). Two more channels, if it gives them, are their
     variances. Those are averaged but not halved, since neighbouring pairs miss the same detail.
     """
-    count = max(1, _PIXELS_PER_BATCH // (frames.shape[0] * frames.shape[1]))
+    count = max(1, frames.room // (frames.shape[0] * frames.shape[1]))
     advance, shared = (2 * count, 0) if frames.paired else (count, 1)
-    before = None
-    for start in range(0, len(frames) - 1, advance):
+    resumed = observer.resumed() or {"next": 0, "before": None}
+    before = None if resumed["before"] is None else resumed["before"].to(frames.fluid.device)
+    for start in range(resumed["next"], len(frames) - 1, advance):
         stop = min(start + advance + shared, len(frames))
         observer.progress(start, f"frames {frames.times[start]:g} to {frames.times[stop - 1]:g}")
         records = between = _velocities(frames.part(start, stop), displacements)
         if not frames.paired:
             parts = [between[:1] if before is None else before, between]
-            before = between[-1:]
+            before = between[-1:].clone()
             around = torch.cat([*parts, before] if stop == len(frames) else parts)
             intervals = frames.intervals(max(start - 1, 0), stop)
             intervals = intervals[: start == 0] + intervals + intervals[-1:]
@@ -50,6 +49,7 @@ def pairwise_flow(
         speed = float(between[:, :2].nan_to_num().square().sum(1).mean().sqrt())
         scalars = {"flow/rms_speed": speed}
         observer.iteration(scalars, kinematics[-1], None if std is None else std[-1])
+        observer.checkpoint({"next": start + advance, "before": before})
         yield flow_at(frames, start, kinematics, std=std)
 
 

@@ -46,9 +46,9 @@ class Still:
     is_clean: bool
     """Whether the tracer left gaps to see it through. If not, it holds the tracer's mean too."""
 
-    def removed_from(self, images: Tensor) -> Tensor:
-        """Return images (time, y, x) without it. It may be brighter in some than in others."""
-        return images - _slope(images, self.level, self.weight) * self.pattern
+    def within(self, images: Tensor) -> Tensor:
+        """Return its part of images (time, y, x). It may be brighter in some than in others."""
+        return _slope(images, self.level, self.weight) * self.pattern
 
 
 def find_still(images: Tensor, firsts: Sequence[int]) -> Still | None:

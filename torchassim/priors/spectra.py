@@ -1,5 +1,6 @@
 """The four spectra that describe a flow and its model error."""
 
+from dataclasses import asdict
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,13 @@ class Spectra(NamedTuple):
     divergent: Matern
     rotational_error: Matern
     divergent_error: Matern
+
+    def saved(self) -> dict[str, dict[str, float]]:
+        return {name: asdict(part) for name, part in self._asdict().items()}
+
+    @classmethod
+    def restored(cls, saved: dict[str, dict[str, float]]) -> "Spectra":
+        return cls(**{name: Matern(**part) for name, part in saved.items()})
 
     def variances(self, k2: Tensor, grid: SpectralGrid) -> Tensor:
         """Return each mode's velocity variance: (flow or error, rotational or divergent, ...)."""

@@ -14,7 +14,6 @@ from torchassim.fields.resize import resize
 from torchassim.flow import Flag, Flow, records
 from torchassim.frames import Frames
 from torchassim.io.units import Units
-from torchassim.methods.base import Observer
 
 _SLIDES, _LONGEST_SIDE, _PIXELS = 50, 800, 5_000_000
 """The most records that are kept, and their most pixels: along a side, and all together."""
@@ -57,8 +56,8 @@ class Curve:
         self.count += 1
 
 
-class Digest(Observer):
-    """Hears a method's iterations, and takes its pieces in pixels and frames, on the CPU.
+class Digest:
+    """Takes the figures of a method's iterations, and its pieces in pixels and frames, on the CPU.
 
     Args:
         times: Those of the records that are due. Some of these, evenly spread, become slides.
@@ -83,9 +82,7 @@ class Digest(Observer):
         area = len(self._chosen) * shape[0] * shape[1]
         self._size = _scaled(shape, min(1, _LONGEST_SIDE / max(shape), math.sqrt(_PIXELS / area)))
 
-    def iteration(
-        self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None
-    ) -> None:
+    def add_figures(self, scalars: Mapping[str, float]) -> None:
         self._iterations += 1
         for tag, value in scalars.items():
             if tag in self.curves or len(self.curves) < _CURVES:

@@ -40,8 +40,6 @@ class TensorBoard(Observer):
     def iteration(
         self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None
     ) -> None:
-        for tag, value in scalars.items():
-            self._writer.add_scalar(tag, value, self._step)
         fields = _small(kinematics)
         images = {"velocity": flow_to_image(fields[:2])}
         images["vorticity"], images["divergence"] = _signed(fields[2:])
@@ -50,7 +48,12 @@ class TensorBoard(Observer):
             images["spread"] = _painted(spread / spread_limit(spread), SPREAD_COLOURS)
         for name, image in images.items():
             self._writer.add_image(f"fields/{name}", image, self._step)
+        self.add_figures(scalars)
         self._writer.flush()
+
+    def add_figures(self, scalars: Mapping[str, float]) -> None:
+        for tag, value in scalars.items():
+            self._writer.add_scalar(tag, value, self._step)
         self._step += 1
 
     def show(self, slides: Sequence[Slide]) -> None:

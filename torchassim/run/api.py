@@ -13,13 +13,13 @@ from torchassim.flow import Flow, concatenate
 from torchassim.frames import Frames
 from torchassim.io.reading import read, read_singly
 from torchassim.io.recording import is_path
-from torchassim.io.scene import expressed, scene_of
+from torchassim.io.scene import Scene, expressed, scene_of
 from torchassim.methods.base import Method, Observer
 from torchassim.methods.filters.ensemble_kalman import EnKF, WEnKF
 from torchassim.methods.variational.four_d_var import FourDVar
 from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
 from torchassim.run.background import without_still, without_still_in_time
-from torchassim.run.stretches import estimate
+from torchassim.run.shares import estimate_share, share_of
 
 log = logging.getLogger(__name__)
 _CLEARED: WeakKeyDictionary[Frames, dict[torch.device, Frames]] = WeakKeyDictionary()
@@ -93,14 +93,21 @@ class _EverySetting:
 
 
 def stream(
-    frames: Frames, method: Method, observer: Observer, generator: torch.Generator
+    frames: Frames,
+    method: Method,
+    observer: Observer,
+    generator: torch.Generator,
+    share: range | None = None,
 ) -> Iterator[Flow]:
-    """Run on the generator's device, and yield each finished piece on the CPU.
+    """Run on the generator's device, and yield each finished piece of these records on the CPU.
 
     The pieces are in pixels and frames. `io.scene.expressed` gives them as the user gets them.
     """
-    method = suited(method, frames)
-    for piece in estimate(cleared(frames, generator.device), method, observer, generator):
+    method, share = suited(method, frames), share_of(frames, 0, 1) if share is None else share
+    if generator.device.type != "cpu" and isinstance(frames.source, Scene):
+        frames.source.read_ahead(frames.indices)
+    on_device = cleared(frames, generator.device)
+    for piece in estimate_share(on_device, method, observer, generator, share):
         yield piece.to("cpu")
 
 

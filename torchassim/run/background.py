@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchassim.fields.tiles import Tile, tiles_of
 from torchassim.frames import Frames
 from torchassim.motion.still import Still, find_still
 
@@ -17,26 +18,58 @@ _SAMPLE = 16
 _TRIALS = 2
 
 
+@dataclass(frozen=True)
+class _Background:
+    """That of a large frame is found tile by tile."""
+
+    stills: list[tuple[Tile, Still]]
+
+    def removed_from(self, images: Tensor) -> Tensor:
+        cleared = images.clone()
+        for tile, still in self.stills:
+            tile.of(cleared).sub_(still.within(tile.of(images)) * tile.weight.to(images))
+        return cleared
+
+
 def without_still(frames: Frames) -> Frames:
     if not frames.remove_still or len(frames) < 3:
         return frames
-    still = _found(frames.load(0, _SAMPLE), frames.paired)
-    return frames if still is None else replace(frames, correct=still.removed_from)
+    found = _found(frames.load(0, _SAMPLE), frames.paired)
+    return frames if found is None else replace(frames, correct=found.removed_from)
 
 
 def without_still_in_time(arrivals: Iterable[Frames]) -> Iterator[Frames]:
     """Pass single frames on as they come. The first show the background, and the rest lose it."""
     sample: list[Tensor] = []
-    still = None
+    found = None
     for number, frame in enumerate(arrivals):
         if number < _SAMPLE:
             sample.append(frame.load())
         elif number == _SAMPLE:
-            still, sample = _found(torch.cat(sample), paired=False), []
-        yield frame if still is None else replace(frame, correct=still.removed_from)
+            found, sample = _found(torch.cat(sample), paired=False), []
+        yield frame if found is None else replace(frame, correct=found.removed_from)
 
 
-def _found(images: Tensor, paired: bool) -> Still | None:
+def _found(images: Tensor, paired: bool) -> _Background | None:
+    rows, columns = images.shape[-2:]
+    tiles = tiles_of((rows, columns), Frames.room)
+    stills = [(tile, still) for tile in tiles if (still := _still_in(tile.of(images), paired))]
+    if not stills:
+        return None
+    area = sum(float((still.weight.cpu() * tile.weight).sum()) for tile, still in stills)
+    log.info(
+        "A still background is taken out of %.0f%% of the frame. remove_still=false keeps it.",
+        100 * area / (rows * columns),
+    )
+    if not all(still.is_clean for _, still in stills):
+        log.warning(
+            "The tracer never uncovers that background, so a slow flow will be measured badly. "
+            "If you have a picture of the empty scene, subtract it from the frames first."
+        )
+    return _Background(stills)
+
+
+def _still_in(images: Tensor, paired: bool) -> Still | None:
     seen = ~images.isnan()
     shared = (seen[:-1] & seen[1:]).sum((1, 2)).tolist()
     firsts = range(0, len(shared), 1 + paired)
@@ -44,14 +77,4 @@ def _found(images: Tensor, paired: bool) -> Still | None:
     if not usable:
         return None
     tried = sorted({usable[(2 * n + 1) * len(usable) // (2 * _TRIALS)] for n in range(_TRIALS)})
-    if (still := find_still(images, tried)) is not None:
-        log.info(
-            "A still background is taken out of %.0f%% of the frame. remove_still=false keeps it.",
-            100 * float(still.weight.mean()),
-        )
-        if not still.is_clean:
-            log.warning(
-                "The tracer never uncovers that background, so a slow flow will be measured badly. "
-                "If you have a picture of the empty scene, subtract it from the frames first."
-            )
-    return still
+    return find_still(images, tried)

@@ -47,11 +47,11 @@ class Job:
         return self.reference.truth
 
     @classmethod
-    def from_config(cls, config: DictConfig) -> "Job":
+    def from_config(cls, config: DictConfig, device: str | None = None) -> "Job":
         require_integer("forecast", config.forecast, 0)
         require_boolean("fill", config.fill)
         method = instantiate(config.method, _convert_="object")
-        generator = seeded_generator(config.device, config.seed)
+        generator = seeded_generator(device or config.device, config.seed)
         if "prior" in config.method:
             try_denoiser(method.prior, generator.device)
         elif not config.prior._target_.endswith(".SpectralPrior"):

@@ -1,8 +1,11 @@
 """Running a job into its result folder."""
 
 import json
+import logging
 import time
+from collections.abc import Iterator
 from importlib.metadata import version
+from itertools import chain, starmap
 from pathlib import Path
 from typing import Any
 
@@ -23,50 +26,107 @@ from torchassim.run import folder as layout
 from torchassim.run.api import stream
 from torchassim.run.extras import Extra
 from torchassim.run.job import Job
+from torchassim.run.journal import Journal
 from torchassim.run.outlook import Outlook
+from torchassim.run.ranks import Ranks
+from torchassim.run.shares import share_of
+from torchassim.run.stopping import undisturbed
+from torchassim.run.stretches import renumbered
+from torchassim.run.thinning import bearable_thinning
 from torchassim.run.views import Views
+from torchassim.weights import write_whole
+
+log = logging.getLogger(__name__)
 
 
-def write_results(job: Job, folder: Path, method_name: str) -> dict[str, Any]:
-    """Stream the flow into a prepared folder, add the rest, and return the metrics."""
-    frames, release = job.frames, version("torchassim")
+def write_results(
+    job: Job, folder: Path, method_name: str, ranks: Ranks | None = None
+) -> dict[str, Any]:
+    """Stream the flow into a prepared folder, add the rest, and return the metrics.
+
+    It goes on from any checkpoints that are there.
+    """
+    frames, release, ranks = job.frames, version("torchassim"), ranks or Ranks()
     writer, table_writer = FlowWriter(folder / layout.FLOW), TableWriter(folder)
-    scores, outlook, bar = _Scores(job), Outlook(job, folder), ProgressBar(len(frames))
+    scores, outlook = _Scores(job), Outlook(job, folder)
+    bar = ProgressBar(len(share_of(frames, 0, ranks.count)) * (1 + frames.paired))
     tables, judged = Extra("The tables of vortices"), Extra("The verdict and any forecast")
     settings: list[dict[str, Any]] = []
     with Views(job, folder, method_name, bar) as views:
         wall, cpu = time.perf_counter(), time.process_time()
         with bar:
-            for piece in stream(frames, job.method, views, job.generator):
-                writer.append(worded := expressed(piece, frames))
+            for piece in _all_pieces(job, folder, views, ranks):
+                worded = expressed(piece, frames)
+                with undisturbed():
+                    writer.append(worded)
                 settings.extend(piece.settings)
                 scores.add(piece)
                 tables.attempt(table_writer.append, worded)
                 judged.attempt(outlook.add, piece)
                 views.add(piece)
+        with undisturbed():
             writer.finish(
                 torchassim_version=release,
                 configuration=json.dumps(OmegaConf.to_container(job.config, resolve=True)),
                 chosen_settings=json.dumps(settings),
             )
+            Extra("Room for the new result").attempt(_remove_earlier, folder, job.config)
         metrics: dict[str, Any] = {
             "torchassim_version": release,
             "method": method_name,
             "device": str(job.generator.device),
+            "ranks": ranks.count,
             "frames": len(frames),
             "seconds": time.perf_counter() - wall,
             "cpu_seconds": time.process_time() - cpu,
             "settings": settings,
         }
-        Extra("Room for the new result").attempt(_remove_earlier, folder, job.config)
         tables.attempt(table_writer.finish)
         metrics |= (judged.attempt(outlook.finish) or {}) | scores.finish()
-        (folder / layout.METRICS).write_text(json.dumps(metrics, indent=2) + "\n")
+        write_whole(folder / layout.METRICS, f"{json.dumps(metrics, indent=2)}\n".encode())
         views.finish(metrics)
     for name in chosen_formats(job.config.export):
         stored = stored_records(folder / layout.FLOW)
         Extra(folder / name).attempt(export, stored, name, scene_of(frames), folder)
     return metrics
+
+
+def write_share(job: Job, folder: Path, ranks: Ranks) -> None:
+    """Do the work of a rank other than 0, which is to fill its checkpoints."""
+    for _ in _new_pieces(job, _journal(job, folder, ranks.rank, Observer()), ranks):
+        pass
+    ranks.agree(None)
+
+
+def _all_pieces(job: Job, folder: Path, views: Views, ranks: Ranks) -> Iterator[Flow]:
+    """Yield what rank 0 has stored, then what it still has to do, then the other ranks' shares."""
+    unused = 0
+    for rank in range(ranks.count):
+        journal, first = _journal(job, folder, rank, views), unused
+        pieces: Iterator[Flow] = starmap(views.recalled, journal.replay())
+        if rank == 0:
+            if len(journal):
+                log.info("Going on from the checkpoints in %s.", folder)
+            pieces = chain(pieces, _new_pieces(job, journal, ranks))
+        for piece in pieces:
+            piece, after = renumbered(piece, first)
+            unused = max(unused, after)
+            yield piece
+        if rank == 0:
+            views.progress(len(job.frames), "gathering the other ranks' records")
+            ranks.agree(None)
+
+
+def _journal(job: Job, folder: Path, rank: int, observer: Observer) -> Journal:
+    needs_all = job.truth or job.config.fill or job.config.forecast
+    every = 1 if needs_all else bearable_thinning(scene_of(job.frames).units)
+    return Journal(folder / layout.CHECKPOINT / f"rank_{rank}", job.frames, observer, every)
+
+
+def _new_pieces(job: Job, journal: Journal, ranks: Ranks) -> Iterator[Flow]:
+    if not journal.finished:
+        share = share_of(job.frames, ranks.rank, ranks.count)
+        yield from journal.record(stream(job.frames, job.method, journal, job.generator, share))
 
 
 def _remove_earlier(folder: Path, config: DictConfig) -> None:

@@ -1,6 +1,6 @@
 """All that a run shows of itself: progress, TensorBoard, the picture and the report."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -53,7 +53,14 @@ class Views(Observer):
         self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None
     ) -> None:
         self._events.attempt(self._board.iteration, scalars, kinematics, std)
-        self._report.attempt(self._digest.iteration, scalars, kinematics, std)
+        self._report.attempt(self._digest.add_figures, scalars)
+
+    def recalled(self, piece: Flow, iterations: Iterable[Mapping[str, float]]) -> Flow:
+        """Take the figures that led to a stored piece, and return the piece."""
+        for scalars in iterations:
+            self._events.attempt(self._board.add_figures, scalars)
+            self._report.attempt(self._digest.add_figures, scalars)
+        return piece
 
     def add(self, piece: Flow) -> None:
         """Take a finished piece, in pixels and frames."""

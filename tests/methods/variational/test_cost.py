@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 import torch
 from scenes import double_grid, random_state, seeded
+from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 from torchassim.dynamics.base import Persistence
 from torchassim.dynamics.navier_stokes import NavierStokes
 from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.canvas import Canvas
+from torchassim.fields.grid import SpectralGrid
 from torchassim.methods.timing import Timing
 from torchassim.methods.variational.cost import Control, WeakConstraintCost
 from torchassim.methods.variational.lbfgs import LBFGS
@@ -143,3 +145,26 @@ def test_an_outer_loop_stays_on_its_device_and_never_reads_a_value():
     control = control_for(data, NavierStokes(grid, 0.1, max_step=0.5), states, grid)
     origin = control.origin().requires_grad_()
     assert torch.autograd.grad(control.cost(origin), origin)[0].is_meta
+
+
+@pytest.mark.parametrize("diverges", [False, True])
+def test_the_whole_inner_loop_never_waits_for_the_device(diverges):
+    """A fake tensor has no value, so `.item()` or a branch on one raises."""
+    with FakeTensorMode():
+        grid = SpectralGrid((12, 16), (37.0 + diverges, 51.0), torch.device("cpu"))
+        velocity, seen = torch.empty(3, 2, *grid.shape), torch.empty(3, *grid.shape)
+        data = NormalEquations(velocity, velocity, torch.empty(3, 3, *grid.shape), seen, seen)
+        dynamics = NavierStokes(grid, 0.1, max_step=1.0, diverges=diverges)
+        control = control_for(data, dynamics, state_of(velocity, grid), grid)
+        best = LBFGS().minimise(control.cost, control.origin(), 1)
+        with pytest.raises(RuntimeError):
+            bool(best.sum() > 0)
+    assert best.shape == control.origin().shape
+
+
+def test_the_minimiser_solves_a_quadratic_in_few_steps():
+    """Steepest descent would need 200. The memory wraps round on the way."""
+    curvature = torch.tensor([0.3, 1.0, 4.0, 9.0], dtype=torch.float64).repeat(5)
+    target = torch.randn(20, generator=seeded(), dtype=torch.float64)
+    best = LBFGS(memory=6).minimise(lambda x: curvature @ (x - target) ** 2, 0 * target, 25)
+    assert_close(best, target, atol=1e-6, rtol=0)

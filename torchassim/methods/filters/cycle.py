@@ -1,19 +1,23 @@
 """An ensemble that follows a flow: forecast, inflation and update, one pair of frames at a time."""
 
 import math
-from dataclasses import replace
-from functools import partial
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchassim.fields.biot_savart import velocity_of
+from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.fields.random import centred_fields
 from torchassim.fields.resize import resize
 from torchassim.fields.rings import isotropic, power_within
+from torchassim.methods.base import State
 from torchassim.methods.filters import adaptation, inflation, update
+from torchassim.methods.filters.model import Model
 from torchassim.methods.filters.recovery import without_blow_ups
 from torchassim.methods.filters.sensor import Sensor
 from torchassim.methods.filters.settings import FilterSettings
@@ -25,6 +29,7 @@ from torchassim.methods.variational.denoising import apply_denoiser
 from torchassim.methods.variational.statistics import Exposure, resolution
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.measurement import Measurement
+from torchassim.priors.spectra import Spectra
 
 _SPACINGS = (3.2, 6.0)
 _REFINEMENT = 1.3
@@ -33,34 +38,85 @@ _SURPRISING, _ATTEMPTS = 1.4, 4
 """Innovations this much larger than expected have the forcing refitted and drawn again."""
 
 
+@dataclass(eq=False)
 class Cycle:
     """Holds the members at the middle of the last pair of frames."""
 
-    innovation = 1.0
+    canvas: Canvas
+    margin: int
+    model: Model
+    members: Tensor
+    sensor: Sensor
+    weighed: dict[str, float]
+    """The weight that a denoiser got on the first pair, if the prior is one."""
+    weighting: update.Weighting
+    _trend: Trend
+    _interval: float
+    _tilt: Tilt
+    _generator: torch.Generator
+    innovation: float = 1.0
     """The size of the last innovations, over the size that the forecast expected."""
 
-    def __init__(
-        self, fit: WindowFit, settings: FilterSettings, generator: torch.Generator
-    ) -> None:
-        self.canvas, self.margin, self._generator = fit.canvas, fit.margin, generator
-        self._frame = self.canvas.embed(torch.ones_like(fit.images[0]), margin=0)
-        grid = self._grid_for(max(fit.trajectory.grid.spacing), settings)
-        self.weighed = apply_denoiser(fit)
-        self._tilt = Tilt(settings.prior, self.weighed.get("prior_weight", 1.0), generator)
+    @classmethod
+    def started(cls, fit: WindowFit, settings: FilterSettings, generator: torch.Generator) -> Self:
+        grid = _grid_for(max(fit.trajectory.grid.spacing), fit.canvas, settings)
+        weighed, (interval,) = apply_denoiser(fit), fit.timing.intervals
         state = fit.trajectory.on(grid).states[0]
-        (self._interval,) = fit.timing.intervals
-        self.sensor = Sensor(fit.images, self.canvas, grid, settings, self._interval)
-        model = first_model(fit.hypothesis.spectra, state, grid, self.sensor.window, settings)
-        measurement = self.sensor.linearise(model, state)
-        self.members = first_members(state, model, measurement, settings.members, generator)
-        self.model = model
-        if self._tilt.acts:
-            power = power_within(self.sensor.window, self.members - state, grid).mean(0)
-            shift = self._shift(isotropic(power, grid) / grid.multiplicity)
-            self.members = self.members + shift - shift.mean(0)  # The fit has heard the prior.
-        self.model = adaptation.fit_flow(model, self.members, self.sensor.window, settings)
-        self._trend = Trend(grid)
-        self.weighting = update.Weighting(settings.members, exponent=0.0, bearable=0.0)
+        sensor = Sensor(fit.images, fit.canvas, grid, settings, interval)
+        model = first_model(fit.hypothesis.spectra, state, grid, sensor.window, settings)
+        members = first_members(
+            state, model, sensor.linearise(model, state), settings.members, generator
+        )
+        weighting = update.Weighting(settings.members, exponent=0.0, bearable=0.0)
+        tilt = Tilt(settings.prior, weighed.get("prior_weight", 1.0), generator)
+        parts = model, members, sensor, weighed, weighting, Trend(grid), interval, tilt
+        cycle = cls(fit.canvas, fit.margin, *parts, generator)
+        if tilt.acts:
+            power = power_within(sensor.window, members - state, grid).mean(0)
+            shift = cycle._shift(isotropic(power, grid) / grid.multiplicity)
+            cycle.members = members + shift - shift.mean(0)  # The fit has heard the prior.
+        cycle.model = adaptation.fit_flow(model, cycle.members, sensor.window, settings)
+        return cycle
+
+    def saved(self) -> State:
+        return {
+            "margin": self.margin,
+            "cells": list(self.model.grid.shape),
+            "spectra": self.model.spectra.saved(),
+            "lead": self.model.lead,
+            "members": self.members,
+            "sensor": self.sensor.saved(),
+            "weighed": self.weighed,
+            "weighting": asdict(self.weighting),
+            "trend": self._trend.saved(),
+            "interval": self._interval,
+            "innovation": self.innovation,
+        }
+
+    @classmethod
+    def restored(cls, state: State, settings: FilterSettings, generator: torch.Generator) -> Self:
+        images = state["sensor"]["images"].to(generator.device)
+        canvas = Canvas.around(images, state["margin"])
+        grid = replace(canvas.pixels, shape=tuple(state["cells"]))
+        spectra = Spectra.restored(state["spectra"])
+        return cls(
+            canvas,
+            state["margin"],
+            Model(grid, spectra, state["lead"], settings.viscosity, settings.closure),
+            state["members"].to(grid.device),
+            Sensor.restored(state["sensor"], canvas, grid, settings),
+            state["weighed"],
+            update.Weighting(**state["weighting"]),
+            Trend.restored(state["trend"], grid),
+            state["interval"],
+            Tilt(settings.prior, state["weighed"].get("prior_weight", 1.0), generator),
+            generator,
+            state["innovation"],
+        )
+
+    @cached_property
+    def _frame(self) -> Tensor:
+        return self.canvas.embed(self.canvas.pixels.k2.new_ones(self.canvas.frame), margin=0)
 
     def coast(self, settings: FilterSettings, interval: float = 1.0) -> None:
         """Move on by one frame, without seeing anything."""
@@ -167,18 +223,19 @@ class Cycle:
                 generator=self._generator,
             )
 
-    def _grid_for(self, spacing: float, settings: FilterSettings) -> SpectralGrid:
-        """Return the grid for images of which one pair resolves cells of this size."""
-        wanted = min(max(spacing / _REFINEMENT, _SPACINGS[0]), _SPACINGS[1])
-        return self.canvas.pixels.with_spacing(settings.grid_spacing or wanted)
-
     def _refine(self, settings: FilterSettings) -> None:
         """Move to a finer grid if the flow has come to need one, as when it starts from rest."""
         exposure = Exposure.of(1, float(self.sensor.data.mean_information()), 0.0)
         wavenumber, _ = resolution(self.model.spectra, exposure, self.canvas.pixels)
-        old, new = self.model.grid, self._grid_for(2 * torch.pi / 3 / wavenumber, settings)
+        old, new = self.model.grid, _grid_for(2 * torch.pi / 3 / wavenumber, self.canvas, settings)
         if new.k_max > _REFINEMENT * old.k_max:
             self.model, self._trend = replace(self.model, grid=new), Trend(new)
             unknown = self.model.variances[0] * (new.k2 >= old.k_max**2)
             finer = centred_fields(unknown, new, self._generator, settings.members)
             self.members = old.resample(self.members, new) + finer
+
+
+def _grid_for(spacing: float, canvas: Canvas, settings: FilterSettings) -> SpectralGrid:
+    """Return the grid for images of which one pair resolves cells of this size."""
+    wanted = min(max(spacing / _REFINEMENT, _SPACINGS[0]), _SPACINGS[1])
+    return canvas.pixels.with_spacing(settings.grid_spacing or wanted)

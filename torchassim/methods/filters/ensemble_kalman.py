@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -22,10 +22,15 @@ _FRAMES_PER_ENTRY = 10
 class EnKF(FilterSettings):
     """The ensemble Kalman filter with perturbed observations. It needs no settings."""
 
+    lead: ClassVar[int] = 10
+
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        for done, flow in enumerate(self._follow(frames.singly(), observer, generator), start=1):
+        resumed = observer.resumed()
+        last = 0 if resumed is None else frames.record_at(resumed["time"])
+        flows = self._follow(frames.part(last, len(frames)).singly(), observer, generator)
+        for done, flow in enumerate(flows, start=last + 1 + (resumed is not None)):
             observer.progress(done, f"frame {frames.times[done - 1]:g}")
             kept = done % _FRAMES_PER_ENTRY == 0 or done == len(frames)
             yield flow if kept else replace(flow, settings=())
@@ -33,8 +38,14 @@ class EnKF(FilterSettings):
     def _follow(
         self, arrivals: Iterable[Frames], observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        """Yield one record for each single frame. Until the filter has started, it is one late."""
-        tracker = Tracker(self, generator)
+        """Yield one record for each single frame. Until the filter has started, it is one late.
+
+        If it is resumed, the first frame is that of the checkpoint, and has had its record.
+        """
+        tracker, resumed = Tracker(self, generator), observer.resumed()
+        if resumed is not None:
+            with torch.inference_mode(False):
+                tracker.restore(resumed["tracker"])
         before: tuple[Tensor, float] | None = None
         waiting: list[Frames] = []
         for frame in arrivals:
@@ -50,7 +61,8 @@ class EnKF(FilterSettings):
                 yield _record(tracker, waiting.pop(), -0.5, observer)
             if tracker.cycle is None:
                 waiting.append(frame)
-            else:
+            elif resumed is None or time > resumed["time"]:
+                observer.checkpoint({"time": time, "tracker": tracker.saved()})
                 yield _record(tracker, frame, 0.5, observer)
         if waiting:
             yield _record(tracker, waiting.pop(), 0.5, observer)

@@ -1,17 +1,20 @@
 """One pair of frames, as an instrument that measures the flow between them."""
 
+from dataclasses import asdict
+
 from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
+from torchassim.methods.base import State
 from torchassim.methods.filters.model import Model
 from torchassim.methods.filters.settings import FilterSettings
 from torchassim.methods.image_term import ImageTerm
 from torchassim.methods.timing import Timing
 from torchassim.methods.trajectory import Trajectory
 from torchassim.motion.lucas_kanade import local_fit
-from torchassim.observations.brightness import NormalEquations
+from torchassim.observations.brightness import Camera, NormalEquations
 from torchassim.observations.measurement import CurlMeasurement, ImageMeasurement, Measurement
 
 _EDGE = 8.0
@@ -43,6 +46,23 @@ class Sensor:
         self.seen = resize(canvas.embed(seen, margin=0), grid.shape)
         nearby = self.seen * grid.blur(self.seen, _EDGE)
         self.window = (2 * nearby / nearby.max() - 1).clamp_min(0).square()
+
+    def saved(self) -> State:
+        return {
+            "images": self.images,
+            "interval": self.interval,
+            "camera": asdict(self.term.camera),
+            "data": dict(vars(self.data)),
+        }
+
+    @classmethod
+    def restored(
+        cls, state: State, canvas: Canvas, grid: SpectralGrid, settings: FilterSettings
+    ) -> "Sensor":
+        sensor = cls(state["images"].to(grid.device), canvas, grid, settings, state["interval"])
+        sensor.term.camera = Camera(**state["camera"])
+        sensor.data = NormalEquations(**{n: v.to(grid.device) for n, v in state["data"].items()})
+        return sensor
 
     def linearise(self, model: Model, state: Tensor) -> ImageMeasurement:
         """Return the normal equations of the frames, warped by a state as in (4.8)."""

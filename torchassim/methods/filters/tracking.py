@@ -7,12 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchassim.methods.base import State
 from torchassim.methods.filters.cycle import Cycle
 from torchassim.methods.filters.recovery import BlowUp
 from torchassim.methods.filters.settings import FilterSettings
 from torchassim.methods.filters.start import fit_pair
 from torchassim.methods.settings import as_settings
-from torchassim.methods.variational.changing_tracer import clearly_wins, close_settings, may_change
+from torchassim.methods.variational.changing_tracer import (
+    clearly_wins,
+    close_settings,
+    eddy_speed,
+    may_change,
+)
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.contrast import standardise
 
@@ -35,6 +41,29 @@ class Tracker:
         self.cycle: Cycle | None = None
         self._usual = self._contrast = self._interval = 1.0
         self._age = self._doubts = 0
+        self._speed: float | None = None
+        """What the settings for a changing tracer were made for, if they have won."""
+
+    def saved(self) -> State:
+        assert self.cycle is not None, "A filter that has not started has nothing to save."
+        return {
+            "cycle": self.cycle.saved(),
+            "usual_misfit": self._usual,
+            "contrast": self._contrast,
+            "age": self._age,
+            "doubts": self._doubts,
+            "changing_tracer_speed": self._speed,
+            "random": self._generator.get_state(),
+        }
+
+    def restore(self, state: State) -> None:
+        self.cycle = Cycle.restored(state["cycle"], self._settings, self._generator)
+        self._usual, self._contrast = state["usual_misfit"], state["contrast"]
+        self._age, self._doubts = state["age"], state["doubts"]
+        self._speed = state["changing_tracer_speed"]
+        if self._speed is not None:
+            self._settings = close_settings(self._settings, self._speed, self.cycle.canvas)
+        self._generator.set_state(state["random"])
 
     def take(self, pair: Tensor, time: float, interval: float) -> None:
         """Move to the middle of two frames (2, y, x), the second at this time, so many steps on."""
@@ -60,7 +89,7 @@ class Tracker:
                 log.warning("Frame %.10g matches the one before no better than noise would.", time)
 
     def _start(self, fit: WindowFit, settings: FilterSettings) -> None:
-        self.cycle = Cycle(fit, settings, self._generator)
+        self.cycle = Cycle.started(fit, settings, self._generator)
         self._usual, self._age, self._doubts = self.cycle.misfit(), 0, 0
 
     def _assimilate(
@@ -71,10 +100,11 @@ class Tracker:
         self._age += 1
         due = self._age == _CONTEST_AGE and settings.localisation and settings.inflation
         if due and cycle.model.lead <= 0 and may_change(settings):
-            close = close_settings(settings, last, cycle.canvas)
+            speed = eddy_speed(last, cycle.canvas)
+            close = close_settings(settings, speed, cycle.canvas)
             rival = fit_pair(earlier.images, close, earlier.interval, near=last).trajectory
             if clearly_wins(rival, last, cycle.sensor.term, 0):
-                self._settings = replace(close, noise=self._settings.noise)
+                self._settings, self._speed = replace(close, noise=self._settings.noise), speed
                 self._start(fit_pair(images, close, self._interval, near=cycle.mean()), close)
                 return
         self._keep_or_restart(cycle.misfit(), images, settings, time)

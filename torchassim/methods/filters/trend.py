@@ -18,7 +18,16 @@ class Trend:
     def __init__(self, grid: SpectralGrid) -> None:
         self.grid = grid
         self._last = grid.ik.new_zeros(2, *grid.k2.shape)
-        self._products = self._squares = self._last.real
+        self._products = self._squares = self._last.real.clone()
+
+    def saved(self) -> list[Tensor]:
+        return [self._last, self._products, self._squares]
+
+    @classmethod
+    def restored(cls, saved: list[Tensor], grid: SpectralGrid) -> "Trend":
+        trend = cls(grid)
+        trend._last, trend._products, trend._squares = (part.to(grid.device) for part in saved)
+        return trend
 
     def add(self, correction: Tensor) -> None:
         product = (correction * self._last.conj()).real

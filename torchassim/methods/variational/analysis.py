@@ -59,6 +59,8 @@ class Hypothesis:
     def dynamics(self, trajectory: Trajectory) -> Dynamics:
         if self.navier_stokes:
             model = SCHEMES[self.scheme](trajectory.grid, self.viscosity, closure=self.closure)
+            if isinstance(model, NavierStokes):
+                model = replace(model, diverges=self.diverges)
             return model.suited_to(trajectory.states)
         return Persistence()
 

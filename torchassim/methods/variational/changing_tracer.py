@@ -37,10 +37,14 @@ def may_change(given: ModelSettings) -> bool:
     return spectra_open and given.background is None and given.dynamics != "navier_stokes"
 
 
-def close_settings(given: SomeSettings, trajectory: Trajectory, canvas: Canvas) -> SomeSettings:
-    """Return the settings that follow each pair closely, for a flow about as fast as this one."""
+def eddy_speed(trajectory: Trajectory, canvas: Canvas) -> float:
+    """Return the RMS speed in the frame, less its mean flow."""
     velocity = canvas.crop(trajectory.velocity(canvas.pixels))
-    speed = float(velocity.var((-2, -1)).sum(1).mean().sqrt())
+    return float(velocity.var((-2, -1)).sum(1).mean().sqrt())
+
+
+def close_settings(given: SomeSettings, speed: float, canvas: Canvas) -> SomeSettings:
+    """Return the settings that follow each pair closely, for eddies of about this speed."""
     flow = Spectrum(speed, _LENGTH, _SLOPE)
     error = Spectrum(_ERROR_SHARE * speed, _ERROR_LENGTH, _SLOPE)
     return replace(
@@ -70,7 +74,7 @@ def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:
     last = len(fit.trajectory) - 1
     if fit.hypothesis.navier_stokes or not fit.timing.spans or not may_change(fit.settings):
         return fit
-    close = close_settings(fit.settings, fit.trajectory, fit.canvas)
+    close = close_settings(fit.settings, eddy_speed(fit.trajectory, fit.canvas), fit.canvas)
     close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))
     first = max(0, last - _TRIAL_PAIRS)
     trial = WindowFit(fit.images[first : last + 1], close, lambda _: None, fit.timing[first:last])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer, flow_at
+from torchassim.methods.base import Observer, State, flow_at
 from torchassim.methods.settings import as_settings
 from torchassim.methods.timing import Timing
 from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
@@ -19,7 +19,7 @@ from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
-from torchassim.methods.variational.windows import cross_fade, windows_of
+from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.observations.continuity import CONTINUITY
 from torchassim.observations.contrast import level, standardise
 
@@ -40,9 +40,8 @@ class FourDVar(Settings):
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
         windows = windows_of(frames, self.window, self.overlap)
-        chosen: list[dict[str, Any]] = []
 
-        def solve(window: range) -> Tensor:
+        def solve(window: range, _: State | None) -> Solved:
             images, contrast = standardise(loaded := frames.load(window.start, window.stop))
             images = images.unflatten(0, (-1, 2)) if frames.paired else images
             timing = Timing(frames.intervals(window.start, window.stop), linked=not frames.paired)
@@ -66,13 +65,20 @@ class FourDVar(Settings):
                 if found.get("prior_weight", 0) >= _BORNE_OUT:
                     _evolve_lone_pair(fit)
                 found |= _chosen_settings(fit, contrast)
-                chosen.append({"frames": list(times), **found})
                 bars = [error_bars_of(fit)] if self.error_bars else []
-                return torch.cat([records_of(fit), *bars], dim=1)
+                fields = torch.cat([records_of(fit), *bars], dim=1)
+                return Solved(fields, {"frames": list(times), **found})
 
-        for start, fields in cross_fade(windows, map(solve, windows)):
+        def word(start: int, fields: Tensor, chosen: dict[str, Any]) -> Flow:
             std = fields[:, 4:] if self.error_bars else None
-            yield flow_at(frames, start, fields[:, :4], chosen.pop(), std)
+            return flow_at(frames, start, fields[:, :4], chosen, std)
+
+        return in_windows(windows, solve, word, observer, generator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FourDVarFast(FourDVar):
+    """The same with less work, and somewhat more error."""
 
 
 def fit_window(

@@ -12,7 +12,7 @@ from torchassim.errors import require
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flag, Flow, concatenate
 from torchassim.frames import Frames
-from torchassim.methods.base import Method, Observer, flow_at
+from torchassim.methods.base import Method, Observer, State, flow_at
 from torchassim.methods.settings import flow_settings
 from torchassim.methods.timing import Instants, Timing
 from torchassim.methods.two_frame import HornSchunck, Raft, StochasticLucasKanade
@@ -21,7 +21,7 @@ from torchassim.methods.variational.error_bars import error_bars
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.vector_fit import VectorFit, fit_vectors
-from torchassim.methods.variational.windows import cross_fade, windows_of
+from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.methods.vortices.vortex_fit import VortexFit
 from torchassim.priors.spectra import Spectra
 
@@ -42,6 +42,7 @@ class FourDVarMotion(MotionSettings):
 
     takes_pairs: ClassVar[bool] = True
     takes_vectors: ClassVar[bool] = True
+    bulk: ClassVar[int] = 2
 
     estimator: str | Method = "slk"
     """What measures the velocities if the input is images: one of `ESTIMATORS`, or a method."""
@@ -65,9 +66,8 @@ class FourDVarMotion(MotionSettings):
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
         windows = windows_of(frames, self.window, self.overlap)
-        chosen: list[dict[str, Any]] = []
 
-        def solve(window: range) -> Tensor:
+        def solve(window: range, _: State | None) -> Solved:
             part, settings, variance = frames.part(window.start, window.stop), self, None
             if frames.vectors is None:
                 velocity, variance = self._measure(part, generator)
@@ -81,15 +81,17 @@ class FourDVarMotion(MotionSettings):
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_vectors(velocity.clone(), variance, settings, report, timing)
                 found = apply_denoiser(fit) | _chosen_settings(fit)
-                chosen.append({"frames": [part.times[0], part.times[-1]], **found})
                 bars = [error_bars(fit) / fit.time_scale] if self.error_bars else []
-                return torch.cat([_records(fit), *bars], dim=1)
+                records = torch.cat([_records(fit), *bars], dim=1)
+                return Solved(records, {"frames": [part.times[0], part.times[-1]], **found})
 
-        for start, records in cross_fade(windows, map(solve, windows)):
+        def word(start: int, records: Tensor, chosen: dict[str, Any]) -> Flow:
             std = records[:, 5:] if self.error_bars else None
-            flow = flow_at(frames, start, records[:, :4], chosen.pop(), std)
+            flow = flow_at(frames, start, records[:, :4], chosen, std)
             left_out = (records[:, 4] > 0.5) & (flow.flag == Flag.SEEN)
-            yield replace(flow, flag=flow.flag.masked_fill(left_out, Flag.FILLED_IN))
+            return replace(flow, flag=flow.flag.masked_fill(left_out, Flag.FILLED_IN))
+
+        return in_windows(windows, solve, word, observer, generator)
 
     def _measure(self, frames: Frames, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
         """Return each pair's velocity per step, with NaN where it is unseen, and any variance."""

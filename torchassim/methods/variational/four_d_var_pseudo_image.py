@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -12,13 +12,13 @@ from torch import Tensor
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer, flow_at
+from torchassim.methods.base import Observer, State, flow_at
 from torchassim.methods.variational.fit_results import progress_of
 from torchassim.methods.variational.pseudo_image_bars import pseudo_image_bars
 from torchassim.methods.variational.pseudo_image_denoising import apply_denoiser
 from torchassim.methods.variational.pseudo_image_fit import PseudoImageFit, fit_pseudo_image
 from torchassim.methods.variational.settings import PseudoImageSettings
-from torchassim.methods.variational.windows import cross_fade, windows_of
+from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.observations.contrast import standardise
 from torchassim.observations.white_noise import coherent_part
 
@@ -27,13 +27,18 @@ from torchassim.observations.white_noise import coherent_part
 class FourDVarPseudoImage(PseudoImageSettings):
     """For very noisy images of a tracer in a flow without divergence. All settings are optional."""
 
+    bulk: ClassVar[int] = 2
+
+    @property
+    def takes_tiles(self) -> bool:
+        return self.box != "closed"
+
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
         windows = windows_of(frames, self.window, self.overlap)
-        chosen: list[dict[str, Any]] = []
 
-        def solve(window: range) -> Tensor:
+        def solve(window: range, _: State | None) -> Solved:
             part = frames.part(window.start, window.stop)
             images, contrast = standardise(loaded := part.load())
             settings = replace(self, noise=self.noise and self.noise / (contrast or 1))
@@ -46,14 +51,16 @@ class FourDVarPseudoImage(PseudoImageSettings):
                 fit.finish()
                 bars = [pseudo_image_bars(fit)] if self.error_bars else []
             found = _chosen(fit, contrast) | weight
-            chosen.append({"frames": [part.times[0], part.times[-1]], **found})
             kinematics = torch.stack([_kinematics(fit, state) for state in fit.states])
-            return torch.cat([kinematics, _image(fit, loaded, contrast)[:, None], *bars], dim=1)
+            records = torch.cat([kinematics, _image(fit, loaded, contrast)[:, None], *bars], dim=1)
+            return Solved(records, {"frames": [part.times[0], part.times[-1]], **found})
 
-        for start, records in cross_fade(windows, map(solve, windows)):
+        def word(start: int, records: Tensor, chosen: dict[str, Any]) -> Flow:
             std = records[:, 5:] if self.error_bars else None
-            flow = flow_at(frames, start, records[:, :4], chosen.pop(), std)
-            yield replace(flow, image=torch.where(frames.fluid, records[:, 4], torch.nan))
+            flow = flow_at(frames, start, records[:, :4], chosen, std)
+            return replace(flow, image=torch.where(frames.fluid, records[:, 4], torch.nan))
+
+        return in_windows(windows, solve, word, observer, generator)
 
 
 def _kinematics(fit: PseudoImageFit, state: Tensor) -> Tensor:

@@ -1,13 +1,16 @@
 """Overlapping windows in time, faded into each other."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchassim.flow import Flow
 from torchassim.frames import Frames
+from torchassim.methods.base import Observer, State
 
 
 def plan_windows(frames: int, window: int, overlap: int) -> list[range]:
@@ -25,21 +28,51 @@ def windows_of(frames: Frames, window: int, overlap: int) -> list[range]:
     return [range(2 * pairs.start, 2 * pairs.stop) for pairs in batches]
 
 
-def cross_fade(windows: Sequence[range], results: Iterable[Tensor]) -> Iterator[tuple[int, Tensor]]:
-    """Yield (first frame, values) for the frames that each window's result (time, ...) finishes.
+def cross_fade(earlier: Tensor, later: Tensor) -> Tensor:
+    """Pass from one window's records (time, ...) to the next one's, along a raised cosine.
 
-    Where two windows overlap, the weight passes from one to the other along a raised cosine. A
-    window counts least at its ends, which is where it is least accurate.
+    A window counts least at its ends, which is where it is least accurate.
     """
-    pending = None
-    for index, (window, values) in enumerate(zip(windows, results, strict=True)):
-        if pending is not None and len(pending):
-            shared = len(pending)
-            phase = math.pi * (torch.arange(shared, device=values.device) + 0.5) / shared
-            weight = ((1 - phase.cos()) / 2).reshape(-1, *[1] * (values.ndim - 1))
-            values[:shared] = torch.lerp(pending, values[:shared], weight)
-        finished = (
-            windows[index + 1].start if index + 1 < len(windows) else window.stop
-        ) - window.start
-        pending = values[finished:].clone()
-        yield window.start, values[:finished]
+    phase = math.pi * (torch.arange(len(later), device=later.device) + 0.5) / len(later)
+    weight = ((1 - phase.cos()) / 2).reshape(-1, *[1] * (later.ndim - 1))
+    return torch.lerp(earlier.to(later), later, weight)
+
+
+class Solved(NamedTuple):
+    values: Tensor
+    """(record, ...)"""
+    settings: dict[str, Any]
+    handed_on: State | None = None
+    """What the next window may start from."""
+
+
+def in_windows(
+    windows: Sequence[range],
+    solve: Callable[[range, State | None], Solved],
+    word: Callable[[int, Tensor, dict[str, Any]], Flow],
+    observer: Observer,
+    generator: torch.Generator,
+) -> Iterator[Flow]:
+    """Yield `word(first frame, values, settings)` for the records that each window finishes."""
+    state = observer.resumed() or {"next": 0, "pending": None, "handed_on": None}
+    if "random" in state:
+        generator.set_state(state["random"])
+
+    def finish(index: int) -> Flow:
+        nonlocal state
+        window = windows[index]
+        values, settings, handed_on = solve(window, state["handed_on"])
+        if (pending := state["pending"]) is not None:
+            values[: len(pending)] = cross_fade(pending, values[: len(pending)])
+        shared = window.stop - windows[index + 1].start if index + 1 < len(windows) else 0
+        state = {
+            "next": index + 1,
+            "pending": values[-shared:].to("cpu", copy=True) if shared else None,
+            "handed_on": handed_on,
+            "random": generator.get_state(),
+        }
+        observer.checkpoint(state)
+        return word(window.start, values[: len(values) - shared], settings)
+
+    # Unlike a generator, this holds on to nothing of a window once its piece is taken.
+    return map(finish, range(state["next"], len(windows)))

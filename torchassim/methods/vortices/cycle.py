@@ -1,5 +1,6 @@
 """One turn of the particle filter: predict, correct, weigh and resample."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.dynamics.vortices import centred_normal
+from torchassim.methods.base import State
 from torchassim.methods.filters.weights import effective_size, systematic_resample, tempering
 from torchassim.methods.vortices.ensemble import Paths
 from torchassim.methods.vortices.noise import ModelNoise
@@ -36,8 +38,24 @@ class Cycle:
         self._noise = ModelNoise.starting(settings.random_walk, *changes)
         self._samples: Pattern | None = None
         """At the last frame, equally weighted."""
-        self._unresolved: Tensor
+        self._unresolved = torch.zeros((), device=generator.device)
         self._substeps = 1
+
+    def saved(self) -> State:
+        return {
+            "fitter": self._fitter.learnt(),
+            "noise": {"levels": list(self._noise.levels), "pairs": self._noise.pairs},
+            "samples": None if self._samples is None else self._samples.saved(),
+            "unresolved": self._unresolved,
+            "substeps": self._substeps,
+        }
+
+    def restore(self, state: State) -> None:
+        device = self._generator.device
+        self._fitter = replace(self._fitter, **state["fitter"])
+        self._noise = replace(self._noise, **copy.deepcopy(state["noise"]))
+        self._samples = state["samples"] and Pattern.restored(state["samples"], device)
+        self._unresolved, self._substeps = state["unresolved"].to(device), state["substeps"]
 
     def take(self, pair: Pair) -> Interval | None:
         """Return what is known of a pair's interval, or None before anything has been seen."""

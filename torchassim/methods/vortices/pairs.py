@@ -1,22 +1,56 @@
 """The pairs of a sequence, each with a rough, dense displacement to linearise it about."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer
+from torchassim.methods.base import Observer, State
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.window_fit import WindowFit
+from torchassim.methods.vortices.records import Interval, records
 from torchassim.motion.particles.pair import Pair
 
 
-def pairs_of(frames: Frames, spacing: float | None, observer: Observer) -> Iterator[Pair]:
-    for start in range(len(frames) - 1):
-        observer.progress(start, f"frames {frames.times[start]:g} to {frames.times[start + 1]:g}")
-        (duration,) = frames.intervals(start, start + 2)
-        yield Pair(frames.load(start, start + 2), duration, spacing, _rough_displacement)
+class Follower(Protocol):
+    """Takes the pairs of a sequence in order."""
+
+    def take(self, pair: Pair) -> Interval | None:
+        """Return what is known of a pair's interval, or None if nothing is."""
+
+    def saved(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
+
+
+def follow(
+    frames: Frames,
+    follower: Follower,
+    spacing: float | None,
+    observer: Observer,
+    generator: torch.Generator,
+) -> Iterator[Flow]:
+    """Yield the records. One needs the pairs on both sides, so a checkpoint lags by a pair."""
+    resumed = observer.resumed()
+    if resumed is not None:
+        follower.restore(resumed["follower"])
+        generator.set_state(resumed["random"])
+    first = 0 if resumed is None else resumed["pair"]
+
+    def intervals() -> Iterator[Interval | None]:
+        for start in range(first, len(frames) - 1):
+            times = frames.times[start : start + 2]
+            observer.progress(start, "frames {:g} to {:g}".format(*times))
+            state = {"pair": start, "follower": follower.saved(), "random": generator.get_state()}
+            (duration,) = frames.intervals(start, start + 2)
+            images = frames.load(start, start + 2)
+            yield follower.take(Pair(images, duration, spacing, _rough_displacement))
+            observer.checkpoint(state)
+
+    return records(frames, intervals(), observer, None if resumed is None else first)
 
 
 def _rough_displacement(images: Tensor) -> Tensor:

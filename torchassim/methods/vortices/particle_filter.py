@@ -9,8 +9,7 @@ from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer
 from torchassim.methods.vortices.cycle import Cycle
-from torchassim.methods.vortices.pairs import pairs_of
-from torchassim.methods.vortices.records import records
+from torchassim.methods.vortices.pairs import follow
 from torchassim.methods.vortices.settings import FilterSettings
 
 
@@ -21,6 +20,4 @@ class ParticleFilter(FilterSettings):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        cycle = Cycle(self, generator)
-        intervals = map(cycle.take, pairs_of(frames, self.grid_spacing, observer))
-        return records(frames, intervals, observer)
+        return follow(frames, Cycle(self, generator), self.grid_spacing, observer, generator)

@@ -33,14 +33,20 @@ class Interval:
 
 
 def records(
-    frames: Frames, intervals: Iterable[Interval | None], observer: Observer
+    frames: Frames,
+    intervals: Iterable[Interval | None],
+    observer: Observer,
+    repeated: int | None = None,
 ) -> Iterator[Flow]:
     """Yield the record of each frame, from the intervals on either side, and any in between.
 
-    An interval is None where its frames showed nothing.
+    An interval is None where its frames showed nothing. Given `repeated`, they start with the one
+    of that number, whose records are known.
     """
-    before, found = None, False
-    for index, after in enumerate(chain(intervals, [None])):
+    remaining, before, found = chain(intervals, [None]), None, repeated is not None
+    if repeated is not None:
+        before = next(remaining)
+    for index, after in enumerate(remaining, start=0 if repeated is None else repeated + 1):
         flow = _record(frames, index, _views(before, after))
         if after is not None:
             times = [frames.times[index], frames.times[index + 1]]

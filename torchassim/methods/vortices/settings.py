@@ -1,7 +1,7 @@
 """What a user may set in every method that describes a flow by particles."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from torchassim.errors import require, require_between, require_integer, require_number
 from torchassim.motion.particles.fit import Fitter
@@ -18,6 +18,8 @@ _MOST = 300
 @dataclass(frozen=True, kw_only=True)
 class ParticleSettings:
     """A value left at None is chosen from the data."""
+
+    takes_tiles: ClassVar[bool] = False
 
     vortices: int | None = None
     """How many vortex particles there are."""
@@ -57,6 +59,8 @@ def as_settings(fitter: Fitter, pair: Pair, pattern: Pattern) -> dict[str, Any]:
 @dataclass(frozen=True, kw_only=True)
 class FilterSettings(ParticleSettings):
     """Lengths are in pixels, and times in steps between the frames used."""
+
+    lead: ClassVar[int] = 6
 
     samples: int = 1000
     """How many paths of all the vortices are simulated."""

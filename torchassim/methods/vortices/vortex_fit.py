@@ -7,11 +7,13 @@ import torch
 
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer
-from torchassim.methods.vortices.pairs import pairs_of
-from torchassim.methods.vortices.records import Interval, records
+from torchassim.methods.base import Observer, State
+from torchassim.methods.vortices.pairs import follow
+from torchassim.methods.vortices.records import Interval
 from torchassim.methods.vortices.settings import ParticleSettings, as_settings
 from torchassim.methods.vortices.snapshot import Snapshot
+from torchassim.motion.particles.pair import Pair
+from torchassim.motion.particles.pattern import Pattern
 
 _SAMPLES = 512
 """Drawn around each fit, for its error bars."""
@@ -24,23 +26,33 @@ class VortexFit(ParticleSettings):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        return records(frames, self._intervals(frames, observer, generator), observer)
+        return follow(frames, _Fits(self, generator), self.grid_spacing, observer, generator)
 
-    def _intervals(
-        self, frames: Frames, observer: Observer, generator: torch.Generator
-    ) -> Iterator[Interval | None]:
-        """Each fit starts from the last, which keeps the particles' identities and nothing else."""
-        fitter, last = self._fitter(), None
-        for pair in pairs_of(frames, self.grid_spacing, observer):
-            if not pair.shows_motion():
-                last = last and last.advanced(pair.duration)
-                yield None
-                continue
-            half = pair.duration / 2
-            fit = fitter.first(pair) if last is None else fitter.next(pair, last.advanced(half))
-            samples = fit.pattern.with_vector(fit.draws(_SAMPLES, generator))
-            moves = (fit.pattern.advanced(time).blobs - fit.pattern.blobs for time in (-half, half))
-            ends = (replace(samples, blobs=samples.blobs + move) for move in moves)
-            start, end = (Snapshot.of(e, fit.unresolved(), pair.canvas, pair.grid) for e in ends)
-            last = end.pattern
-            yield Interval([start, end], pair.duration, as_settings(fitter, pair, last), {})
+
+class _Fits:
+    """Each fit starts from the last, which keeps the particles' identities and nothing else."""
+
+    def __init__(self, settings: ParticleSettings, generator: torch.Generator) -> None:
+        self._fitter, self._generator = settings._fitter(), generator
+        self._last: Pattern | None = None
+
+    def saved(self) -> State:
+        last = None if self._last is None else self._last.saved()
+        return {"fitter": self._fitter.learnt(), "last": last}
+
+    def restore(self, state: State) -> None:
+        self._fitter = replace(self._fitter, **state["fitter"])
+        self._last = state["last"] and Pattern.restored(state["last"], self._generator.device)
+
+    def take(self, pair: Pair) -> Interval | None:
+        fitter, last, half = self._fitter, self._last, pair.duration / 2
+        if not pair.shows_motion():
+            self._last = last and last.advanced(pair.duration)
+            return None
+        fit = fitter.first(pair) if last is None else fitter.next(pair, last.advanced(half))
+        samples = fit.pattern.with_vector(fit.draws(_SAMPLES, self._generator))
+        moves = (fit.pattern.advanced(time).blobs - fit.pattern.blobs for time in (-half, half))
+        ends = (replace(samples, blobs=samples.blobs + move) for move in moves)
+        start, end = (Snapshot.of(e, fit.unresolved(), pair.canvas, pair.grid) for e in ends)
+        self._last = end.pattern
+        return Interval([start, end], pair.duration, as_settings(fitter, pair, end.pattern), {})

@@ -1,6 +1,7 @@
 """Particles from a pair of frames: least squares, from coarse images to fine."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torchassim.motion.particles.least_squares import Forecast, Problem, Solution
 from torchassim.motion.particles.pair import Pair
@@ -24,6 +25,9 @@ class Fitter:
     smoothness: float = 0.0
     named: int = 0
     """How many identities have been given out."""
+
+    def learnt(self) -> dict[str, Any]:
+        return {"continuity": self.continuity, "smoothness": self.smoothness, "named": self.named}
 
     def first(self, pair: Pair) -> Solution:
         """Fit a pair with nothing known."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,6 +38,15 @@ class Pattern:
     def at_rest(cls, image: Tensor) -> "Pattern":
         blobs, transport = (image.new_zeros(s, dtype=torch.float64) for s in ((0, 4), (2, TERMS)))
         return cls(blobs, (), (), transport, Polynomials((image.shape[-2], image.shape[-1])))
+
+    def saved(self) -> dict[str, Any]:
+        return vars(self) | {"basis": self.basis.shape}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any], device: torch.device) -> "Pattern":
+        blobs, transport = (saved[name].to(device) for name in ("blobs", "transport"))
+        basis = Polynomials(saved["basis"])
+        return cls(blobs, saved["kinds"], saved["identities"], transport, basis)
 
     def __len__(self) -> int:
         return len(self.kinds)

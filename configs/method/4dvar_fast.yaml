@@ -1,0 +1,5 @@
+# 4dvar with fewer loops: torchassim.FourDVarFast.
+defaults:
+  - 4dvar
+
+_target_: torchassim.FourDVarFast

@@ -1,0 +1,129 @@
+"""One job of the command, from its checks to its last file."""
+
+import json
+from contextlib import ExitStack
+from errno import EDQUOT, EFBIG, ENOSPC
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from torchassim.errors import InputError, require, require_boolean
+from torchassim.io.listing import list_files
+from torchassim.run import folder as layout
+from torchassim.run.keys import refuse_misspelt
+from torchassim.run.ranks import Ranks
+
+if TYPE_CHECKING:
+    from torchassim.run.job import Job
+
+
+def run_job(config: DictConfig, runtime: DictConfig, folder: Path) -> dict[str, Any] | None:
+    """Write a result and say so. Return its metrics, if it is a flow and this is rank 0."""
+    refuse_misspelt(runtime.overrides.task)
+    require_boolean("resume", config.resume)
+    for key in ("input", "truth"):
+        if isinstance(config[key], str) and config[key]:
+            list_files(config[key], key)
+    ranks = Ranks.of_this_process()
+    with ranks.joined():
+        folder = ranks.agree(folder)  # Its default name has the time in it.
+        resume = config.resume or layout.is_requeued(folder)
+        layout.refuse_if_taken(folder, config.overwrite or (resume and "experiment" not in config))
+        job = _checked_job(config, ranks)
+        if job.experiment is not None:
+            _compare(job, runtime, folder)
+            return None
+        try:
+            return _estimate(job, runtime, folder, resume, ranks)
+        except OSError as error:
+            if error.errno not in (ENOSPC, EDQUOT, EFBIG):
+                raise
+            raise InputError(
+                f"output: {folder} is full ({error.strerror}). {layout.what_is_left(folder)}"
+            ) from error
+
+
+def _checked_job(config: DictConfig, ranks: Ranks) -> "Job":
+    # The imports are late, so that --help and errors do not wait for libraries they do not need.
+    from torchassim.io.export import chosen_formats, require_exportable
+    from torchassim.io.scene import scene_of
+    from torchassim.run.job import Job
+
+    formats = chosen_formats(config.export)
+    job = Job.from_config(config, ranks.device(config.device))
+    if job.experiment is not None:
+        require(not formats, "export", formats, "left out of an experiment, which writes no flow")
+        if ranks.count > 1:
+            raise InputError("An experiment runs in one process. Start it without torchrun.")
+    require_exportable(formats, scene_of(job.frames))
+    return job
+
+
+def _compare(job: "Job", runtime: DictConfig, folder: Path) -> None:
+    from torchassim.run.comparison import write_comparison
+
+    assert job.experiment is not None
+    layout.prepare(folder)
+    _store_configuration(job.config, runtime, folder)
+    table = write_comparison(job, job.experiment, folder)
+    print(f"{table}\nWrote the table and the figures to {folder}")
+
+
+def _estimate(
+    job: "Job", runtime: DictConfig, folder: Path, resume: bool, ranks: Ranks
+) -> dict[str, Any] | None:
+    from torchassim.run import resuming
+    from torchassim.run.identity import identity_of
+
+    with ExitStack() as stack:
+        work = False
+        if ranks.rank == 0:
+            identity = identity_of(job, ranks.count)
+            layout.make(folder)
+            stack.enter_context(resuming.sole_use(folder))
+            work = resuming.begin(folder, identity, resume, job.config.overwrite)
+        if not ranks.agree(work):
+            return None if ranks.rank else _finished_metrics(folder)
+        from torchassim.run.results import write_results, write_share
+
+        if ranks.rank:
+            write_share(job, folder, ranks)
+            return None
+        _store_configuration(job.config, runtime, folder)
+        name = runtime.runtime.choices["method"] if job.frames.vectors is None else "4dvar_motion"
+        metrics = write_results(job, folder, name, ranks)
+        resuming.end(folder)
+    _print_summary(metrics, folder)
+    return metrics
+
+
+def _store_configuration(config: DictConfig, runtime: DictConfig, folder: Path) -> None:
+    """Hydra would write these before any check, over those of a result that is then refused."""
+    (folder / ".hydra").mkdir(exist_ok=True)
+    parts = {"config": config, "hydra": runtime, "overrides": runtime.overrides.task}
+    for name, part in parts.items():
+        OmegaConf.save(part, folder / ".hydra" / f"{name}.yaml")
+
+
+def _finished_metrics(folder: Path) -> dict[str, Any] | None:
+    print(f"{folder} already holds the whole result of this run.")
+    try:
+        return dict(json.loads((folder / layout.METRICS).read_text()))
+    except (OSError, ValueError):
+        return None
+
+
+def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
+    from torchassim.report.wording import verdict_lines
+
+    if metrics.get("error") is not None:
+        print("RMS error against the truth, in pixels per frame:")
+        bars = f"  (error bars: {metrics['spread']:.4f})" if "spread" in metrics else ""
+        print(f"  {metrics['method']:14}{metrics['error']:.4f}{bars}")
+        if "horn_schunck_error" in metrics:
+            print(f"  {'horn_schunck':14}{metrics['horn_schunck_error']:.4f}")
+    see = f" See {folder / layout.REPORT}" if (folder / layout.REPORT).is_file() else ""
+    print(f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s.{see}")
+    if metrics.get("verdict"):
+        print(*verdict_lines(metrics["verdict"]), sep="\n")

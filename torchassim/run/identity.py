@@ -1,0 +1,132 @@
+"""What a run's result depends on, so that it is resumed only as the same run."""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import OmegaConf
+
+from torchassim.errors import InputError
+from torchassim.flow import time_tensor
+from torchassim.frames import Frames
+from torchassim.io.scene import scene_of
+from torchassim.run.job import Job
+
+FORMAT_VERSION = 1
+"""Of the folder checkpoint/. A change to any method's `State` needs a new one, and a migration."""
+
+Identity = dict[str, Any]
+
+_FREE = ("output", "overwrite", "resume", "device")
+_READ = ("input", "mask", "ignore")
+_WEIGHTS = ("weights", "estimator_weights")
+_LISTED = 4
+
+
+def identity_of(job: Job, ranks: int) -> Identity:
+    """Files count by what is read from them, so they may be moved. This reads every frame."""
+    config: Any = OmegaConf.to_container(job.config, resolve=True)
+    config["method"].pop("prior", None)
+    settings = {key: value for key, value in _flattened(config) if key not in _FREE}
+    settings |= {"device": job.generator.device.type, "the number of ranks": ranks}
+    frames, units = job.frames, scene_of(job.frames).units
+    times = time_tensor(frames.times, torch.device("cpu"))
+    return {
+        "format_version": FORMAT_VERSION,
+        "torchassim_version": version("torchassim"),
+        "settings": settings,
+        "weights": {
+            key: _checksum(Path(value).expanduser().read_bytes())
+            for key, value in settings.items()
+            if key.rpartition(".")[2] in _WEIGHTS and os.path.isfile(os.path.expanduser(str(value)))
+        },
+        "times": list(frames.times),
+        "axes": _checksum(units.jacobian.numpy(), units.times(times).numpy(), units.seconds),
+        "frames": [_frame_checksum(frames, index) for index in frames.indices],
+    }
+
+
+def differences(old: Identity, new: Identity) -> list[str]:
+    """Return what has changed, in words."""
+    was, now = old["settings"], new["settings"]
+    # A key that only one release has was not set, or its name would have been refused.
+    alike = old["torchassim_version"] == new["torchassim_version"]
+    keys = [key for key in was | now if alike or (key in was and key in now)]
+    changed = [key for key in keys if was.get(key) != now.get(key)]
+    moved = [key for key in changed if key in (*_READ, *new["weights"])]
+    moved = [key for key in moved if was.get(key) and now.get(key)]
+    changed = [key for key in changed if key not in moved]
+    if "method._target_" in changed:  # Its keys then differ as a matter of course.
+        changed = [key for key in changed if not key.startswith("method.") or key.endswith("_")]
+    found = [
+        f"{key} is not the same file"
+        for key, checksum in new["weights"].items()
+        if old["weights"].get(key, checksum) != checksum
+    ]
+    if not changed and (difference := _input_difference(old, new)):
+        changed, found = moved, [*found, difference]
+    words = [
+        f"{key.removesuffix('._target_')} was {_text(was.get(key))}, and is {_text(now.get(key))}"
+        for key in changed
+    ]
+    return (words + found)[:_LISTED]
+
+
+def load_identity(path: Path) -> Identity | None:
+    try:
+        identity: Identity = json.loads(path.read_text(encoding="utf-8-sig"))
+        number = int(identity["format_version"])
+        if number <= FORMAT_VERSION:
+            differences(identity, identity)  # This finds any key that is lacking.
+    except FileNotFoundError:
+        return None
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(f"resume: {path} is damaged. Start again with overwrite=true.") from error
+    if number > FORMAT_VERSION:
+        raise InputError(
+            f"resume: {path} has format {number}, and this release reads up to {FORMAT_VERSION}. "
+            "Update torchassim."
+        )
+    return identity
+
+
+def _input_difference(old: Identity, new: Identity) -> str | None:
+    if len(old["frames"]) != len(new["frames"]):
+        return f"the input had {len(old['frames'])} frames, and has {len(new['frames'])}"
+    for time, was, now in zip(old["times"], old["frames"], new["frames"], strict=True):
+        if was != now:
+            return f"frame {time:.10g} of the input, or its mask, has changed"
+    if (old["times"], old["axes"]) != (new["times"], new["axes"]):
+        return "the times or the coordinates of the input have changed"
+    return None
+
+
+def _frame_checksum(frames: Frames, index: int) -> int:
+    values = frames.source[index] if frames.vectors is None else frames.vectors(index)
+    # NaN has many patterns of bits.
+    return _checksum(values.nan_to_num(torch.inf).numpy(force=True), values.shape)
+
+
+def _checksum(*parts: Any) -> int:
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(np.ascontiguousarray(part).tobytes(), checksum)
+    return checksum
+
+
+def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
