@@ -31,6 +31,7 @@ except ModuleNotFoundError as error:
 
 METHODS = {
     "4dvar": torchassim.FourDVar(),
+    "4dvar_fast": torchassim.FourDVarFast(),
     "horn_schunck": torchassim.HornSchunck(),
     "4dvar_motion": torchassim.FourDVarMotion(),
     "4dvar_pseudo_image": torchassim.FourDVarPseudoImage(),
@@ -40,7 +41,7 @@ METHODS = {
     "pf": torchassim.ParticleFilter(),
     "vortex_fit": torchassim.VortexFit(),
 }
-USUAL = list(METHODS)[:4]
+USUAL = list(METHODS)[:5]
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

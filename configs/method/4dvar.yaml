@@ -23,4 +23,6 @@ window: 13
 overlap: 3
 outer_loops: 24
 inner_loops: 15
+tolerance: 0.5
+coarsening: 1.0
 error_bars: true

@@ -24,4 +24,6 @@ window: 32
 overlap: 6
 outer_loops: 6
 inner_loops: 15
+tolerance: 0.5
+coarsening: 1.0
 error_bars: true

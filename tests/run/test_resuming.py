@@ -91,7 +91,7 @@ def test_a_result_with_spacing_has_small_checkpoints_and_resumes_exactly(tmp_pat
     mask = np.full((61, 70), 255, np.uint8)
     mask[11:22, 30:41] = 0
     Image.fromarray(mask).save(tmp_path / "mask.png")
-    keys = f"input={tmp_path}/film.npy", f"mask={tmp_path}/mask.png", "spacing=8", "dt=0.5"
+    keys = f"input={tmp_path}/film.npy", f"mask={tmp_path}/mask.png", "spacing=8", "output=o"
     monkeypatch.setattr(Views, "finish", lambda *_: None)
     flows, verdicts = [], []
     for _ in range(2):  # The checkpoints stay, so the second run only reads them.

@@ -23,7 +23,7 @@ def twice_real(block: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Band:
-    """A *block* (..., 2 rows + 1, 2 columns + 1) holds a complex field's modes, k = 0 in its middle.
+    """A *block* (..., 2 rows + 1, 2 columns + 1) holds a complex field's modes, about k = 0.
 
     It is transformed as it lies, in a corner of the grid. That multiplies the field by a plane
     wave, and so a product of two by its square, which only moves the product's block.

@@ -91,7 +91,8 @@ class SpectralGrid:
 
     def power(self, values_hat: Tensor) -> Tensor:
         """Return each stored mode's share of the field's mean square."""
-        return (values_hat.real.square() + values_hat.imag.square()) * self.multiplicity
+        real, imaginary = values_hat.real, values_hat.imag
+        return real.square().addcmul(imaginary, imaginary) * self.multiplicity
 
     def gradient(self, values_hat: Tensor) -> Tensor:
         """Return the coefficients of (∂/∂x, ∂/∂y), as (..., 2, ky, kx)."""

@@ -15,10 +15,20 @@ def sample(values: Tensor, displacement: Tensor, mode: str = "bilinear") -> Tens
     The displacement is in its own cells. `values` cover the same area, at any resolution, and
     their edge continues outward.
     """
-    rows, columns = displacement.shape[-2:]
-    x = torch.arange(columns, device=values.device, dtype=values.dtype) + displacement[:, 0]
-    y = torch.arange(rows, device=values.device, dtype=values.dtype)[:, None] + displacement[:, 1]
-    where = torch.stack([(2 * x + 1) / columns - 1, (2 * y + 1) / rows - 1], dim=-1)
+    return sample_at(values, places(displacement), mode)
+
+
+def places(displacement: Tensor) -> Tensor:
+    """Return x + displacement as `sample_at` takes it, for several fields to share."""
+    where = torch.empty_like(displacement, memory_format=torch.contiguous_format)
+    for axis, count in enumerate(displacement.shape[:-3:-1]):
+        centres = (2 * torch.arange(count, device=where.device, dtype=where.dtype) + 1) / count - 1
+        centres = centres[:, None] if axis else centres
+        where[:, axis] = centres.add(displacement[:, axis], alpha=2 / count)
+    return where.movedim(1, -1)
+
+
+def sample_at(values: Tensor, where: Tensor, mode: str = "bilinear") -> Tensor:
     return F.grid_sample(values, where, mode=mode, padding_mode="border", align_corners=False)
 
 

@@ -39,11 +39,12 @@ class ImageTerm:
         settings: ModelSettings,
         timing: Timing,
         level: float | None = None,
+        halved: Tensor | None = None,
     ) -> None:
         """Given the images' `level`, the law is the continuity equation, not kept brightness."""
         self._level = level
         self.scale, self.correlation, self.timing = scale, 0.0, timing
-        self._pairs, self._settings, self._loop = FramePairs(images, canvas, scale), settings, 0
+        self._pairs, self._settings, self._loop = FramePairs(images, canvas, scale, halved), settings, 0
 
     def linearise(self, trajectory: Trajectory, dynamics: Dynamics) -> NormalEquations:
         pixels, given = self._pairs.grid, self._settings

@@ -10,9 +10,10 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import erode, fill, resize
-from torchassim.fields.warp import enlarge, sample
+from torchassim.fields.warp import enlarge, places, sample_at
 
-_PIXELS_PER_BATCH = 2**19
+_PIXELS_PER_BATCH = {True: 2**17, False: 2**21}
+"""On the CPU, where a small batch stays in the cache, and on a GPU."""
 _COARSEST_SCALE, _FEWEST_CELLS = 16, 12
 _LIGHT = 1.5
 """In cells."""
@@ -73,11 +74,13 @@ def count_pairs(images: Tensor) -> int:
 class FramePairs:
     """Images as `both_frames` takes them, NaN where unseen, on a canvas in cells of `scale` px."""
 
-    def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1) -> None:
+    def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1, halved: Tensor | None = None) -> None:
+        """The levels of a pyramid can share what `halved_spectra` returns."""
         self.grid = canvas.pixels.with_spacing(scale)
         values = canvas.embed(images.flatten(0, -3))
         if scale > 1:
-            values = _reduce(values, canvas.pixels, self.grid)
+            halved = halved_spectra(images, canvas) if halved is None else halved
+            values = _reduce(values, halved, canvas.pixels.with_spacing(2), self.grid)
             values = _flattened(values.unflatten(0, images.shape[:-2]), self.grid).flatten(0, -3)
         seen = ~values.isnan()
         # Interpolation next to a hole leans on what was filled in.
@@ -93,7 +96,7 @@ class FramePairs:
 
     def batches(self) -> Iterator[slice]:
         """Yield ranges of pairs that are small enough to be worked on at once."""
-        count = max(1, _PIXELS_PER_BATCH // math.prod(self.grid.shape))
+        count = max(1, _PIXELS_PER_BATCH[self._seen[0].is_cpu] // math.prod(self.grid.shape))
         for first in range(0, len(self), count):
             yield slice(first, min(first + count, len(self)))
 
@@ -105,10 +108,11 @@ class FramePairs:
         """Compare the frames at the two ends, x ± w/2 + a/8, of the path that is at x half-way."""
         grid, half = self.grid, self._in_cells(velocity) / 2
         bend = 0 if acceleration is None else self._in_cells(acceleration) / 8
+        ends = places(bend - half), places(bend + half)
         first, second, first_seen, second_seen = (
-            sample(frames[side][pairs, None], end)[:, 0]
+            sample_at(frames[side][pairs, None], end)[:, 0]
             for frames in (self._enlarged, self._seen)
-            for side, end in enumerate((bend - half, bend + half))
+            for side, end in enumerate(ends)
         )
         seen = (2 * first_seen * second_seen - 1).clamp_min(0)
         mean = (first + second) / 2
@@ -120,15 +124,19 @@ class FramePairs:
         return Aligned(seen, half, difference_hat, gradient_hat, laplacian_hat, gains[0], mean)
 
 
-def _reduce(values: Tensor, pixels: SpectralGrid, coarse: SpectralGrid) -> Tensor:
+def halved_spectra(images: Tensor, canvas: Canvas) -> Tensor:
+    """Return the coefficients of what is seen, and of where, that cells of 2 pixels hold."""
+    pixels, values = canvas.pixels, canvas.embed(images.flatten(0, -3))
+    parts = values.nan_to_num(), (~values.isnan()).to(values.dtype)
+    return torch.stack([pixels.resample(pixels.to_spectral(p), pixels.with_spacing(2)) for p in parts])
+
+
+def _reduce(values: Tensor, halved: Tensor, grid: SpectralGrid, coarse: SpectralGrid) -> Tensor:
     """Blur what is seen and keep it on a coarser grid; cells that are mostly unseen become NaN."""
-    seen = (~values.isnan()).to(values.dtype)
-    blur = pixels.gaussian(0.7 * max(coarse.spacing))
-    total, weight = (
-        coarse.to_physical(pixels.resample(pixels.to_spectral(part) * blur, coarse))
-        for part in (values.nan_to_num(), seen)
-    )
-    return torch.where(resize(seen, coarse.shape) > 0.6, total / weight.clamp_min(0.1), torch.nan)
+    blur = coarse.gaussian(0.7 * max(coarse.spacing))
+    total, weight = coarse.to_physical(grid.resample(halved, coarse) * blur)
+    seen = resize((~values.isnan()).to(values.dtype), coarse.shape)
+    return torch.where(seen > 0.6, total / weight.clamp_min(0.1), torch.nan)
 
 
 def _flattened(values: Tensor, grid: SpectralGrid) -> Tensor:
@@ -153,9 +161,10 @@ def without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tup
     """Return each pair's difference less what one gain and one offset explain, and that gain."""
     weight = seen / seen.sum((-2, -1), keepdim=True).clamp_min(1)
 
-    def mean(values: Tensor) -> Tensor:
-        return (values * weight).sum((-2, -1), keepdim=True)
+    def total(values: Tensor, weights: Tensor) -> Tensor:
+        return (values * weights).sum((-2, -1), keepdim=True)
 
-    contrast = brightness - mean(brightness)
-    gain = mean(contrast * difference) / mean(contrast.square()).clamp_min(1e-12)
-    return difference - mean(difference) - gain * contrast, gain[..., 0, 0]
+    contrast = brightness - total(brightness, weight)
+    weighted = contrast * weight
+    gain = total(difference, weighted) / total(contrast, weighted).clamp_min(1e-12)
+    return (difference - total(difference, weight)).addcmul(gain, contrast, value=-1), gain[..., 0, 0]

@@ -6,10 +6,12 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from torchassim.fields.gradients import with_gradient
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.observations.alignment import Aligned
 
+_ENTRIES = ((0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2))
 _NEIGHBOURHOOD = 6.0
 _NEAR_SHARE, _AROUND_SHARE = 0.3, 0.45
 
@@ -75,14 +77,13 @@ class NormalEquations:
         return float(2 * _least_eigenvalue(xx, xy, yy).sum() / (xx + yy).sum().clamp_min(1e-30))
 
     def cost(self, velocity: Tensor) -> Tensor:
-        change = velocity - self.reference
-        du, dv, *spreading = change.unbind(-3)
-        xx, xy, yy, *more = self.curvature.unbind(-3)
-        quadratic = du * (xx * du + 2 * xy * dv) + yy * dv * dv
-        if spreading:
-            (d,), (xd, yd, dd) = spreading, more
-            quadratic = quadratic + d * (2 * (xd * du + yd * dv) + dd * d)
-        return (self.gradient * change).sum() + quadratic.sum() / 2
+        change = velocity.detach() - self.reference
+        slope = self.gradient.clone()
+        for entry, (row, column) in zip(self.curvature.unbind(-3), _ENTRIES, strict=False):
+            slope[:, row].addcmul_(entry, change[:, column])
+            if row != column:
+                slope[:, column].addcmul_(entry, change[:, row])
+        return with_gradient((change * (self.gradient + slope)).sum() / 2, velocity, slope)
 
 
 def linearise(

@@ -68,7 +68,12 @@ class Gaussian:
 
     def energy(self, state: Tensor) -> Tensor:
         """Return minus the log density, up to a constant, of each state in (..., 2, ky, kx)."""
-        return (self.grid.power(state) * self.precision).sum((-3, -2, -1)) / 2
+        parts = torch.view_as_real(state.resolve_conj()).flatten(-4)
+        return parts.square() @ self._halved_weights.to(parts.dtype)
+
+    @cached_property
+    def _halved_weights(self) -> Tensor:
+        return (self.precision * self.grid.multiplicity / 2).flatten().repeat_interleave(2)
 
 
 @runtime_checkable

@@ -29,6 +29,9 @@ SCHEMES: dict[str, Callable[..., Dynamics]] = {
 }
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.025
 """Of one step: in the cost, which is a log probability, and as a share of the gain so far."""
+_ISOTROPIC = 0.4
+"""Images that show all directions as well as this need no rollout to tie the states together."""
+_WORTH_A_BATCH = 3
 _CELLS_PER_THREAD = 20_000
 
 
@@ -113,7 +116,9 @@ def analyse(
     minimiser: LBFGS,
     iterations: int,
     timing: Timing,
+    rolls: bool = False,
 ) -> Analysis:
+    """`rolls` is as for `Control`, and is set anyway where it pays."""
     grid = start.grid
     background, model_error = hypothesis.spectra.gaussians(grid)
     dynamics = hypothesis.dynamics(start)
@@ -123,9 +128,11 @@ def analyse(
     cost = WeakConstraintCost(
         term_of(data, grid), energy, background, dynamics, model_error, timing
     )
-    control = Control(cost, first, data.mean_information())
+    isotropy = data.isotropy()
+    rolls = rolls or isotropy < _ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
+    control = Control(cost, first, data.mean_information(), rolls)
     # Where the images show one direction only, steps that gain little still move the flow far.
-    share = _NEGLIGIBLE_SHARE * data.isotropy()
+    share = _NEGLIGIBLE_SHARE * isotropy
     with threads_for(grid):
         best = minimiser.minimise(
             control.cost, control.origin(), iterations, _NEGLIGIBLE_GAIN, share

@@ -1,8 +1,9 @@
 """Weak-constraint 4D-Var, fitted to the images themselves."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -18,6 +19,7 @@ from torchassim.methods.variational.denoising import apply_denoiser
 from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import Settings
+from torchassim.methods.variational.warm_start import fit_window
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.observations.continuity import CONTINUITY
@@ -41,7 +43,7 @@ class FourDVar(Settings):
     ) -> Iterator[Flow]:
         windows = windows_of(frames, self.window, self.overlap)
 
-        def solve(window: range, _: State | None) -> Solved:
+        def solve(window: range, lesson: State | None) -> Solved:
             images, contrast = standardise(loaded := frames.load(window.start, window.stop))
             images = images.unflatten(0, (-1, 2)) if frames.paired else images
             timing = Timing(frames.intervals(window.start, window.stop), linked=not frames.paired)
@@ -54,7 +56,8 @@ class FourDVar(Settings):
             report = reporter(observer, frames, windows, window)
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
-                fit = fit_window(images, settings, report, timing, brightness)
+                fit, lesson = fit_window(partial(WindowFit, images, settings, report, timing, brightness), lesson)
+                fit = refit_if_tracer_changes(fit)
                 if self.noise is None and fit.term.camera.noise > _HOPELESS_NOISE:
                     log.warning(
                         "Frames %.10g to %.10g have little in common but their largest features, "
@@ -67,7 +70,7 @@ class FourDVar(Settings):
                 found |= _chosen_settings(fit, contrast)
                 bars = [error_bars_of(fit)] if self.error_bars else []
                 fields = torch.cat([records_of(fit), *bars], dim=1)
-                return Solved(fields, {"frames": list(times), **found})
+                return Solved(fields, {"frames": list(times), **found}, lesson)
 
         def word(start: int, fields: Tensor, chosen: dict[str, Any]) -> Flow:
             std = fields[:, 4:] if self.error_bars else None
@@ -80,17 +83,9 @@ class FourDVar(Settings):
 class FourDVarFast(FourDVar):
     """The same with less work, and somewhat more error."""
 
-
-def fit_window(
-    images: Tensor,
-    settings: Settings,
-    report: Callable[[WindowFit], None],
-    timing: Timing,
-    level: float | None = None,
-) -> WindowFit:
-    fit = WindowFit(images, settings, report, timing, level)
-    fit.refine(fit.start_coarse())
-    return refit_if_tracer_changes(fit)
+    inner_loops: int = 8
+    tolerance: float = 2.0
+    coarsening: float = 1.3
 
 
 def _evolve_lone_pair(fit: WindowFit) -> None:

@@ -33,7 +33,9 @@ class LBFGS:
         Stop at one that gains no more than `absolute`, or the share `relative` of all gained here.
         """
         point, lookout = start.flatten(), _Lookout()
-        history = self._history = self._history or _History(point, self._memory)
+        if self._history is None or self._history.size != len(point):
+            self._history = _History(point, self._memory)
+        history = self._history
         value, gradient = _evaluate(cost, point, start.shape)
         first, length = value, torch.ones_like(value)
         going = torch.ones_like(value, dtype=torch.bool)
@@ -62,12 +64,13 @@ class LBFGS:
 
 
 class _History:
-    """The latest steps s and changes of the gradient y, in Byrd, Nocedal and Schnabel's compact form.
+    """The latest steps s and changes of the gradient y, in the compact form of L-BFGS.
 
     A new pair takes the place of the oldest, and `_age` gives their order. 0 marks an empty place.
     """
 
     def __init__(self, point: Tensor, memory: int) -> None:
+        self.size = len(point)
         self._pairs = point.new_empty(memory, 2, len(point))
         self._age = point.new_zeros(memory, dtype=torch.int64)
         self._sy, self._yy = point.new_zeros(2, memory, memory, dtype=torch.float64)

@@ -24,8 +24,6 @@ LEARNING_SCALE = 4
 _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 """The spectra to start from, in the order of `Spectra`."""
 _CONTEST_LOOPS = (1, 7)
-_TOLERANCE = 0.5
-"""The loop ends when it moves the flow by less than this share of the expected error."""
 _FINEST_SPACING = {True: 3.0, False: 2.0}
 """With Navier-Stokes, whose cost grows as the inverse cube of the spacing, and without."""
 _COARSEST_SPACING = 12.0
@@ -84,9 +82,11 @@ class OuterLoop:
             wavenumber, error = resolution(
                 self.hypothesis.spectra, self.exposure, self.canvas.pixels
             )
-            if self._follow(2 * math.pi / 3 / wavenumber, may_coarsen=loop == 2):
+            spacing = self.settings.coarsening * 2 * math.pi / 3 / wavenumber
+            if self._follow(spacing, may_coarsen=loop == 2):
                 continue
-            self.converged = loop >= 2 and self.change <= _TOLERANCE * error
+            tolerance = self.settings.tolerance
+            self.converged = loop >= (2 if tolerance < 1 else 1) and self.change <= tolerance * error
             if self.converged:
                 break
 
@@ -107,7 +107,7 @@ class OuterLoop:
             self._outer_loop(contest=False)
 
     def _finest_spacing(self) -> float:
-        return _FINEST_SPACING[self.hypothesis.navier_stokes]
+        return self.settings.coarsening * _FINEST_SPACING[self.hypothesis.navier_stokes]
 
     def _regrid(self, spacing: float) -> bool:
         grid = self.canvas.pixels.with_spacing(spacing)
@@ -116,7 +116,7 @@ class OuterLoop:
             self.trajectory, self._minimiser = self.trajectory.on(grid), LBFGS()
         return changed
 
-    def _outer_loop(self, contest: bool) -> None:
+    def _outer_loop(self, contest: bool, learn: bool = True) -> None:
         start = self.trajectory
         data = self.term.linearise(start, self.hypothesis.dynamics(start))
         information = float(data.mean_information().mean())
@@ -131,7 +131,7 @@ class OuterLoop:
         self.change = math.sqrt((moved * data.seen).sum() / data.seen.sum().clamp_min(1))
         self.analysis, self.trajectory, self._minimiser = best, best.trajectory, best.minimiser
         self.hypothesis = best.hypothesis
-        if self.term.scale <= LEARNING_SCALE:
+        if learn and self.term.scale <= LEARNING_SCALE:
             self._learn(data, exposure)
         self.loops += 1
         self.report(self)
@@ -151,7 +151,9 @@ class OuterLoop:
 
         def challenge(rival: Hypothesis, steps: int) -> Analysis:
             prior, start = self.settings.prior, holder.trajectory
-            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing)
+            # A flow that was fitted without the dynamics has far to go under them.
+            far = not holder.hypothesis.navier_stokes
+            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing, far)
             return min(holder, tried, key=surprise)
 
         steps = self.settings.inner_loops

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
-from torchassim.errors import require, require_boolean, require_integer, require_number
+from torchassim.errors import require, require_between, require_boolean, require_integer, require_number
 from torchassim.methods.settings import FlowSettings, ModelSettings
 from torchassim.methods.variational.analysis import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
@@ -43,8 +43,18 @@ class Loops:
 class SolverSettings(FlowSettings, Loops):
     """Those of the weak constraint."""
 
+    tolerance: float = 0.5
+    """The outer loops end when one moves the flow by less than this share of the expected error.
+
+    There are at least three, or from 1 up at least two.
+    """
+    coarsening: float = 1.0
+    """The grid's cells are this many times as wide as the data would choose."""
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_between("method.tolerance", self.tolerance, 0)
+        require_between("method.coarsening", self.coarsening, 0.5, 4)
         Loops.__post_init__(self)
 
 

@@ -10,10 +10,10 @@ from torchassim.methods.timing import Timing, per_pair
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.outer_loop import LEARNING_SCALE, OuterLoop
 from torchassim.methods.variational.settings import Settings
-from torchassim.observations.alignment import count_pairs, pyramid_scales
+from torchassim.observations.alignment import count_pairs, halved_spectra, pyramid_scales
 from torchassim.observations.drift import large_drift
 
-_COARSE_LOOPS, _COARSE_TOLERANCE = 4, 0.03
+_COARSE_LOOPS, _COARSE_TOLERANCE = 4, 0.06
 _LEAST_MARGIN = 32
 _CELLS_PER_SCALE = 3
 
@@ -42,23 +42,29 @@ class WindowFit(OuterLoop):
         timing = timing or Timing.even(count_pairs(images))
         super().__init__(Canvas.around(images, self.margin), settings, report, timing)
 
-    def start_coarse(self) -> Trajectory:
+    def start_coarse(self, learn: bool = True) -> Trajectory:
         """Come down the pyramid, to within a fraction of a pixel of the answer."""
-        drift = large_drift(self.images)
+        drift, halved = large_drift(self.images), halved_spectra(self.images, self.canvas)
         self.trajectory.states[..., :1, :1] = drift / per_pair(self.timing.intervals, drift)
         for scale in pyramid_scales(self.canvas)[:-1]:
-            self.term = ImageTerm(self.images, self.canvas, scale, self.settings, self.timing)
-            self._regrid(_CELLS_PER_SCALE * scale)
+            self.term = ImageTerm(
+                self.images, self.canvas, scale, self.settings, self.timing, halved=halved
+            )
+            self._regrid(self.settings.coarsening * _CELLS_PER_SCALE * scale)
             for loop in range(_COARSE_LOOPS):
-                self._outer_loop(contest=loop == 1 and scale <= LEARNING_SCALE)
-                if loop >= 1 and self.change < _COARSE_TOLERANCE * scale:
+                # Once plane Navier-Stokes has won, only the full-size images can say more.
+                won = self.hypothesis.navier_stokes and not self.hypothesis.diverges
+                contest = learn and loop == 1 and scale <= LEARNING_SCALE and not won
+                self._outer_loop(contest, learn=learn)
+                enough = _COARSE_TOLERANCE * self.settings.tolerance * scale * (1 + won)
+                if loop >= 1 - won and self.change < enough:
                     break
         return self.trajectory
 
-    def refine(self, start: Trajectory) -> None:
+    def refine(self, start: Trajectory, spacing: float | None = None) -> None:
         """Fit the full-size images, on a grid that follows what they can resolve."""
         self.term = ImageTerm(self.images, self.canvas, 1, self.settings, self.timing, self._level)
         self.trajectory = start
-        spacing = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
-        self._regrid(self.settings.grid_spacing or spacing)
+        first = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
+        self._regrid(self.settings.grid_spacing or spacing or first)
         self._settle()
