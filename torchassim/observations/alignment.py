@@ -74,7 +74,9 @@ def count_pairs(images: Tensor) -> int:
 class FramePairs:
     """Images as `both_frames` takes them, NaN where unseen, on a canvas in cells of `scale` px."""
 
-    def __init__(self, images: Tensor, canvas: Canvas, scale: int = 1, halved: Tensor | None = None) -> None:
+    def __init__(
+        self, images: Tensor, canvas: Canvas, scale: int = 1, halved: Tensor | None = None
+    ) -> None:
         """The levels of a pyramid can share what `halved_spectra` returns."""
         self.grid = canvas.pixels.with_spacing(scale)
         values = canvas.embed(images.flatten(0, -3))
@@ -128,7 +130,9 @@ def halved_spectra(images: Tensor, canvas: Canvas) -> Tensor:
     """Return the coefficients of what is seen, and of where, that cells of 2 pixels hold."""
     pixels, values = canvas.pixels, canvas.embed(images.flatten(0, -3))
     parts = values.nan_to_num(), (~values.isnan()).to(values.dtype)
-    return torch.stack([pixels.resample(pixels.to_spectral(p), pixels.with_spacing(2)) for p in parts])
+    return torch.stack(
+        [pixels.resample(pixels.to_spectral(p), pixels.with_spacing(2)) for p in parts]
+    )
 
 
 def _reduce(values: Tensor, halved: Tensor, grid: SpectralGrid, coarse: SpectralGrid) -> Tensor:
@@ -167,4 +171,6 @@ def without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tup
     contrast = brightness - total(brightness, weight)
     weighted = contrast * weight
     gain = total(difference, weighted) / total(contrast, weighted).clamp_min(1e-12)
-    return (difference - total(difference, weight)).addcmul(gain, contrast, value=-1), gain[..., 0, 0]
+    return (difference - total(difference, weight)).addcmul(gain, contrast, value=-1), gain[
+        ..., 0, 0
+    ]

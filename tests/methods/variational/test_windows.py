@@ -10,7 +10,7 @@ def joined(windows, values_in):
     def word(start, values, _):
         return start, values
 
-    def solve(window, _):
+    def solve(window):
         return Solved(values_in(window).float(), {})
 
     return list(in_windows(windows, solve, word, Observer(), torch.Generator()))

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer, State, flow_at
+from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.settings import as_settings
 from torchassim.methods.timing import Timing
 from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
@@ -19,7 +18,6 @@ from torchassim.methods.variational.denoising import apply_denoiser
 from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import Settings
-from torchassim.methods.variational.warm_start import fit_window
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.observations.continuity import CONTINUITY
@@ -43,7 +41,7 @@ class FourDVar(Settings):
     ) -> Iterator[Flow]:
         windows = windows_of(frames, self.window, self.overlap)
 
-        def solve(window: range, lesson: State | None) -> Solved:
+        def solve(window: range) -> Solved:
             images, contrast = standardise(loaded := frames.load(window.start, window.stop))
             images = images.unflatten(0, (-1, 2)) if frames.paired else images
             timing = Timing(frames.intervals(window.start, window.stop), linked=not frames.paired)
@@ -56,7 +54,8 @@ class FourDVar(Settings):
             report = reporter(observer, frames, windows, window)
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
-                fit, lesson = fit_window(partial(WindowFit, images, settings, report, timing, brightness), lesson)
+                fit = WindowFit(images, settings, report, timing, brightness)
+                fit.refine(fit.start_coarse())
                 fit = refit_if_tracer_changes(fit)
                 if self.noise is None and fit.term.camera.noise > _HOPELESS_NOISE:
                     log.warning(
@@ -70,7 +69,7 @@ class FourDVar(Settings):
                 found |= _chosen_settings(fit, contrast)
                 bars = [error_bars_of(fit)] if self.error_bars else []
                 fields = torch.cat([records_of(fit), *bars], dim=1)
-                return Solved(fields, {"frames": list(times), **found}, lesson)
+                return Solved(fields, {"frames": list(times), **found})
 
         def word(start: int, fields: Tensor, chosen: dict[str, Any]) -> Flow:
             std = fields[:, 4:] if self.error_bars else None

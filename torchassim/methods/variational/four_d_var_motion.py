@@ -12,7 +12,7 @@ from torchassim.errors import require
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flag, Flow, concatenate
 from torchassim.frames import Frames
-from torchassim.methods.base import Method, Observer, State, flow_at
+from torchassim.methods.base import Method, Observer, flow_at
 from torchassim.methods.settings import flow_settings
 from torchassim.methods.timing import Instants, Timing
 from torchassim.methods.two_frame import HornSchunck, Raft, StochasticLucasKanade
@@ -67,7 +67,7 @@ class FourDVarMotion(MotionSettings):
     ) -> Iterator[Flow]:
         windows = windows_of(frames, self.window, self.overlap)
 
-        def solve(window: range, _: State | None) -> Solved:
+        def solve(window: range) -> Solved:
             part, settings, variance = frames.part(window.start, window.stop), self, None
             if frames.vectors is None:
                 velocity, variance = self._measure(part, generator)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer, State, flow_at
+from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.variational.fit_results import progress_of
 from torchassim.methods.variational.pseudo_image_bars import pseudo_image_bars
 from torchassim.methods.variational.pseudo_image_denoising import apply_denoiser
@@ -38,7 +38,7 @@ class FourDVarPseudoImage(PseudoImageSettings):
     ) -> Iterator[Flow]:
         windows = windows_of(frames, self.window, self.overlap)
 
-        def solve(window: range, _: State | None) -> Solved:
+        def solve(window: range) -> Solved:
             part = frames.part(window.start, window.stop)
             images, contrast = standardise(loaded := part.load())
             settings = replace(self, noise=self.noise and self.noise / (contrast or 1))

@@ -86,7 +86,9 @@ class OuterLoop:
             if self._follow(spacing, may_coarsen=loop == 2):
                 continue
             tolerance = self.settings.tolerance
-            self.converged = loop >= (2 if tolerance < 1 else 1) and self.change <= tolerance * error
+            self.converged = (
+                loop >= (2 if tolerance < 1 else 1) and self.change <= tolerance * error
+            )
             if self.converged:
                 break
 
@@ -116,7 +118,7 @@ class OuterLoop:
             self.trajectory, self._minimiser = self.trajectory.on(grid), LBFGS()
         return changed
 
-    def _outer_loop(self, contest: bool, learn: bool = True) -> None:
+    def _outer_loop(self, contest: bool) -> None:
         start = self.trajectory
         data = self.term.linearise(start, self.hypothesis.dynamics(start))
         information = float(data.mean_information().mean())
@@ -131,7 +133,7 @@ class OuterLoop:
         self.change = math.sqrt((moved * data.seen).sum() / data.seen.sum().clamp_min(1))
         self.analysis, self.trajectory, self._minimiser = best, best.trajectory, best.minimiser
         self.hypothesis = best.hypothesis
-        if learn and self.term.scale <= LEARNING_SCALE:
+        if self.term.scale <= LEARNING_SCALE:
             self._learn(data, exposure)
         self.loops += 1
         self.report(self)

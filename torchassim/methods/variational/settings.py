@@ -3,7 +3,13 @@
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
-from torchassim.errors import require, require_between, require_boolean, require_integer, require_number
+from torchassim.errors import (
+    require,
+    require_between,
+    require_boolean,
+    require_integer,
+    require_number,
+)
 from torchassim.methods.settings import FlowSettings, ModelSettings
 from torchassim.methods.variational.analysis import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS

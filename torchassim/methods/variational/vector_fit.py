@@ -103,7 +103,7 @@ class VectorFit(OuterLoop):
 
     def _finest_spacing(self) -> float:
         """A grid finer than the flow moves in a step would need many steps of the model."""
-        return min(max(1.5 * self._speed, _SPACINGS[0]), _SPACINGS[1])
+        return self.settings.coarsening * min(max(1.5 * self._speed, _SPACINGS[0]), _SPACINGS[1])
 
     def _follow(self, spacing: float, may_coarsen: bool) -> bool:
         finer = _FOR_FILAMENTS if self.hypothesis.navier_stokes else 1

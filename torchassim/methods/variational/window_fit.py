@@ -42,7 +42,7 @@ class WindowFit(OuterLoop):
         timing = timing or Timing.even(count_pairs(images))
         super().__init__(Canvas.around(images, self.margin), settings, report, timing)
 
-    def start_coarse(self, learn: bool = True) -> Trajectory:
+    def start_coarse(self) -> Trajectory:
         """Come down the pyramid, to within a fraction of a pixel of the answer."""
         drift, halved = large_drift(self.images), halved_spectra(self.images, self.canvas)
         self.trajectory.states[..., :1, :1] = drift / per_pair(self.timing.intervals, drift)
@@ -54,17 +54,16 @@ class WindowFit(OuterLoop):
             for loop in range(_COARSE_LOOPS):
                 # Once plane Navier-Stokes has won, only the full-size images can say more.
                 won = self.hypothesis.navier_stokes and not self.hypothesis.diverges
-                contest = learn and loop == 1 and scale <= LEARNING_SCALE and not won
-                self._outer_loop(contest, learn=learn)
+                self._outer_loop(contest=loop == 1 and scale <= LEARNING_SCALE and not won)
                 enough = _COARSE_TOLERANCE * self.settings.tolerance * scale * (1 + won)
                 if loop >= 1 - won and self.change < enough:
                     break
         return self.trajectory
 
-    def refine(self, start: Trajectory, spacing: float | None = None) -> None:
+    def refine(self, start: Trajectory) -> None:
         """Fit the full-size images, on a grid that follows what they can resolve."""
         self.term = ImageTerm(self.images, self.canvas, 1, self.settings, self.timing, self._level)
         self.trajectory = start
-        first = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
-        self._regrid(self.settings.grid_spacing or spacing or first)
+        spacing = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
+        self._regrid(self.settings.grid_spacing or spacing)
         self._settle()

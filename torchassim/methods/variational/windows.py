@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer, State
+from torchassim.methods.base import Observer
 
 
 def plan_windows(frames: int, window: int, overlap: int) -> list[range]:
@@ -42,33 +42,30 @@ class Solved(NamedTuple):
     values: Tensor
     """(record, ...)"""
     settings: dict[str, Any]
-    handed_on: State | None = None
-    """What the next window may start from."""
 
 
 def in_windows(
     windows: Sequence[range],
-    solve: Callable[[range, State | None], Solved],
+    solve: Callable[[range], Solved],
     word: Callable[[int, Tensor, dict[str, Any]], Flow],
     observer: Observer,
     generator: torch.Generator,
 ) -> Iterator[Flow]:
     """Yield `word(first frame, values, settings)` for the records that each window finishes."""
-    state = observer.resumed() or {"next": 0, "pending": None, "handed_on": None}
+    state = observer.resumed() or {"next": 0, "pending": None}
     if "random" in state:
         generator.set_state(state["random"])
 
     def finish(index: int) -> Flow:
         nonlocal state
         window = windows[index]
-        values, settings, handed_on = solve(window, state["handed_on"])
+        values, settings = solve(window)
         if (pending := state["pending"]) is not None:
             values[: len(pending)] = cross_fade(pending, values[: len(pending)])
         shared = window.stop - windows[index + 1].start if index + 1 < len(windows) else 0
         state = {
             "next": index + 1,
             "pending": values[-shared:].to("cpu", copy=True) if shared else None,
-            "handed_on": handed_on,
             "random": generator.get_state(),
         }
         observer.checkpoint(state)
