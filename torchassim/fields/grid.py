@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,6 +77,15 @@ class SpectralGrid:
     def resolved(self) -> Tensor:
         """1 for the modes under `k_max`, otherwise 0."""
         return (self.k2 < 0.9999 * self.k_max**2).to(self.dtype)
+
+    @cached_property
+    def resolved_places(self) -> Tensor:
+        """Their places among the flattened modes, found on the host so that it need not wait."""
+        (rows, columns), (dy, dx) = self.shape, self.spacing
+        k = 2 * math.pi * np.hypot(np.fft.fftfreq(rows, dy)[:, None], np.fft.rfftfreq(columns, dx))
+        # The limit is a little above that of `resolved`, so that rounding loses no mode.
+        places = np.flatnonzero(k**2 < 0.99995 * self.k_max**2)
+        return torch.as_tensor(places, device=self.device)
 
     @cached_property
     def multiplicity(self) -> Tensor:

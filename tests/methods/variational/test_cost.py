@@ -33,11 +33,11 @@ def observed(velocity, precision):
     return NormalEquations(velocity, 0 * velocity, curvature, precision / cell, 1 + 0 * precision)
 
 
-def control_for(data, dynamics, reference, grid=GRID, timing=None):
+def control_for(data, dynamics, reference, grid=GRID, timing=None, **options):
     background, model_error = SPECTRA.gaussians(grid)
     timing = timing or Timing.even(len(reference))
     cost = WeakConstraintCost(data, SpectralPrior(), background, dynamics, model_error, timing)
-    return Control(cost, reference, data.mean_information())
+    return Control(cost, reference, data.mean_information(), **options)
 
 
 def measurements(patchy):
@@ -114,10 +114,11 @@ def test_the_control_solves_a_homogeneous_problem_in_one_step():
     assert_close(one, many, atol=1e-6, rtol=0)
 
 
-def test_the_gradient_of_the_whole_cost_passes_the_taylor_test():
+@pytest.mark.parametrize("rolls", [False, True])
+def test_the_gradient_of_the_whole_cost_passes_the_taylor_test(rolls):
     reference = random_state(GRID, (TIMES,), divergent=0.3)
     dynamics = NavierStokes(GRID, 0.1, max_step=0.5)
-    control = control_for(observed(*measurements(patchy=True)), dynamics, reference)
+    control = control_for(observed(*measurements(patchy=True)), dynamics, reference, rolls=rolls)
     origin = control.origin().requires_grad_()
     direction = torch.randn(origin.shape, generator=seeded(1), dtype=torch.float64)
     value = control.cost(origin)
@@ -147,15 +148,17 @@ def test_an_outer_loop_stays_on_its_device_and_never_reads_a_value():
     assert torch.autograd.grad(control.cost(origin), origin)[0].is_meta
 
 
-@pytest.mark.parametrize("diverges", [False, True])
-def test_the_whole_inner_loop_never_waits_for_the_device(diverges):
+@pytest.mark.parametrize(("diverges", "rolls"), [(False, False), (True, True)])
+def test_the_whole_inner_loop_never_waits_for_the_device(diverges, rolls):
     """A fake tensor has no value, so `.item()` or a branch on one raises."""
     with FakeTensorMode():
         grid = SpectralGrid((12, 16), (37.0 + diverges, 51.0), torch.device("cpu"))
         velocity, seen = torch.empty(3, 2, *grid.shape), torch.empty(3, *grid.shape)
         data = NormalEquations(velocity, velocity, torch.empty(3, 3, *grid.shape), seen, seen)
         dynamics = NavierStokes(grid, 0.1, max_step=1.0, diverges=diverges)
-        control = control_for(data, dynamics, state_of(velocity, grid), grid)
+        control = control_for(
+            data, dynamics, state_of(velocity, grid), grid, rolls=rolls, diverges=diverges
+        )
         best = LBFGS().minimise(control.cost, control.origin(), 1)
         with pytest.raises(RuntimeError):
             bool(best.sum() > 0)

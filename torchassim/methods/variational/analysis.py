@@ -130,7 +130,7 @@ def analyse(
     )
     isotropy = data.isotropy()
     rolls = rolls or isotropy < _ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
-    control = Control(cost, first, data.mean_information(), rolls)
+    control = Control(cost, first, data.mean_information(), rolls, hypothesis.diverges)
     # Where the images show one direction only, steps that gain little still move the flow far.
     share = _NEGLIGIBLE_SHARE * isotropy
     with threads_for(grid):

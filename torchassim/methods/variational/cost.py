@@ -59,12 +59,18 @@ class Control:
     """
 
     def __init__(
-        self, cost: WeakConstraintCost, reference: Tensor, information: Tensor, rolls: bool = True
+        self,
+        cost: WeakConstraintCost,
+        reference: Tensor,
+        information: Tensor,
+        rolls: bool = True,
+        diverges: bool = True,
     ) -> None:
         """`information` (time,) is the data's precision of a velocity component per unit area.
 
         Unless it `rolls`, M in the change of variables is only the transport by the drift. J is the
         same, and all its forecasts are one batch, but it is less close to |z|²/2.
+        Unless it `diverges`, z has no room for a divergence, which the prior must then rule out.
         """
         self._cost, self._reference = cost, reference
         self._rolls = rolls and not isinstance(cost.dynamics, Persistence)
@@ -87,7 +93,8 @@ class Control:
             travel = per_pair(spans, reference) * drift_of(reference[:-1])
             self._carry[1:, :1] *= torch.exp(-1j * (travel * grid.k).sum(1, keepdim=True))
         # z holds only the modes that the state has: a third of those stored, or a sixth.
-        self._modes = active.flatten().nonzero()[:, 0]
+        places = grid.resolved_places
+        self._modes = torch.cat([places, grid.k2.numel() + (places if diverges else places[:1])])
         self._spread = self._packed(torch.stack(spread[::-1]).to(reference.dtype))
         self._packed_carry = self._packed(self._carry).unbind()
 
