@@ -3,6 +3,7 @@
 
 torchassim runs with its defaults. Each peer gets the best of three settings and of nine smoothings
 in space and time, chosen on the score itself, which flatters it. Its time is that of one setting.
+With device=cuda, torchassim runs on the GPU, and its time is that on the clock.
 """
 
 import argparse
@@ -44,9 +45,16 @@ METHODS = {
 USUAL = list(METHODS)[:5]
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.process_time()
-    return work(), time.process_time() - start
+def timed(work: Callable[[], Any], device: str = "cpu") -> tuple[Any, float]:
+    """The work must bring its result to the CPU, so that a GPU has finished."""
+    clock = time.process_time if device == "cpu" else time.perf_counter
+    start = clock()
+    return work(), clock() - start
+
+
+def warm_up(method: Any, device: str = "cpu") -> None:
+    """Load what PyTorch loads on first use, which belongs to the start-up."""
+    torchassim.assimilate(cases.simulated(frames=3).images[:, :96, :96], method, device=device)
 
 
 def best_of_peer(name: str, case: cases.Case) -> tuple[float, float]:
@@ -60,11 +68,11 @@ def best_of_peer(name: str, case: cases.Case) -> tuple[float, float]:
     return min(results)
 
 
-def compare(name: str, case: cases.Case, methods: list[str]) -> None:
+def compare(name: str, case: cases.Case, methods: list[str], device: str) -> None:
     rows = {peer: best_of_peer(peer, case) for peer in peers.PEERS}
     for label in methods:
-        method = METHODS[label]
-        flow, seconds = timed(partial(torchassim.assimilate, case.images, method, device="cpu"))
+        work = partial(torchassim.assimilate, case.images, METHODS[label], device=device)
+        flow, seconds = timed(work, device)
         rows[label] = case.score(flow.velocity), seconds
     for label, (score, seconds) in rows.items():
         per_pair, ratio = seconds / (len(case.images) - 1), seconds / rows["OpenPIV"][1]
@@ -77,19 +85,22 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(known)}; default: all at hand")
     parser.add_argument("--own", nargs=2, type=Path, metavar=("FRAMES", "TRUTH"), help="your files")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=USUAL)
-    arguments = parser.parse_args()
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N; also as device=cuda")
+    words = [f"--{word}" if word.startswith("device=") else word for word in sys.argv[1:]]
+    arguments = parser.parse_intermixed_args(words)
     if unknown := set(arguments.cases) - set(known):
         parser.error(f"no case is called {', '.join(sorted(unknown))}")
     chosen = {name: known[name] for name in arguments.cases}
     if arguments.own:
         chosen[arguments.own[0].name] = partial(cases.recorded, *arguments.own)
     cv2.setNumThreads(1)
-    print("| case | method | score | CPU s per pair | time, OpenPIV = 1 |\n" + "| --- " * 5 + "|")
-    for name, make in (chosen or (known if cases.DATA.is_dir() else cases.SIMULATED)).items():
-        try:
-            compare(name, make(), arguments.methods)
-        except torchassim.InputError as error:
-            sys.exit(str(error))
+    try:
+        warm_up(METHODS["4dvar"], arguments.device)
+        print("| case | method | score | s per pair | time, OpenPIV = 1 |\n" + "| --- " * 5 + "|")
+        for name, make in (chosen or (known if cases.DATA.is_dir() else cases.SIMULATED)).items():
+            compare(name, make(), arguments.methods, arguments.device)
+    except torchassim.InputError as error:
+        sys.exit(str(error))
 
 
 if __name__ == "__main__":

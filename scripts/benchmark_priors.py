@@ -11,7 +11,7 @@ from typing import Any
 import benchmark_trust
 import cases
 import torch
-from benchmark import timed
+from benchmark import timed, warm_up
 
 import torchassim
 
@@ -48,9 +48,7 @@ METHODS = {
 
 def rows(names: list[str], method: Any, prior: torch.nn.Module) -> Iterator[tuple[Any, ...]]:
     yield "case", "spectral", "learned", "ratio", "weight", "time, spectral = 1"
-    torchassim.assimilate(
-        cases.simulated(frames=2).images, replace(method, prior=prior)
-    )  # To warm up.
+    warm_up(replace(method, prior=prior))
     for name in names:
         case = CASES[name]()
         (old, usual), (new, seconds) = (

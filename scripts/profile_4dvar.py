@@ -52,7 +52,7 @@ def main() -> None:
     parser.add_argument("--method", choices=["4dvar", "4dvar_fast"], default="4dvar")
     given = parser.parse_args()
     images, method = known[given.case]().images, benchmark.METHODS[given.method]
-    torchassim.assimilate(images[:3, :64, :64], method, device="cpu")  # To warm up.
+    benchmark.warm_up(method)
     for part, places in PARTS.items():
         for owner, name in places:
             setattr(owner, name, clocked(getattr(owner, name), part))

@@ -153,7 +153,7 @@ def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
     ("argument", "message"),
     [
         ("input=absent", "absent does not exist"),
-        ("method=5dvar", "Did you mean 4dvar? Choose from 4dvar, 4dvar_motion, 4dvar_pseudo"),
+        ("method=5dvar", "Did you mean 4dvar? Choose from 4dvar, 4dvar_fast, 4dvar_motion"),
         ("inptu=frames", "'inptu'. Did you mean input?"),
         ("frames", "KEY=VALUE"),
         ("method.window=1", "method.window=1"),

@@ -1,7 +1,9 @@
 """Checkpoints in this process: every method goes on from them, and only as the same run."""
 
+import shutil
 from dataclasses import replace
 from itertools import chain, islice
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,6 +103,26 @@ def test_a_result_with_spacing_has_small_checkpoints_and_resumes_exactly(tmp_pat
     assert verdicts == ["good", "good"]
     (piece,) = (tmp_path / "out" / "checkpoint").rglob("piece_*")
     assert piece.stat().st_size < 4 * 61 * 70 * 17 / 8
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_checkpoint_of_format_1_goes_on(tmp_path, name):
+    """The archive holds a film, and what the first release stored of each method's first pieces."""
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    frames = replace(torchassim.read(tmp_path / "film.npy", remove_still=False), room=2 * 24 * 24)
+    assert 0 < len(Journal(tmp_path / name, frames, Observer())) < 4
+    flow = concatenate(pieces_into(tmp_path / name, frames, METHODS[name])[0])
+    assert flow.time.tolist() == list(range(5))
+    whole = np.load(tmp_path / name / "unbroken.npy")
+    assert np.abs(flow.velocity.numpy()[..., ::4, ::4] - whole).mean() < 0.1 * np.abs(whole).mean()
+
+
+def test_a_later_release_knows_a_run_of_format_1_as_the_same(tmp_path, caplog):
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    later = identity(f"input={tmp_path}/film.npy") | {"torchassim_version": "99"}
+    later["settings"]["a_new_key"] = 1
+    assert resuming.begin(tmp_path, later, True, False)
+    assert "began this run" in caplog.text
 
 
 def identity(*keys, ranks=1):

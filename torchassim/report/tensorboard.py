@@ -1,5 +1,6 @@
 """Curves and fields for TensorBoard while the method runs, and settings and scores at its end."""
 
+import time
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
@@ -20,6 +21,8 @@ from torchassim.report.picture import SIGNED_COLOURS, SPREAD_COLOURS, colour_lim
 from torchassim.report.wording import as_text, flattened
 
 _LONGEST_SIDE, _TILES = 256, 8
+_ALWAYS_PICTURED, _SECONDS_APART = 16, 10.0
+"""Pictures of every step would take a sixth of a long run's time."""
 _SCORES = ("error", "spread", "residual", "residual_no_motion", "share_seen", "cpu_seconds")
 
 
@@ -27,7 +30,7 @@ class TensorBoard(Observer):
     """Each iteration of the method is one step. Nothing is written before the first."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._step = folder, 0
+        self._folder, self._step, self._next_picture = folder, 0, 0.0
 
     @cached_property
     def _writer(self) -> SummaryWriter:
@@ -40,6 +43,13 @@ class TensorBoard(Observer):
     def iteration(
         self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None
     ) -> None:
+        if self._step < _ALWAYS_PICTURED or time.monotonic() >= self._next_picture:
+            self._picture(kinematics, std)
+            self._next_picture = time.monotonic() + _SECONDS_APART
+        self.add_figures(scalars)
+        self._writer.flush()
+
+    def _picture(self, kinematics: Tensor, std: Tensor | None) -> None:
         fields = _small(kinematics)
         images = {"velocity": flow_to_image(fields[:2])}
         images["vorticity"], images["divergence"] = _signed(fields[2:])
@@ -48,8 +58,6 @@ class TensorBoard(Observer):
             images["spread"] = _painted(spread / spread_limit(spread), SPREAD_COLOURS)
         for name, image in images.items():
             self._writer.add_image(f"fields/{name}", image, self._step)
-        self.add_figures(scalars)
-        self._writer.flush()
 
     def add_figures(self, scalars: Mapping[str, float]) -> None:
         for tag, value in scalars.items():
@@ -72,8 +80,8 @@ class TensorBoard(Observer):
 
     def summarise(self, config: Mapping[str, Any], metrics: Mapping[str, Any]) -> None:
         """Write the run's row in the table of hyperparameters."""
-        for time, error in metrics.get("error_by_frame", {}).items():
-            self._writer.add_scalar("score/error_by_frame", error, round(time))
+        for frame, error in metrics.get("error_by_frame", {}).items():
+            self._writer.add_scalar("score/error_by_frame", error, round(frame))
         verdict = metrics.get("verdict") or {}
         figures = {**verdict, **metrics}
         scores = {f"score/{n}": figures[n] for n in _SCORES if figures.get(n) is not None}

@@ -61,7 +61,7 @@ def lost_part(analysis: Analysis, data: NormalEquations, change: Tensor) -> Tens
     term = term_of(data, grid)
     dynamics = analysis.hypothesis.dynamics(trajectory)
     cost = WeakConstraintCost(term, SpectralPrior(), background, dynamics, model_error, timing)
-    control = Control(cost, states, data.mean_information())
+    control = Control(cost, states, data.mean_information(), diverges=analysis.hypothesis.diverges)
     pulled = background.whiten(change).conj() * grid.multiplicity / timing.chain
     with threads_for(grid):
         with torch.enable_grad():
