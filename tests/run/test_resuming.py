@@ -110,7 +110,7 @@ def test_a_checkpoint_of_format_1_goes_on(tmp_path, name):
     """The archive holds a film, and what the first release stored of each method's first pieces."""
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
     frames = replace(torchassim.read(tmp_path / "film.npy", remove_still=False), room=2 * 24 * 24)
-    assert 0 < len(Journal(tmp_path / name, frames, Observer())) < 4
+    assert Journal(tmp_path / name, frames, Observer()).resumed()
     flow = concatenate(pieces_into(tmp_path / name, frames, METHODS[name])[0])
     assert flow.time.tolist() == list(range(5))
     whole = np.load(tmp_path / name / "unbroken.npy")
