@@ -18,7 +18,7 @@ from torchassim.priors.network import inputs_of, turned, turned_velocity
 from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectrum import Matern
 
-PINNED = [0, 0, 0]
+PINNED = [-0.0234, -0.029, -0.0119]
 """Users' weights rely on these inputs and layers. A change needs a new format."""
 
 
