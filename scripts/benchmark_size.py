@@ -114,7 +114,7 @@ def pixels(place: Path, methods: list[str], side: int) -> Rows:
 def large(place: Path, methods: list[str], _: int) -> Rows:
     """A seam would be a row or column that is worse than the same one of the box elsewhere."""
     yield "method", "CPU s", "peak GB", "error", "worst row or column, over its like"
-    filmed = film(place, 13, (2160, 4096))
+    filmed = film(place, 23, (2160, 4096))  # Two whole windows of 4dvar.
     for method in methods:
         result, worst = run(filmed, method), 0.0
         for axis in (0, 1):

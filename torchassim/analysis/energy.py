@@ -19,23 +19,29 @@ def energy_spectrum(velocity: Tensor) -> tuple[Tensor, Tensor]:
         torch.hann_window(n + 2, periodic=False, device=velocity.device)[1:-1].double()
         for n in (rows, columns)
     )
-    window, filled = down[:, None] * across, fill(velocity).double()
+    window = down[:, None] * across
     weight = window.square() * ~velocity[0].isnan()
-    total = weight.sum().clamp_min(1e-30)
-    eddies = filled - (weight * filled).sum((1, 2), keepdim=True) / total
-    power = torch.fft.fft2(window * eddies).abs().square().sum(0).cpu()
-    power *= float((weight * eddies.square()).sum() / total) / 2 / power.sum().clamp_min(1e-300)
+    weight /= weight.sum().clamp_min(1e-30)
+    power, energy = torch.zeros(rows, columns // 2 + 1, dtype=torch.float64, device="cpu"), 0.0
+    for part in velocity:  # One at a time, since a frame can be large.
+        eddies = fill(part).double()
+        eddies -= (weight * eddies).sum()
+        energy += float((weight * eddies.square()).sum()) / 2
+        power += torch.fft.rfft2(window * eddies).abs().square().cpu()
 
-    ky, kx = (torch.fft.fftfreq(n, dtype=torch.float64, device="cpu") for n in (rows, columns))
-    k = torch.hypot(ky[:, None], kx)
+    ky = torch.fft.fftfreq(rows, dtype=torch.float64, device="cpu")
+    kx = torch.fft.rfftfreq(columns, dtype=torch.float64, device="cpu")
+    k, count = torch.hypot(ky[:, None], kx), (2.0 - ((kx == 0) | (kx == 0.5)).double())
+    power *= energy / (count * power).sum().clamp_min(1e-300)
     inside = (k > 0) & (k <= 0.5)
-    k, power = k[inside], power[inside]
+    k, power, count = k[inside], power[inside], count.expand_as(inside)[inside]
     # Rings are one mode wide at first, and then grow in proportion to k.
     modes, growth = k * max(rows, columns), 2 ** (1 / _RINGS_PER_OCTAVE)
     knee = 1 / (growth - 1)
     ring = torch.where(modes < knee, modes, knee + _RINGS_PER_OCTAVE * (modes / knee).log2())
-    ring = ring.round().unique(return_inverse=True)[1]
-    centres, mean_power = (ring.bincount(values) / ring.bincount() for values in (k, power))
+    ring = ring.round().long()
+    sizes = ring.bincount(count)
+    centres, mean_power = ((ring.bincount(count * v) / sizes)[sizes > 0] for v in (k, power))
     return centres, 2 * torch.pi * centres * mean_power * rows * columns
 
 

@@ -44,7 +44,7 @@ def residuals(first: Moment, second: Moment, where: Tensor | None = None) -> Res
     """Compare at these pixels of the second frame, or at all. Return None if too few are seen."""
     images = torch.stack([first.image, second.image])
     images = images - images.nanmean((1, 2), keepdim=True)
-    detail = local_mean(images, _BLUR) - local_mean(images, _BACKGROUND)
+    detail = torch.stack([local_mean(i, _BLUR) - local_mean(i, _BACKGROUND) for i in images])
     before, after = detail.masked_fill(images.isnan(), torch.nan)
     earlier = torch.stack([carried(before, second.path_to(first)), before])
     seen = (earlier + after).isfinite().all(0)

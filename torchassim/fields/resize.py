@@ -25,6 +25,8 @@ def halve(values: Tensor) -> Tensor:
 def fill(values: Tensor) -> Tensor:
     """Replace NaN by a smooth continuation of the values around it, or by 0 if there are none."""
     known = ~values.isnan()
+    if values.is_cpu and known.all():  # On a GPU, asking would cost more than filling.
+        return values.clone()
     return _pull_push(torch.where(known, values, 0), known.to(values.dtype))
 
 

@@ -78,6 +78,9 @@ class Digest:
         self._due = set(times[:2]) | self._chosen
         self._previous: Flow | None = None
         self._iterations = 0
+        every = slice(None, None, max(1, min(max(shape) // _LONGEST_SIDE, min(shape) // 8)))
+        self._sampled = (..., every, every)
+        """The pixels whose moments are kept: no fewer than a map shows."""
         self._arrow_cells = _scaled(shape, min(1, _ARROWS / max(shape)))
         area = len(self._chosen) * shape[0] * shape[1]
         self._size = _scaled(shape, min(1, _LONGEST_SIDE / max(shape), math.sqrt(_PIXELS / area)))
@@ -95,9 +98,10 @@ class Digest:
             worded = self.units.convert(record)
             velocity = worded.velocity[0].masked_fill(dry, torch.nan)
             arrows = _averaged(record.velocity[0].masked_fill(dry, torch.nan), self._arrow_cells)
-            self.velocity.add(velocity)
+            self.velocity.add(velocity[self._sampled])
             self.drift.add(arrows)
-            self.seen.add((record.flag[0] == Flag.SEEN).float().masked_fill(dry, torch.nan))
+            seen = (record.flag[0] == Flag.SEEN).float().masked_fill(dry, torch.nan)
+            self.seen.add(seen[self._sampled])
             if time in self._chosen:
                 self.slides.append(self._slide(time, arrows, worded, dry))
                 self.wavenumbers, energy = energy_spectrum(velocity)

@@ -13,6 +13,7 @@ from torchassim.fields.tiles import Tile, tiles_of
 from torchassim.flow import Flag, Flow, records, tensors, within
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, State
+from torchassim.run.memory import release_memory
 from torchassim.run.relay import Relay
 
 
@@ -60,6 +61,7 @@ class _Tiled:
             while mosaic:  # A record at a time, so that each is freed once it is stored.
                 if len(mosaic) == 1:
                     observer.checkpoint({"until": mosaic[0].time.item(), "tiles": list(states)})
+                release_memory()
                 yield mosaic.pop(0)
 
 
@@ -87,6 +89,7 @@ def _next_mosaic(tiles: list[Tile], streams: list[Any], fluid: Tensor) -> list[F
     mosaic: list[Flow] = []
     settings: list[dict[str, Any]] = []
     for tile, stream in zip(tiles, streams, strict=True):
+        release_memory()
         if (piece := next(stream, None)) is None:
             return []
         piece, weight = piece.to("cpu"), tile.weight
