@@ -1,10 +1,12 @@
 """Runs of the command's job in this process, and results without the command."""
 
+import shutil
+
 from hydra import compose, initialize_config_module
 
 import torchassim
 from torchassim.io.netcdf import FlowWriter
-from torchassim.run.folder import prepare
+from torchassim.run.folder import CHECKPOINT, prepare
 from torchassim.run.job import Job
 from torchassim.run.overrides import quote_paths
 from torchassim.run.results import write_results
@@ -15,11 +17,14 @@ def configured(*arguments, hydra=False):
         return compose("config", quote_paths(arguments), return_hydra_config=hydra)
 
 
-def run_into(folder, *arguments, method="horn_schunck"):
+def run_into(folder, *arguments, method="horn_schunck", keep_checkpoints=False):
     """Write a whole result, and return its metrics."""
     job = Job.from_config(configured(f"method={method}", *arguments))
     prepare(folder)
-    return write_results(job, folder, method)
+    metrics = write_results(job, folder, method)
+    if not keep_checkpoints:
+        shutil.rmtree(folder / CHECKPOINT)
+    return metrics
 
 
 def store(frames, path, method=None):

@@ -46,8 +46,8 @@ class Frames:
     """What then takes it out of loaded images."""
     vectors: Callable[[int], Tensor] | None = None
     """Gives the velocity (2, y, x) per frame, if that is the input. The images are its speed."""
-    room: int = 2**20
-    """How many pixels fit the memory at once, in one frame of 4D-Var or in one batch of pairs."""
+    room: int = 2**21
+    """How many pixels a frame may have, for a window of 4D-Var to fit the memory."""
 
     def __post_init__(self) -> None:
         require_sides(self.name, self.shape)

@@ -8,10 +8,9 @@ import pytest
 from jobs import run_into
 
 import torchassim
-from torchassim import cli
 from torchassim.io import export
 from torchassim.report.digest import Digest
-from torchassim.run import views
+from torchassim.run import command, views
 from torchassim.run.folder import refuse_if_taken
 from torchassim.run.outlook import Outlook
 
@@ -65,7 +64,9 @@ def test_each_result_is_replaced_only_when_asked(tmp_path, name):
 def test_the_verdict_is_the_last_on_the_terminal(tmp_path, capsys):
     verdict = {"level": "bad", "summary": "It explains nothing.", "notes": ["Add frames."]}
     verdict |= {"residual": 9.876, "residual_no_motion": 10.0, "converged": None, "share_seen": 1.0}
-    cli._print_summary({"method": "slk", "error": 1, "seconds": 1, "verdict": verdict}, tmp_path)
+    command._print_summary(
+        {"method": "slk", "error": 1, "seconds": 1, "verdict": verdict}, tmp_path
+    )
     assert capsys.readouterr().out.splitlines()[-3:] == [
         "Verdict: bad. It explains nothing.",
         "  Add frames.",

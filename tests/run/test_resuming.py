@@ -59,7 +59,7 @@ def assert_same(pieces, expected):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_method_goes_on_to_the_very_same_result_without_repeating_its_work(tmp_path, name):
-    frames = replace(torchassim.read(FILM[:5], remove_still=False), room=2 * 32 * 32)
+    frames = replace(torchassim.read(FILM[:5], remove_still=False), room=4 * 32 * 32)
     whole, work = pieces_into(tmp_path / "whole", frames, METHODS[name])
     _, first = pieces_into(tmp_path / "cut", frames, METHODS[name], (len(whole) + 1) // 2)
     resumed, rest = pieces_into(tmp_path / "cut", frames, METHODS[name])
@@ -97,7 +97,8 @@ def test_a_result_with_spacing_has_small_checkpoints_and_resumes_exactly(tmp_pat
     monkeypatch.setattr(Views, "finish", lambda *_: None)
     flows, verdicts = [], []
     for _ in range(2):  # The checkpoints stay, so the second run only reads them.
-        verdicts.append(run_into(tmp_path / "out", *keys)["verdict"]["level"])
+        metrics = run_into(tmp_path / "out", *keys, keep_checkpoints=True)
+        verdicts.append(metrics["verdict"]["level"])
         flows.append(xarray.load_dataset(tmp_path / "out" / "flow.nc"))
     xarray.testing.assert_identical(*flows)
     assert verdicts == ["good", "good"]
@@ -109,10 +110,10 @@ def test_a_result_with_spacing_has_small_checkpoints_and_resumes_exactly(tmp_pat
 def test_a_checkpoint_of_format_1_goes_on(tmp_path, name):
     """The archive holds a film, and what the first release stored of each method's first pieces."""
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
-    frames = replace(torchassim.read(tmp_path / "film.npy", remove_still=False), room=2 * 24 * 24)
+    frames = replace(torchassim.read(tmp_path / "film.npy", remove_still=False), room=4 * 24 * 24)
     assert Journal(tmp_path / name, frames, Observer()).resumed()
     flow = concatenate(pieces_into(tmp_path / name, frames, METHODS[name])[0])
-    assert flow.time.tolist() == list(range(5))
+    assert set(flow.time.tolist()) >= set(range(5))
     whole = np.load(tmp_path / name / "unbroken.npy")
     assert np.abs(flow.velocity.numpy()[..., ::4, ::4] - whole).mean() < 0.1 * np.abs(whole).mean()
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 import xarray
 from hydra import compose, initialize_config_module
+from jobs import run_into
 from PIL import Image
 from scenes import three_vortices
 
@@ -30,7 +31,7 @@ def rows(path):
 def test_the_table_is_written_beside_the_flow_and_goes_with_it(tmp_path):
     film, source = three_vortices(3, noise=5), f"input={tmp_path}/frames.npy"
     np.save(tmp_path / "frames.npy", film.images)
-    write_results(job(source, "method=pf", "method.between=1", "dt=0.5"), tmp_path, "pf")
+    run_into(tmp_path, source, "method.between=1", "dt=0.5", method="pf")
     table, flow = rows(tmp_path / "vortices.csv"), xarray.load_dataset(tmp_path / "flow.nc")
     assert [float(row["time"]) for row in table[::3]] == flow.time.values.tolist()
     assert flow.time.values.tolist() == [0, 0.25, 0.5, 0.75, 1]
@@ -42,7 +43,7 @@ def test_the_table_is_written_beside_the_flow_and_goes_with_it(tmp_path):
     assert Image.open(tmp_path / "flow.png").width > 1000
 
     (tmp_path / "sources.csv").write_text("the user's own\n")
-    write_results(job(source, "method=horn_schunck"), tmp_path, "horn_schunck")
+    run_into(tmp_path, source)
     assert [path.name for path in tmp_path.glob("*.csv*")] == ["sources.csv"]
 
 

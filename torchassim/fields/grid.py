@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_FAINTEST = 40.0
+
 
 def fft_size(at_least: float) -> int:
     """Return the smallest even size, at least this, with no prime factor above 5."""
@@ -110,7 +112,8 @@ class SpectralGrid:
 
     def gaussian(self, width: float) -> Tensor:
         """Return the symbol of a Gaussian blur whose standard deviation is `width` pixels."""
-        return torch.exp(-0.5 * width**2 * self.k2)
+        # Numbers too small to be normal would slow all that is done with them.
+        return torch.exp((-0.5 * width**2 * self.k2).clamp_min(-_FAINTEST))
 
     def blur(self, values: Tensor, width: float) -> Tensor:
         return self.to_physical(self.to_spectral(values) * self.gaussian(width))
@@ -122,8 +125,8 @@ class SpectralGrid:
         rows, columns = ((min(n) + 1) // 2 for n in zip(self.shape, target.shape, strict=True))
         dy, dx = ((new - old) / 2 for old, new in zip(self.spacing, target.spacing, strict=True))
         result = values_hat.new_zeros(*values_hat.shape[:-2], *target.k2.shape)
+        along_x = torch.exp(1j * dx * self.k[0, :1, :columns])
         for part in (slice(rows), slice(1 - rows, None))[: min(rows, 2)]:
-            kx, ky = self.k[:, part, :columns]
-            to_new_centres = torch.exp(1j * (kx * dx + ky * dy))
+            to_new_centres = along_x * torch.exp(1j * dy * self.k[1, part, :1])
             result[..., part, :columns] = values_hat[..., part, :columns] * to_new_centres
         return result

@@ -29,9 +29,12 @@ class Tile:
 
 
 def tiles_of(shape: tuple[int, int], room: int) -> list[Tile]:
-    """Return the whole frame if it has at most `room` pixels, or else equal tiles of half that."""
-    counts = [1, 1]
-    most = room if math.prod(shape) <= room else room // 2
+    """Return the whole frame if it has at most `room` pixels, or else equal tiles.
+
+    These get half the room, or a quarter if the whole frame's result takes much of the memory.
+    """
+    counts, pixels = [1, 1], math.prod(shape)
+    most = room if pixels <= room else room // 2 if pixels <= 2 * room else room // 4
     while math.prod(sides := list(map(_side, shape, counts))) > most and max(sides) > 2 * _OVERLAP:
         counts[sides[1] > sides[0]] += 1
     return [

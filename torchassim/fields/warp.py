@@ -38,8 +38,15 @@ def enlarge(images: Tensor, grid: SpectralGrid, factor: int = 3) -> Tensor:
     `sample` on the result is close to exact. On the images themselves, bilinear and bicubic
     sampling shift fine detail by several hundredths of a pixel, which would be the error's floor.
     """
-    fine = replace(grid, shape=(factor * grid.shape[0], factor * grid.shape[1]))
-    enlarged = images.new_empty(len(images), *fine.shape)
+    rows, columns = grid.shape
+    tall = replace(grid, shape=(factor * rows, columns))
+    # The transform along y need not see the columns that are all zero.
+    shift = torch.exp(
+        0.5j * (1 / factor - 1) * grid.spacing[1] * grid.k[0, :1, : (columns + 1) // 2]
+    )
+    enlarged = images.new_empty(len(images), factor * rows, factor * columns)
     for image, target in zip(images, enlarged, strict=True):  # One at a time, to bound memory.
-        target.copy_(fine.to_physical(grid.resample(grid.to_spectral(image), fine)))
+        values_hat = grid.resample(grid.to_spectral(image), tall)[:, : shift.shape[1]] * shift
+        lines = torch.fft.ifft(values_hat, dim=0, norm="forward")
+        target.copy_(torch.fft.irfft(lines, factor * columns, norm="forward"))
     return enlarged

@@ -29,7 +29,7 @@ def pairwise_flow(
     for `paired` frames it takes (n, 2, y, x). Two more channels, if it gives them, are their
     variances. Those are averaged but not halved, since neighbouring pairs miss the same detail.
     """
-    count = max(1, frames.room // (frames.shape[0] * frames.shape[1]))
+    count = max(1, frames.room // (2 * frames.shape[0] * frames.shape[1]))
     advance, shared = (2 * count, 0) if frames.paired else (count, 1)
     resumed = observer.resumed() or {"next": 0, "before": None}
     before = None if resumed["before"] is None else resumed["before"].to(frames.fluid.device)

@@ -42,7 +42,7 @@ class FourDVarMotion(MotionSettings):
 
     takes_pairs: ClassVar[bool] = True
     takes_vectors: ClassVar[bool] = True
-    bulk: ClassVar[int] = 2
+    bulk: ClassVar[int] = 4
 
     estimator: str | Method = "slk"
     """What measures the velocities if the input is images: one of `ESTIMATORS`, or a method."""

@@ -73,24 +73,27 @@ class OuterLoop:
         self.trajectory = Trajectory.at_rest(len(timing.intervals), canvas.pixels.with_spacing(1e9))
         self.converged, self.loops = False, 0
         self._minimiser = LBFGS()
+        self._rolls = True
+        """As for `Control`. Weak data need it, and so does a model as poor as that of divergence."""
         self._frame = canvas.embed(canvas.pixels.k2.new_ones(canvas.frame), margin=0)
 
-    def _settle(self) -> None:
+    def _settle(self, first: int = 0) -> None:
         """Loop until the flow stays put, on a grid that follows what the data can resolve."""
-        for loop in range(self.settings.outer_loops):
+        for loop in range(first, first + self.settings.outer_loops):
             self._outer_loop(contest=loop in _CONTEST_LOOPS)
-            wavenumber, error = resolution(
-                self.hypothesis.spectra, self.exposure, self.canvas.pixels
-            )
-            spacing = self.settings.coarsening * 2 * math.pi / 3 / wavenumber
+            spacing, error = self._resolved()
             if self._follow(spacing, may_coarsen=loop == 2):
                 continue
             tolerance = self.settings.tolerance
-            self.converged = (
-                loop >= (2 if tolerance < 1 else 1) and self.change <= tolerance * error
-            )
+            earliest = 2 if tolerance < 1 else 1
+            self.converged = loop >= earliest and self.change <= tolerance * error
             if self.converged:
                 break
+
+    def _resolved(self) -> tuple[float, float]:
+        """Return the grid spacing that the last loop's data call for, and the expected error."""
+        wavenumber, error = resolution(self.hypothesis.spectra, self.exposure, self.canvas.pixels)
+        return self.settings.coarsening * 2 * math.pi / 3 / wavenumber, error
 
     def _follow(self, spacing: float, may_coarsen: bool) -> bool:
         """Move the grid towards this spacing, and return whether it changed."""
@@ -126,7 +129,10 @@ class OuterLoop:
         exposure = self.exposure.capped(self.hypothesis.spectra, start.grid)
         self.data = data = data.weighted(exposure.weight)
         prior, steps = self.settings.prior, self.settings.inner_loops
-        best = analyse(data, self.hypothesis, prior, start, self._minimiser, steps, self.timing)
+        rolls = self._rolls or self.hypothesis.diverges
+        best = analyse(
+            data, self.hypothesis, prior, start, self._minimiser, steps, self.timing, rolls
+        )
         if contest:
             best = self._contest(best, data, exposure)
         moved = (best.trajectory.velocity() - data.reference[:, :2]).square().sum(1)
@@ -154,8 +160,8 @@ class OuterLoop:
         def challenge(rival: Hypothesis, steps: int) -> Analysis:
             prior, start = self.settings.prior, holder.trajectory
             # A flow that was fitted without the dynamics has far to go under them.
-            far = not holder.hypothesis.navier_stokes
-            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing, far)
+            rolls = self._rolls or not holder.hypothesis.navier_stokes
+            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing, rolls)
             return min(holder, tried, key=surprise)
 
         steps = self.settings.inner_loops

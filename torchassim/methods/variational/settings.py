@@ -52,7 +52,7 @@ class SolverSettings(FlowSettings, Loops):
     tolerance: float = 0.5
     """The outer loops end when one moves the flow by less than this share of the expected error.
 
-    There are at least three, or from 1 up at least two.
+    From 1 up, they may end after the second.
     """
     coarsening: float = 1.0
     """The grid's cells are this many times as wide as the data would choose."""

@@ -46,6 +46,7 @@ class WindowFit(OuterLoop):
         """Come down the pyramid, to within a fraction of a pixel of the answer."""
         drift, halved = large_drift(self.images), halved_spectra(self.images, self.canvas)
         self.trajectory.states[..., :1, :1] = drift / per_pair(self.timing.intervals, drift)
+        self._rolls = False
         for scale in pyramid_scales(self.canvas)[:-1]:
             self.term = ImageTerm(
                 self.images, self.canvas, scale, self.settings, self.timing, halved=halved
@@ -65,5 +66,14 @@ class WindowFit(OuterLoop):
         self.term = ImageTerm(self.images, self.canvas, 1, self.settings, self.timing, self._level)
         self.trajectory = start
         spacing = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
+        strong = self._is_strong(spacing)
+        if strong:  # The half-size images have done the work of a first loop.
+            spacing = max(spacing / 1.5, self._finest_spacing())
+        self._rolls = not strong
         self._regrid(self.settings.grid_spacing or spacing)
-        self._settle()
+        self._settle(first=int(strong))
+
+    def _is_strong(self, spacing: float) -> bool:
+        """Return whether even the half-size images show a plane flow finer than this grid."""
+        plane = self.hypothesis.navier_stokes and not self.hypothesis.diverges
+        return plane and hasattr(self, "exposure") and self._resolved()[0] < spacing
