@@ -29,7 +29,7 @@ SCHEMES: dict[str, Callable[..., Dynamics]] = {
 }
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.025
 """Of one step: in the cost, which is a log probability, and as a share of the gain so far."""
-_ISOTROPIC = 0.4
+ISOTROPIC = 0.4
 """Images that show all directions as well as this need no rollout to tie the states together."""
 _WORTH_A_BATCH = 3
 _CELLS_PER_THREAD = 20_000
@@ -129,7 +129,7 @@ def analyse(
         term_of(data, grid), energy, background, dynamics, model_error, timing
     )
     isotropy = data.isotropy()
-    rolls = rolls or isotropy < _ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
+    rolls = rolls or isotropy < ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
     control = Control(cost, first, data.mean_information(), rolls, hypothesis.diverges)
     # Where the images show one direction only, steps that gain little still move the flow far.
     share = _NEGLIGIBLE_SHARE * isotropy

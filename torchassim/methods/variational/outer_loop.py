@@ -74,7 +74,7 @@ class OuterLoop:
         self.converged, self.loops = False, 0
         self._minimiser = LBFGS()
         self._rolls = True
-        """As for `Control`. Weak data need it, and so does a model as poor as that of divergence."""
+        """As for `Control`. Weak data need it, and so does the poor model of divergence."""
         self._frame = canvas.embed(canvas.pixels.k2.new_ones(canvas.frame), margin=0)
 
     def _settle(self, first: int = 0) -> None:

@@ -8,6 +8,7 @@ from torchassim.fields.canvas import Canvas
 from torchassim.methods.image_term import ImageTerm
 from torchassim.methods.timing import Timing, per_pair
 from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.analysis import ISOTROPIC
 from torchassim.methods.variational.outer_loop import LEARNING_SCALE, OuterLoop
 from torchassim.methods.variational.settings import Settings
 from torchassim.observations.alignment import count_pairs, halved_spectra, pyramid_scales
@@ -56,8 +57,10 @@ class WindowFit(OuterLoop):
                 # Once plane Navier-Stokes has won, only the full-size images can say more.
                 won = self.hypothesis.navier_stokes and not self.hypothesis.diverges
                 self._outer_loop(contest=loop == 1 and scale <= LEARNING_SCALE and not won)
-                enough = _COARSE_TOLERANCE * self.settings.tolerance * scale * (1 + won)
-                if loop >= 1 - won and self.change < enough:
+                # Along a dye's contours, only many loops find the flow, and they are cheapest here.
+                easy = won and self.data.isotropy() >= ISOTROPIC
+                enough = _COARSE_TOLERANCE * self.settings.tolerance * scale * (1 + easy)
+                if loop >= 1 - easy and self.change < enough:
                     break
         return self.trajectory
 
