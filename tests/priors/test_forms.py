@@ -85,7 +85,7 @@ class Still:
 
 LIGHT = [
     FourDVar(outer_loops=3),
-    FourDVarMotion(noise=2),
+    FourDVarMotion(noise=4),
     FourDVarPseudoImage(outer_loops=1, inner_loops=10),
     WEnKF(members=8),
 ]

@@ -17,6 +17,7 @@ from torchassim.observations.drift import large_drift
 _COARSE_LOOPS, _COARSE_TOLERANCE = 4, 0.06
 _LEAST_MARGIN = 32
 _CELLS_PER_SCALE = 3
+_FEW_UNSEEN = 0.002
 
 
 class WindowFit(OuterLoop):
@@ -77,6 +78,10 @@ class WindowFit(OuterLoop):
         self._settle(first=int(strong))
 
     def _is_strong(self, spacing: float) -> bool:
-        """Return whether even the half-size images show a plane flow finer than this grid."""
+        """Return whether even the half-size images show a plane flow finer than this grid.
+
+        In a gap, only the model carries the flow, however strong the images are around it.
+        """
         plane = self.hypothesis.navier_stokes and not self.hypothesis.diverges
-        return plane and hasattr(self, "exposure") and self._resolved()[0] < spacing
+        whole = self.images.isnan().float().mean() < _FEW_UNSEEN
+        return bool(plane and whole and hasattr(self, "exposure") and self._resolved()[0] < spacing)
