@@ -11,15 +11,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 import xarray
 from benchmark import METHODS
-from benchmark_trust import print_table
+from benchmark_trust import Rows, print_table
 from PIL import Image
 
 from torchassim.experiments.flows import Turbulence
@@ -30,7 +29,6 @@ BOX = 256
 COMMAND = [sys.executable, "-m", "torchassim"]
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
 TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-Rows = Iterator[tuple[Any, ...]]
 
 
 class Film(NamedTuple):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill
 
 _RINGS_PER_OCTAVE = 6
@@ -31,10 +32,11 @@ def energy_spectrum(velocity: Tensor) -> tuple[Tensor, Tensor]:
 
     ky = torch.fft.fftfreq(rows, dtype=torch.float64, device="cpu")
     kx = torch.fft.rfftfreq(columns, dtype=torch.float64, device="cpu")
-    k, count = torch.hypot(ky[:, None], kx), (2.0 - ((kx == 0) | (kx == 0.5)).double())
+    k = torch.hypot(ky[:, None], kx)
+    count = SpectralGrid((rows, columns), (rows, columns), dtype=torch.float64).multiplicity
     power *= energy / (count * power).sum().clamp_min(1e-300)
     inside = (k > 0) & (k <= 0.5)
-    k, power, count = k[inside], power[inside], count.expand_as(inside)[inside]
+    k, power, count = k[inside], power[inside], count[inside]
     # Rings are one mode wide at first, and then grow in proportion to k.
     modes, growth = k * max(rows, columns), 2 ** (1 / _RINGS_PER_OCTAVE)
     knee = 1 / (growth - 1)

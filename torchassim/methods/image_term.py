@@ -44,11 +44,8 @@ class ImageTerm:
         """Given the images' `level`, the law is the continuity equation, not kept brightness."""
         self._level = level
         self.scale, self.correlation, self.timing = scale, 0.0, timing
-        self._pairs, self._settings, self._loop = (
-            FramePairs(images, canvas, scale, halved),
-            settings,
-            0,
-        )
+        self._pairs = FramePairs(images, canvas, scale, halved)
+        self._settings, self._loop = settings, 0
 
     def linearise(self, trajectory: Trajectory, dynamics: Dynamics) -> NormalEquations:
         pixels, given = self._pairs.grid, self._settings

@@ -171,6 +171,5 @@ def without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tup
     contrast = brightness - total(brightness, weight)
     weighted = contrast * weight
     gain = total(difference, weighted) / total(contrast, weighted).clamp_min(1e-12)
-    return (difference - total(difference, weight)).addcmul(gain, contrast, value=-1), gain[
-        ..., 0, 0
-    ]
+    steady = (difference - total(difference, weight)).addcmul(gain, contrast, value=-1)
+    return steady, gain[..., 0, 0]

@@ -50,6 +50,11 @@ class Hypothesis:
     """Whether the prior is on the first state alone."""
 
     @property
+    def plane(self) -> bool:
+        """Whether the flow follows Navier-Stokes, and has no divergence."""
+        return self.navier_stokes and not self.diverges
+
+    @property
     def spectra(self) -> Spectra:
         """The spectra in force. Those of divergence are kept in `learnt` even while it is off."""
         if self.diverges:

@@ -56,7 +56,7 @@ class WindowFit(OuterLoop):
             self._regrid(self.settings.coarsening * _CELLS_PER_SCALE * scale)
             for loop in range(_COARSE_LOOPS):
                 # Once plane Navier-Stokes has won, only the full-size images can say more.
-                won = self.hypothesis.navier_stokes and not self.hypothesis.diverges
+                won = self.hypothesis.plane
                 self._outer_loop(contest=loop == 1 and scale <= LEARNING_SCALE and not won)
                 # Along a dye's contours, only many loops find the flow, and they are cheapest here.
                 easy = won and self.data.isotropy() >= ISOTROPIC
@@ -82,6 +82,7 @@ class WindowFit(OuterLoop):
 
         In a gap, only the model carries the flow, however strong the images are around it.
         """
-        plane = self.hypothesis.navier_stokes and not self.hypothesis.diverges
-        whole = self.images.isnan().float().mean() < _FEW_UNSEEN
-        return bool(plane and whole and hasattr(self, "exposure") and self._resolved()[0] < spacing)
+        if not (self.hypothesis.plane and hasattr(self, "exposure")):
+            return False
+        whole = bool(self.images.isnan().float().mean() < _FEW_UNSEEN)
+        return whole and self._resolved()[0] < spacing
