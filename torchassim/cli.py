@@ -22,7 +22,7 @@ from torchassim.run.command import run_job
 from torchassim.run.keys import unknown_key
 from torchassim.run.overrides import quote_paths
 from torchassim.run.ranks import RankLost, Ranks
-from torchassim.run.stopping import Terminated, unwind_on_sigterm
+from torchassim.run.stopping import Terminated, stoppable
 from torchassim.run.sweep import DONE, SweepStart, report_job, sum_up
 
 log = logging.getLogger(__name__)
@@ -51,13 +51,13 @@ def _command(name: str, run: _Run) -> None:
     """A fault of the input ends it with one message and status 1."""
     sys.argv[1:] = quote_paths(sys.argv[1:], lists=name == "train")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and prints nothing of its own.
-    unwind_on_sigterm()
 
     def task(config: DictConfig) -> None:
         _task(name, run, config)
 
     try:
-        hydra.main(_CONFIGS, name, version_base="1.3")(task)()
+        with stoppable():
+            hydra.main(_CONFIGS, name, version_base="1.3")(task)()
     except KeyboardInterrupt as stop:
         _sum_up()
         _exit_stopped(stop, "Repeat the command with resume=true." * bool(SweepStart.folder))

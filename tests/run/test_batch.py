@@ -38,7 +38,10 @@ def start(place, *arguments, command=(BIN / "torchassim",), largest_file=None):
     def prepare():
         import resource
 
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # A background shell ignores it.
+        # A child inherits the signals that whatever started the tests has ignored or blocked.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_SETMASK, ())
         if largest_file:
             resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
 
@@ -106,7 +109,8 @@ def test_a_run_survives_a_kill_ctrl_c_sigterm_and_a_full_disk(place, unbroken):
         process.send_signal(stop)
         status, text = end(process)
         if stop != signal.SIGKILL:
-            assert (status, "resume=true" in text, "Traceback" in text) == (128 + stop, True, False)
+            assert status == 128 + stop, text
+            assert ("resume=true" in text, "Traceback" in text) == (True, False), text
             assert_part_is_readable(piece)
     assert "has not finished. Add resume=true" in end(start(place, *FILTER))[1]
 

@@ -12,6 +12,7 @@ from torchassim.report.progress import ProgressBar
 from torchassim.run import folder as layout
 from torchassim.run.api import stream
 from torchassim.run.job import Job
+from torchassim.run.stopping import stop_if_asked
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ def write_comparison(job: Job, experiment: Comparison, folder: Path) -> str:
     pictured, runs = tabled[len(tabled) // 2], dict[str, list[Entry]]()
     for name, method in experiment.methods(job.method).items():
         for repeat in range(experiment.seeds):
+            stop_if_asked()
             log.info("Running %s%s.", name, f", seed {repeat + 1}" * (experiment.seeds > 1))
             seed = (job.generator.initial_seed() + repeat) % 2**64
             generator = torch.Generator(job.generator.device).manual_seed(seed)

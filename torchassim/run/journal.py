@@ -17,6 +17,7 @@ from torchassim.flow import Flow, tables, tensors, within
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, State
 from torchassim.run.identity import FORMAT_VERSION
+from torchassim.run.stopping import stop_if_asked
 from torchassim.run.thinning import thickened, thinned
 from torchassim.weights import load_weights, save_weights
 
@@ -76,6 +77,7 @@ class Journal(Observer):
             if self._heard is not None:
                 self._save(_STATE, {"state": self._heard, "pieces": self._count})
                 self._heard = None
+            stop_if_asked()
             if new is not None:
                 yield new
         self._save(_STATE, {"finished": True, "pieces": self._count})

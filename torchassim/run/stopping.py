@@ -4,23 +4,43 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class Terminated(KeyboardInterrupt):
     """SIGTERM has come."""
 
 
-def unwind_on_sigterm() -> None:
-    """Leave alone a handler that is there, such as a scheduler's."""
+_USUAL: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+_asked: list[type[KeyboardInterrupt]] = []
 
-    def terminate(*_: object) -> None:
-        signal.signal(
-            signal.SIGTERM, signal.SIG_IGN
-        )  # A launcher may send it to a group, and again.
-        raise Terminated
 
-    if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
-        signal.signal(signal.SIGTERM, terminate)
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """Let both signals unwind the block. Leave alone another handler, such as a scheduler's."""
+
+    def stop(number: int, _: object) -> None:
+        if number == signal.SIGTERM:  # A launcher may send it to a group, and again.
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        _asked.append(Terminated if number == signal.SIGTERM else KeyboardInterrupt)
+        stop_if_asked()
+
+    taken = [number for number, usual in _USUAL.items() if signal.getsignal(number) is usual]
+    for number in taken:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in taken:
+            if signal.getsignal(number) is stop:
+                signal.signal(number, _USUAL[number])
+        _asked.clear()
+
+
+def stop_if_asked() -> None:
+    """Call it between steps: a finaliser or a library's bare `except` can swallow a stop."""
+    if _asked:
+        raise _asked[0]
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from torchassim.priors import learned
 from torchassim.report.progress import ProgressBar
 from torchassim.run import folder as layout
 from torchassim.run.api import seeded_generator
+from torchassim.run.stopping import stop_if_asked
 from torchassim.run.training_data import Runs, lessons_of
 from torchassim.weights import save_weights
 
@@ -59,6 +60,7 @@ def train_into(folder: Path, config: DictConfig) -> float:
     board = SummaryWriter(str(folder / layout.TENSORBOARD), purge_step=trainer.step + 1)
     with board, ProgressBar(config.steps) as bar:
         while trainer.step < config.steps:
+            stop_if_asked()
             board.add_scalar("training/learning_rate", trainer.rate, trainer.step + 1)
             board.add_scalar("training/loss", trainer.learn(training, config.batch), trainer.step)
             bar.progress(trainer.step, f"step {trainer.step} of {config.steps}")

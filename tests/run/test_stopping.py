@@ -1,0 +1,64 @@
+"""Ctrl-C and SIGTERM in this process. test_batch.py sends them to a real one."""
+
+import signal
+import sys
+from contextlib import suppress
+
+import pytest
+from jobs import run_into
+
+import torchassim
+from torchassim.run.stopping import Terminated, stop_if_asked, stoppable, undisturbed
+from torchassim.run.views import Views
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no signal masks")
+STOPS = {signal.SIGINT: KeyboardInterrupt, signal.SIGTERM: Terminated}
+
+
+@pytest.fixture(autouse=True)
+def _signals_as_in_a_terminal():
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    inherited = {number: signal.signal(number, handler) for number, handler in usual.items()}
+    blocked = signal.pthread_sigmask(signal.SIG_UNBLOCK, usual)
+    yield
+    signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+    for number, handler in inherited.items():
+        signal.signal(number, handler)
+
+
+@pytest.mark.parametrize("number", STOPS)
+def test_a_stop_that_a_library_swallows_still_ends_the_run(number, folder, tmp_path, monkeypatch):
+    def swallow(*_):
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(number)
+
+    monkeypatch.setattr(Views, "add", swallow)
+    with stoppable(), pytest.raises(KeyboardInterrupt) as stop:
+        run_into(tmp_path / "out", f"input={folder}", "method.members=4", method="wenkf")
+    assert stop.type is STOPS[number]
+    assert 1 <= len(torchassim.open(tmp_path / "out" / "flow.nc.partial")) < 4
+    stop_if_asked()  # The next run does not inherit it.
+
+
+@pytest.mark.parametrize("number", STOPS)
+def test_a_stop_waits_for_the_end_of_a_write(number):
+    written = []
+
+    def write():
+        with undisturbed():
+            signal.raise_signal(number)
+            written.append("all")
+
+    with stoppable(), pytest.raises(STOPS[number]):
+        write()
+    assert written == ["all"]
+
+
+def test_the_handler_of_a_scheduler_is_left_alone():
+    heard = []
+    signal.signal(signal.SIGTERM, lambda number, _: heard.append(number))
+    with stoppable():
+        signal.raise_signal(signal.SIGTERM)
+        stop_if_asked()
+    assert heard == [signal.SIGTERM]
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
