@@ -56,7 +56,7 @@ def main() -> None:
     for part, places in PARTS.items():
         for owner, name in places:
             setattr(owner, name, clocked(getattr(owner, name), part))
-    for name in ("rfft2", "irfft2", "fft2", "ifft2"):
+    for name in ("rfft2", "irfft2", "fft2", "ifft2", "rfft", "irfft", "fft", "ifft"):
         setattr(torch.fft, name, clocked(getattr(torch.fft, name), None))
     _, total = benchmark.timed(lambda: torchassim.assimilate(images, method, device="cpu"))
     seconds["the rest"] += total

@@ -1,7 +1,6 @@
 """The central scheme of Papadakis and Mémin, and the upwind scheme of Herlin et al."""
 
 import math
-from dataclasses import replace
 
 import pytest
 import torch
@@ -116,8 +115,7 @@ def test_the_upwind_flux_is_of_third_order_but_not_as_the_paper_prints_it(couran
         sweep = Sweep.of(torch.full((cells,), courant).double(), -1)
         if printed:
             factor = (1 - abs(courant)) ** 2 / (1 - courant**2)
-            sweep = replace(
-                sweep,
+            sweep = sweep._replace(
                 across=sweep.across + (factor - 1) * (sweep.ahead - sweep.behind),
                 behind=factor * sweep.behind,
                 ahead=factor * sweep.ahead,
@@ -138,6 +136,16 @@ def test_split_sweeps_carry_a_wave_aslant_at_third_order():
         return (moved - wave(n, -0.75 * n) * wave(n, 0.5 * n)[:, None]).abs().max()
 
     assert order(error) == pytest.approx(3, abs=0.1)
+
+
+@pytest.mark.parametrize("walls", [False, True])
+def test_the_written_adjoint_of_the_sweeps_is_their_derivative(walls):
+    def carry(values, courants):
+        sweeps = [Sweep.of(nu, axis, walls) for nu, axis in zip(courants, (-1, -2), strict=True)]
+        return transport(values, sweeps, 2)
+
+    fields = 2 * torch.rand(3, 5, 6, generator=seeded(3)).double() - 1
+    assert torch.autograd.gradcheck(carry, (fields.requires_grad_()[0], fields[1:]))
 
 
 def boxed(closed, shape=(12, 16), seed=0):
