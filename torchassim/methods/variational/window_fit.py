@@ -82,7 +82,7 @@ class WindowFit(OuterLoop):
 
         In a gap, only the model carries the flow, however strong the images are around it.
         """
-        if not (self.hypothesis.plane and hasattr(self, "exposure")):
+        if not (self.loops and self.hypothesis.plane):
             return False
         whole = bool(self.images.isnan().float().mean() < _FEW_UNSEEN)
         return whole and self._resolved()[0] < spacing
