@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf
-from torch.utils.tensorboard import SummaryWriter
 
 from torchassim.errors import (
     InputError,
@@ -20,6 +19,7 @@ from torchassim.experiments.training.lessons import relative_error
 from torchassim.experiments.training.trainer import Trainer
 from torchassim.priors import learned
 from torchassim.report.progress import ProgressBar
+from torchassim.report.tensorboard import writer_from
 from torchassim.run import folder as layout
 from torchassim.run.api import seeded_generator
 from torchassim.run.stopping import stop_if_asked
@@ -57,7 +57,7 @@ def train_into(folder: Path, config: DictConfig) -> float:
     save()
     workers = config.workers or torch.get_num_threads()
     training, held_out = lessons_of(runs, folder / _EXAMPLES, workers)
-    board = SummaryWriter(str(folder / layout.TENSORBOARD), purge_step=trainer.step + 1)
+    board = writer_from(trainer.step + 1, folder / layout.TENSORBOARD)
     with board, ProgressBar(config.steps) as bar:
         while trainer.step < config.steps:
             stop_if_asked()
