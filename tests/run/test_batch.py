@@ -104,7 +104,9 @@ def test_a_run_survives_a_kill_ctrl_c_sigterm_and_a_full_disk(place, unbroken):
         assert part.velocity.equal(unbroken.velocity[: len(part)])
         assert "unfinished" in xarray.load_dataset(out / "flow.nc.partial").attrs
 
-    for stop, piece in ((signal.SIGKILL, 2), (signal.SIGINT, 5), (signal.SIGTERM, 8)):
+    for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
+        # On a busy machine the last run may have gone further: await a piece of this run's own.
+        piece = len([*out.glob("checkpoint/rank_0/piece_*.pt")]) + 2
         await_piece(process := start(place, *FILTER, "resume=true"), out, piece)
         process.send_signal(stop)
         status, text = end(process)
@@ -116,7 +118,7 @@ def test_a_run_survives_a_kill_ctrl_c_sigterm_and_a_full_disk(place, unbroken):
 
     status, text = end(start(place, *FILTER, "resume=true", largest_file=650_000))
     assert (status, "out is full" in text, "Traceback" in text) == (1, True, False), text
-    assert_part_is_readable(9)
+    assert_part_is_readable(piece + 1)
 
     status, text = end(start(place, *FILTER, "resume=true"))
     assert (status, "could not be made" in text) == (0, False), text
