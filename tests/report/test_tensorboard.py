@@ -1,4 +1,4 @@
-"""Events, read back as TensorBoard reads them."""
+"""The events of a sweep, read back as TensorBoard reads them."""
 
 import io
 
@@ -11,7 +11,6 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import backend_context, plugin_data_pb2
 
-from torchassim.report.tensorboard import writer_from
 from torchassim.run import views
 
 CURVES = {
@@ -63,13 +62,3 @@ def test_every_method_has_curves_fields_settings_and_scores(sweep):
     columns = {info.name for info in table.hparam_infos}
     assert columns >= {"method.outer_loops", "method.members", "method.smoothness", "chosen.noise"}
     assert "score/error" in {info.name.tag for info in table.metric_infos}
-
-
-def test_a_curve_goes_on_although_the_later_writer_would_sort_first(tmp_path, monkeypatch):
-    for host, steps in (("z", (1, 2, 3)), ("a", (3, 4))):
-        monkeypatch.setattr("socket.gethostname", lambda host=host: host)
-        with writer_from(steps[0], tmp_path) as writer:
-            for step in steps:
-                writer.add_scalar("first step", steps[0], step)
-    curve = EventAccumulator(str(tmp_path)).Reload().Scalars("first step")
-    assert [(point.step, point.value) for point in curve] == [(1, 1), (2, 1), (3, 3), (4, 3)]

@@ -14,7 +14,7 @@ from torchassim.experiments.training import examples
 from torchassim.experiments.training.trainer import Trainer
 from torchassim.fields.biot_savart import velocity_of
 from torchassim.run.overrides import quote_paths
-from torchassim.run.training import train_into
+from torchassim.run.training import train_into, writer_from
 from torchassim.run.training_data import Runs
 
 SMALL = "runs=2", "side=48", "steps=6", "batch=2", "checkpoint_every=2", "workers=1"
@@ -64,6 +64,16 @@ def test_a_stopped_training_goes_on_to_the_same_weights(tmp_path, monkeypatch):
     events = EventAccumulator(str(broken / "tensorboard")).Reload()
     assert [event.step for event in events.Scalars("training/loss")] == [1, 2, 3, 4, 5, 6]
     assert events.Scalars("validation/relative_error")[-1].value == pytest.approx(error)
+
+
+def test_a_curve_goes_on_although_the_later_writer_would_sort_first(tmp_path, monkeypatch):
+    for host, steps in (("z", (1, 2, 3)), ("a", (3, 4))):
+        monkeypatch.setattr("socket.gethostname", lambda host=host: host)
+        with writer_from(steps[0], tmp_path) as writer:
+            for step in steps:
+                writer.add_scalar("first step", steps[0], step)
+    curve = EventAccumulator(str(tmp_path)).Reload().Scalars("first step")
+    assert [(point.step, point.value) for point in curve] == [(1, 1), (2, 1), (3, 3), (4, 3)]
 
 
 def test_the_users_fields_are_learnt_from_the_shipped_weights_on(tmp_path):

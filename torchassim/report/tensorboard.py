@@ -26,16 +26,6 @@ _ALWAYS_PICTURED, _SECONDS_APART = 16, 10.0
 _SCORES = ("error", "spread", "residual", "residual_no_motion", "share_seen", "cpu_seconds")
 
 
-def writer_from(step: int, folder: Path) -> SummaryWriter:
-    """Return a writer whose events replace those that the folder holds from this step on."""
-    # TensorBoard reads the files in the order of their names. These start with the time in whole
-    # seconds, and go on with numbers that are not padded: within one second, 10 comes before 9.
-    second = int(time.time())
-    while int(time.time()) == second and any(folder.glob(f"events.out.tfevents.{second}.*")):
-        time.sleep(0.05)
-    return SummaryWriter(str(folder.resolve()), purge_step=step)
-
-
 class TensorBoard(Observer):
     """Each iteration of the method is one step. Nothing is written before the first."""
 

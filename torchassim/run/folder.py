@@ -14,6 +14,8 @@ FLOW, METRICS, PICTURE, TENSORBOARD = "flow.nc", "metrics.json", "flow.png", "te
 REPORT, FORECAST, FILLED = "report.html", "forecast.nc", "filled.nc"
 BESIDE_THE_FLOW = (METRICS, PICTURE, REPORT, FORECAST, FILLED)
 """The files that mean nothing once their flow.nc is replaced."""
+EVENTS = "events.out.tfevents"
+"""How the names of TensorBoard's files start."""
 TABLE = "table.md"
 """What an experiment writes last."""
 CHECKPOINT = "checkpoint"
@@ -89,5 +91,5 @@ def make(folder: Path) -> None:
 def prepare(folder: Path) -> None:
     """Make it, and clear an earlier run's curves. Its flow.nc stays until the new one is whole."""
     make(folder)
-    for events in (folder / TENSORBOARD).glob("events.out.tfevents.*"):
+    for events in (folder / TENSORBOARD).glob(f"{EVENTS}.*"):
         events.unlink()

@@ -1,12 +1,14 @@
 """From the configuration of torchassim-train to prior.pt."""
 
 import logging
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf
+from torch.utils.tensorboard import SummaryWriter
 
 from torchassim.errors import (
     InputError,
@@ -19,7 +21,6 @@ from torchassim.experiments.training.lessons import relative_error
 from torchassim.experiments.training.trainer import Trainer
 from torchassim.priors import learned
 from torchassim.report.progress import ProgressBar
-from torchassim.report.tensorboard import writer_from
 from torchassim.run import folder as layout
 from torchassim.run.api import seeded_generator
 from torchassim.run.stopping import stop_if_asked
@@ -75,6 +76,16 @@ def train_into(folder: Path, config: DictConfig) -> float:
     learned.save_prior(trainer.network, folder / PRIOR, recipe | {"relative_error": error})
     _remove_examples(folder)
     return error
+
+
+def writer_from(step: int, folder: Path) -> SummaryWriter:
+    """Return a writer whose events replace those that the folder holds from this step on."""
+    # TensorBoard reads the files in the order of their names. These start with the time in whole
+    # seconds, and go on with numbers that are not padded: within one second, 10 comes before 9.
+    second = int(time.time())
+    while int(time.time()) == second and any(folder.glob(f"{layout.EVENTS}.{second}.*")):
+        time.sleep(0.05)
+    return SummaryWriter(str(folder.resolve()), purge_step=step)
 
 
 def _checked_runs(config: DictConfig) -> Runs:
