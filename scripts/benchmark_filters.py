@@ -3,7 +3,7 @@
 
 peers     beside OpenPIV and DIS, on the recorded sequences
 variants  what each part of the filter is worth, over three seeds, on the recorded turbulence
-long      300 simulated frames, of which three are blank
+long      300 simulated frames, of which three are blank, over three seeds
 """
 
 import argparse
@@ -49,6 +49,10 @@ def heading(*names: str) -> None:
     row(*["---"] * len(names))
 
 
+def listed(errors: list[float]) -> str:
+    return ", ".join(f"{error:.3g}" for error in errors)
+
+
 def beside_peers() -> None:
     heading("case", "method", "score", "spread", "CPU s per pair", "time, OpenPIV = 1")
     for name in (*cases.TRACERS, "channel", "hurricane"):
@@ -80,19 +84,20 @@ def variants() -> None:
                 float(median(entry[key] for entry in figures))
                 for key in ("effective_sample_size", "weight_exponent")
             )
-            each = ", ".join(f"{error:.3g}" for error in errors)
-            row(name, label, each, median(spreads), size, exponent)
+            row(name, label, listed(errors), median(spreads), size, exponent)
 
 
 def long_run() -> None:
-    heading("tracer", "frames", "error", "spread")
+    heading("tracer", "frames", "error of each seed", "spread")
     for tracer in ("particles", "dye"):
         filmed = Simulation(tracer=tracer, frames=300).run(torch.Generator().manual_seed(1))
         filmed.images[BLANK] = 0
-        flow = torchassim.assimilate(filmed.images, WEnKF(), device="cpu")
+        run = partial(torchassim.assimilate, filmed.images, WEnKF(), device="cpu")
+        flows = [run(seed=seed) for seed in SEEDS]
         for frames in STRETCHES:
-            error = cases.rms((flow.velocity - filmed.velocity)[frames])
-            row(tracer, f"{frames[0]} to {frames[-1]}", error, cases.rms(flow.velocity_std[frames]))
+            errors = [cases.rms(flow.velocity[frames] - filmed.velocity[frames]) for flow in flows]
+            spread = median(cases.rms(flow.velocity_std[frames]) for flow in flows)
+            row(tracer, f"{frames[0]} to {frames[-1]}", listed(errors), spread)
 
 
 def main() -> None:
