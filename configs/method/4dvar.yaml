@@ -5,7 +5,10 @@ noise: null
 smoothing: null
 background: null
 diffusion: null
+compression: null
 dynamics: null
+covariance: null
+walls: null
 viscosity: null
 closure: null
 rotational: &spectrum

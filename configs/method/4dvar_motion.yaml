@@ -8,6 +8,7 @@ noise: null
 blur: null
 time_scale: null
 dynamics: null
+walls: null
 viscosity: null
 closure: null
 rotational: &spectrum

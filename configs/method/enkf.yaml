@@ -12,6 +12,7 @@ noise: null
 smoothing: null
 background: null
 diffusion: null
+compression: null
 dynamics: null
 viscosity: null
 closure: null

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchassim.flow import Flag, Flow, time_tensor
 from torchassim.frames import Frames
+from torchassim.observations.tracer import without_tracer
 
 UNKNOWN_STD = 25.0
 """The error bar, in pixels per step, where nothing is known: the largest shift that is found."""
@@ -69,7 +70,9 @@ def flow_at(
 
     stop = start + len(kinematics) * (1 + frames.paired)
     values = worded(kinematics)
-    unseen = frames.load(start, stop).isnan().unflatten(0, (len(values), -1)).any(1)
+    images = frames.load(start, stop)
+    unseen = images.isnan() | (frames.vectors is None and without_tracer(images))
+    unseen = unseen.unflatten(0, (len(values), -1)).any(1)
     flag = torch.where(unseen, Flag.FILLED_IN, Flag.SEEN)
     return Flow(
         time=time_tensor(frames.part(start, stop).record_times, values.device),

@@ -1,6 +1,8 @@
 """The images' side of a fit: align, calibrate, and reduce to normal equations."""
 
+import copy
 from dataclasses import replace
+from itertools import pairwise
 
 from torch import Tensor
 
@@ -19,8 +21,13 @@ from torchassim.observations.calibration import (
     noise_correlation,
 )
 from torchassim.observations.continuity import conserving, with_divergence
+from torchassim.observations.locking import compressed
 
 _MEASURING_LOOPS = (1, 3)
+_COMPRESSION = 1.7
+"""The strength that is tried. Simulated particles of one pixel do as well from 1 to 3."""
+_NOTABLE_LOCKING = 0.008
+"""Pixels. With less, compressed frames have nothing to gain, and are not tried."""
 
 
 class ImageTerm:
@@ -44,29 +51,42 @@ class ImageTerm:
         """Given the images' `level`, the law is the continuity equation, not kept brightness."""
         self._level = level
         self.scale, self.correlation, self.timing = scale, 0.0, timing
-        self._pairs = FramePairs(images, canvas, scale, halved)
+        self._images, self._canvas = images, canvas
+        self._compression = (settings.compression or 0.0) if scale == 1 else 0.0
+        self._pairs = FramePairs(compressed(images, self._compression), canvas, scale, halved)
         self._settings, self._loop = settings, 0
 
     def linearise(self, trajectory: Trajectory, dynamics: Dynamics) -> NormalEquations:
-        pixels, given = self._pairs.grid, self._settings
+        """Return the normal equations, for paths that bend as these dynamics would have them."""
+        return self.linearise_along(
+            trajectory, trajectory.acceleration(dynamics) if self.scale == 1 else None
+        )
+
+    def linearise_along(
+        self, trajectory: Trajectory, acceleration: Tensor | None
+    ) -> NormalEquations:
+        """Return them for paths with this acceleration (pair, 2, y, x), on the flow's grid."""
+        pixels = self._pairs.grid
         self.aligned = []  # Frees the last ones before the next are made.
-        self.aligned = batches = self._align(trajectory, dynamics)
-        if self.scale > 1:
-            widths = coarse_widths(self.scale)
-            self.camera = calibrate(batches, pixels, *widths, diffusion=given.diffusion)
-        else:
-            self.camera = calibrate(
-                batches, pixels, given.smoothing, given.background, given.noise, given.diffusion
-            )
-            if self._loop in _MEASURING_LOOPS and self.timing.spans:
-                self.correlation = noise_correlation(batches, self.camera, pixels)
+        self.aligned = self._align(self._pairs, trajectory, acceleration)
+        self.camera = self._calibrate(self.aligned)
+        if self._loop == 0 and self._gains_by_compression(trajectory, acceleration):
+            self._compression, self.aligned = _COMPRESSION, []
+            self._pairs = FramePairs(compressed(self._images, _COMPRESSION), self._canvas)
+            self.aligned = self._align(self._pairs, trajectory, acceleration)
+            self.camera = self._calibrate(self.aligned)
+        if self.scale == 1 and self._loop in _MEASURING_LOOPS and self.timing.spans:
+            self.correlation = noise_correlation(self.aligned, self.camera, pixels)
         self._loop += 1
+        return self.normal_equations(trajectory)
+
+    def normal_equations(self, trajectory: Trajectory) -> NormalEquations:
+        """Return those of the last linearisation, whose trajectory this is, on any grid."""
+        pixels, grid = self._pairs.grid, trajectory.grid
         data = NormalEquations.join(
             [
-                linearise(
-                    aligned, self.camera, pixels, self._observed(trajectory[pairs]), trajectory.grid
-                )
-                for aligned, pairs in zip(batches, self._pairs.batches(), strict=True)
+                linearise(aligned, self.camera, pixels, self._observed(trajectory[pairs]), grid)
+                for aligned, pairs in zip(self.aligned, self._pairs.batches(), strict=True)
             ]
         )
         # The images respond to the displacement, which is the velocity times the interval.
@@ -76,6 +96,13 @@ class ImageTerm:
             curvature=self._over_interval(data.curvature, power=2),
             information=self._over_interval(data.information, power=2),
         )
+
+    def two_apart(self) -> "ImageTerm":
+        """Return the term for the pairs of this sequence that skip one frame."""
+        longer = copy.copy(self)
+        longer._pairs, longer.aligned = self._pairs.two_apart(), []
+        longer.timing = Timing(tuple(map(sum, pairwise(self.timing.intervals))), linked=False)
+        return longer
 
     def figures(self) -> dict[str, float]:
         return {"noise_over_contrast": self.camera.noise}
@@ -93,17 +120,38 @@ class ImageTerm:
         return left.square() / aligned.seen.square().mean().clamp_min(1e-9)
 
     def shows_motion(self) -> bool:
-        """Return whether two frames, as last aligned, have more in common than noise would."""
-        return likeness(self.aligned[0], self._pairs.grid) > 1
+        """Return whether any pair, as last aligned, has more in common than noise would."""
+        pairs = (pair for aligned in self.aligned for pair in aligned.singly())
+        return any(likeness(pair, self._pairs.grid) > 1 for pair in pairs)
 
-    def _align(self, trajectory: Trajectory, dynamics: Dynamics) -> list[Aligned]:
-        pixels = self._pairs.grid
-        bend = trajectory.acceleration(dynamics) if self.scale == 1 else None
-        bend = None if bend is None else self._over_interval(bend, power=2)
+    def _calibrate(self, batches: list[Aligned]) -> Camera:
+        pixels, given = self._pairs.grid, self._settings
+        if self.scale > 1:
+            return calibrate(batches, pixels, *coarse_widths(self.scale), diffusion=given.diffusion)
+        known = given.smoothing, given.background, given.noise, given.diffusion
+        camera = calibrate(batches, pixels, *known, locking=True)
+        return replace(camera, compression=self._compression)
+
+    def _gains_by_compression(self, trajectory: Trajectory, acceleration: Tensor | None) -> bool:
+        """Return whether the first pairs lock, and measure a shift better once compressed."""
+        is_open = self._settings.compression is None and self._level is None
+        if not is_open or abs(self.camera.locking) < _NOTABLE_LOCKING:
+            return False
+        count = len(self.aligned[0].seen)
+        first = compressed(self._images[: count + (self._images.ndim == 3)], _COMPRESSION)
+        tried = self._align(FramePairs(first, self._canvas), trajectory, acceleration)
+        plain = self._calibrate(self.aligned[:1])
+        return self._calibrate(tried).expected_error < plain.expected_error
+
+    def _align(
+        self, frames: FramePairs, trajectory: Trajectory, acceleration: Tensor | None
+    ) -> list[Aligned]:
+        pixels = frames.grid
+        bend = None if acceleration is None else self._over_interval(acceleration, power=2)
         batches = []
-        for pairs in self._pairs.batches():
+        for pairs in frames.batches():
             shift = self._over_interval(trajectory[pairs].velocity(pixels), pairs)
-            aligned = self._pairs.align(
+            aligned = frames.align(
                 shift, pairs, None if bend is None else resize(bend[pairs], pixels.shape)
             )
             if self._level is not None:

@@ -10,7 +10,8 @@ from torchassim.observations.brightness import Camera
 from torchassim.priors.spectra import Spectra
 from torchassim.priors.spectrum import Spectrum
 
-DYNAMICS = ("navier_stokes", "persistence")
+DYNAMICS = NAVIER_STOKES, PERSISTENCE = "navier_stokes", "persistence"
+ADVECTION = "advection"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,11 +22,12 @@ class FlowSettings:
     """
 
     _LEAST_SPACING: ClassVar[float] = 1
+    _DYNAMICS: ClassVar[tuple[str, ...]] = DYNAMICS
 
     grid_spacing: float | None = None
     """Width of the cells that hold the state. The shortest wave resolved is three cells long."""
     dynamics: str | None = None
-    """`navier_stokes` or `persistence`."""
+    """`navier_stokes` or `persistence`; in `FourDVar`, also `advection`."""
     viscosity: float | None = None
     closure: Closure | None = None
     """A term that is added to the rate of change of vorticity, under Navier-Stokes."""
@@ -49,8 +51,8 @@ class FlowSettings:
         require_closure("method.closure", self.closure)
         if self.margin is not None:
             require_integer("method.margin", self.margin, 4)
-        known = self.dynamics in (None, *DYNAMICS)
-        require(known, "method.dynamics", self.dynamics, " or ".join(DYNAMICS))
+        known = self.dynamics in (None, *self._DYNAMICS)
+        require(known, "method.dynamics", self.dynamics, " or ".join(self._DYNAMICS))
         for key in ("rotational", "divergent", "rotational_error", "divergent_error"):
             value = getattr(self, key)
             require(isinstance(value, Spectrum), f"method.{key}", value, "a Spectrum")
@@ -68,6 +70,8 @@ class ModelSettings(FlowSettings):
     """Width of the Gaussian blur that is subtracted, to remove changes of light."""
     diffusion: float | None = None
     """Diffusivity of the tracer."""
+    compression: float | None = None
+    """How strongly bright peaks are flattened, against pixel locking. 0 keeps the frames linear."""
 
     def _for_contrast(self, contrast: float) -> Self:
         """Return the settings for images that were divided by this contrast."""
@@ -77,7 +81,7 @@ class ModelSettings(FlowSettings):
         super().__post_init__()
         for key in ("noise", "background"):
             require_number(f"method.{key}", getattr(self, key), 0, strict=True)
-        for key in ("smoothing", "diffusion"):
+        for key in ("smoothing", "diffusion", "compression"):
             require_number(f"method.{key}", getattr(self, key), 0)
 
 
@@ -92,7 +96,10 @@ def as_settings(
     """Return what a method chose, under the names that set it. No viscosity means persistence."""
     return flow_settings(margin, grid, viscosity, spectra) | {
         "noise": camera.noise * contrast,
-        **{name: getattr(camera, name) for name in ("smoothing", "background", "diffusion")},
+        **{
+            name: getattr(camera, name)
+            for name in ("smoothing", "background", "diffusion", "compression")
+        },
     }
 
 

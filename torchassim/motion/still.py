@@ -29,6 +29,11 @@ _PLAIN_SHARE = 0.3
 _NEARLY_ALL = 0.8
 """A background that is found in this much of the frame is taken out whole."""
 _SKEWED = 0.3
+_GLARE, _FRAMES_FOR_GLARE = 20.0, 3
+"""Glare has so many times the variance of the moving particles, as measured on so many frames.
+
+Clusters of particles that are at rest reach about 5.
+"""
 _WIN = 1.25
 """The misfit must fall by this factor."""
 _MOVING = 2.0
@@ -67,6 +72,9 @@ def find_still(images: Tensor, firsts: Sequence[int]) -> Still | None:
     rows, columns = _box_around(suspect)
     wins = torch.zeros_like(suspect)
     wins[rows, columns] = _trial(images[:, rows, columns], firsts, skew)
+    if abs(skew) > _SKEWED:
+        glare = _glare(images, deviation)
+        wins, suspect = wins | glare, suspect | glare
     weight = (3 * _blur((wins & suspect).to(images.dtype), _REGION / 2) - 0.3).clamp(0, 1)
     if not weight.max() > 0.5:
         return None
@@ -103,6 +111,23 @@ def _trial(images: Tensor, firsts: Sequence[int], skew: float) -> Tensor:
     return fill(verdict.masked_fill(~votes.any(0), torch.nan)) > 0.5
 
 
+def _glare(images: Tensor, deviation: Tensor) -> Tensor:
+    """Return the surroundings of what stands still and is far too bright to be particles.
+
+    No trial can expose a line of glare on a wall, since the flow along it leaves it as it is.
+    """
+    still, changing = (
+        _blur(_detail(part).square().nanmean(0), _REGION / 2)
+        for part in (images.nanmean(0, keepdim=True), deviation[: 2 * _FRAMES_FOR_GLARE : 2])
+    )
+    particles = changing.square().sum() / changing.sum().clamp_min(1e-30)
+    return _blur((still > _GLARE * particles).to(images.dtype), _SHARP) > 0.02
+
+
+def _detail(images: Tensor) -> Tensor:
+    return (_blur(images, _BLUR) - _blur(images, _DETAIL)).masked_fill(images.isnan(), torch.nan)
+
+
 def _box_around(region: Tensor) -> tuple[slice, slice]:
     rows, columns = (
         slice(max(int(line.min()) - _AROUND_SPOT, 0), int(line.max()) + _AROUND_SPOT)
@@ -127,7 +152,7 @@ def _lasting_share(images: Tensor) -> Tensor:
     """Return the product (y, x) of early and late detail, over the variance of the detail."""
     count = max(len(images) // 4, 1)
     ends = torch.cat([images[:count], images[-count:]])
-    detail = (_blur(ends, _BLUR) - _blur(ends, _DETAIL)).masked_fill(ends.isnan(), torch.nan)
+    detail = _detail(ends)
     return detail[:count].nanmean(0) * detail[count:].nanmean(0) / detail.square().nanmean()
 
 

@@ -1,5 +1,6 @@
 """Pairs of frames, each warped half-way towards the other."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -95,6 +96,14 @@ class FramePairs:
 
     def __len__(self) -> int:
         return len(self._seen[0])
+
+    def two_apart(self) -> "FramePairs":
+        """Return the pairs of a sequence that skip one frame. They share this one's memory."""
+        longer = copy.copy(self)
+        longer._seen, longer._enlarged = (
+            (first[:-1], second[1:]) for first, second in (self._seen, self._enlarged)
+        )
+        return longer
 
     def batches(self) -> Iterator[slice]:
         """Yield ranges of pairs that are small enough to be worked on at once."""

@@ -10,6 +10,7 @@ from torchassim.fields.gradients import with_gradient
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.observations.alignment import Aligned
+from torchassim.observations.locking import locking_pattern
 
 _ENTRIES = ((0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2))
 _NEIGHBOURHOOD = 6.0
@@ -30,6 +31,12 @@ class Camera:
     """Diffusivity of the tracer, in pixels² per frame."""
     gain: float = 1.0
     """What the filter leaves of noise, at the scales that show the motion."""
+    locking: float = 0.0
+    """The filtered frames give a shift d as d - locking × sin 2πd. `linearise` takes that out."""
+    compression: float = 0.0
+    """The strength with which the frames were `locking.compressed`."""
+    expected_error: float = 0.0
+    """Of a shift measured in a small window, from noise and locking: what ranks two cameras."""
 
 
 def band_pass(k2: Tensor, smoothing: float | Tensor, background: float | Tensor) -> Tensor:
@@ -76,13 +83,29 @@ class NormalEquations:
         xx, xy, yy, *_ = self.curvature.unbind(-3)
         return float(2 * _least_eigenvalue(xx, xy, yy).sum() / (xx + yy).sum().clamp_min(1e-30))
 
+    def within(self, share: Tensor) -> "NormalEquations":
+        """Return the equations of only this share (pair, y, x) of each cell."""
+        return NormalEquations(
+            self.reference,
+            *(share[:, None] * part for part in (self.gradient, self.curvature)),
+            *(share * part for part in (self.information, self.seen)),
+        )
+
+    def add_curvature(self, change: Tensor, total: Tensor) -> Tensor:
+        """Add the curvature times a change of the velocity to `total`, and return that."""
+        for entry, (row, column) in zip(self.curvature.unbind(-3), _ENTRIES, strict=False):
+            total[:, row].addcmul_(entry, change[:, column])
+            if row != column:
+                total[:, column].addcmul_(entry, change[:, row])
+        return total
+
+    def slope(self, velocity: Tensor) -> Tensor:
+        """Return the gradient of the cost at this velocity."""
+        return self.add_curvature(velocity - self.reference, self.gradient.clone())
+
     def cost(self, velocity: Tensor) -> Tensor:
         change = velocity.detach() - self.reference
-        slope = self.gradient.clone()
-        for entry, (row, column) in zip(self.curvature.unbind(-3), _ENTRIES, strict=False):
-            slope[:, row].addcmul_(entry, change[:, column])
-            if row != column:
-                slope[:, column].addcmul_(entry, change[:, row])
+        slope = self.add_curvature(change, self.gradient.clone())
         return with_gradient((change * (self.gradient + slope)).sum() / 2, velocity, slope)
 
 
@@ -94,6 +117,8 @@ def linearise(
     filtered_hat = passed * residual_hat(aligned, camera.diffusion)
     residual = pixels.to_physical(filtered_hat)
     slope = pixels.to_physical(passed * aligned.gradient_hat)
+    if camera.locking:
+        residual = residual - camera.locking * (locking_pattern(aligned) * slope).sum(1)
     power = pixels.power(filtered_hat)
     mean_k2 = (power * pixels.k2).sum((-2, -1)) / power.sum((-2, -1)).clamp_min(1e-30)
     # Noise is in the mean of a pair too, where it feigns this much squared gradient.

@@ -9,6 +9,7 @@ from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.warp import sample
 from torchassim.observations.alignment import Aligned
 from torchassim.observations.brightness import Camera, band_pass, residual_hat
+from torchassim.observations.locking import LOCK_FREE_FILTER, locking_spectra
 
 _SMOOTHINGS = (0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0)
 _BACKGROUNDS = (1.5, 2.5, 4.0, 8.0, 16.0, 64.0)
@@ -19,6 +20,16 @@ _ROUNDING = 1e-6
 """The least noise that can be given: single precision has about as much."""
 _LIKENESS_BLURS, _CHANCE, _CERTAIN = (0.5, 1.0, 2.0, 4.0), 16.0, 0.6
 _RINGS_PER_RADIAN = 40
+_WINDOW_AREA = 300.0
+"""Pixels that decide one value of a typical fit. Noise averages out over them; a bias does not."""
+_LOCKING_LEFT = 0.7
+"""The share of the locking that counts against a filter, although its sine is subtracted.
+
+Its harmonics, its changes over the frame and the noise that it amplifies remain. The value is tuned
+on simulated particles of one pixel.
+"""
+_LOCKING_SIGNIFICANCE = 2.0
+"""Standard errors by which a measured locking must differ from 0."""
 
 
 def coarse_widths(cell: float) -> tuple[float, float]:
@@ -36,6 +47,7 @@ def calibrate(
     background: float | None = None,
     noise: float | None = None,
     diffusion: float | None = None,
+    locking: bool = False,
 ) -> Camera:
     """Choose the settings that are not given, for images of unit contrast.
 
@@ -43,6 +55,8 @@ def calibrate(
     V = Σ H⁴ M R. Here R, M and G are the spectra of the residual, of the gradient, and of the
     part of the gradient that the two frames share. The filter with the largest J²/V measures a
     shift best, and V/J is the variance that makes least squares report that accuracy.
+
+    With `locking`, each filter's pull towards whole pixels is measured, and counts against it.
     """
     k2, modes, steepness, misfit, cross, bend = _ring_spectra(batches, pixels)
     seen = sum(float(aligned.seen.square().mean((-2, -1)).sum()) for aligned in batches)
@@ -55,6 +69,7 @@ def calibrate(
         k2.new_tensor(blurs if smoothing is None else [smoothing]),
         k2.new_tensor([cell * b for b in _BACKGROUNDS] if background is None else [background]),
     )
+    widths = torch.cat([widths, k2.new_tensor([LOCK_FREE_FILTER])])
     passed = band_pass(k2, widths[:, :1], widths[:, 1:]).square()
     if diffusion is None:
         curvature = (passed * (bend - k2**2 * misfit / 4)).sum(1, keepdim=True)
@@ -65,7 +80,13 @@ def calibrate(
     density = left / modes * pixels.area / max(seen, 1e-9) / pixels.spacing[0] / pixels.spacing[1]
     response = torch.maximum((passed * shared).sum(1), 0.02 * (passed * steepness).sum(1)) + 1e-30
     variance = (passed**2 * steepness * density).sum(1) / response + _LEAST_NOISE**2
-    merit = response / variance
+    scatter = 2 * max(seen, 1e-9) * variance / response  # Of one component, from one pixel.
+    pull = torch.zeros_like(scatter)
+    if locking:
+        scatter_of_all = scatter / (2 * max(seen, 1e-9) * pixels.area)
+        pull = _locking(batches, pixels, passed, steepness, response, scatter_of_all)
+    merit = 1 / (scatter / _WINDOW_AREA + (_LOCKING_LEFT * pull) ** 2)[:-1]
+    widths = widths[:-1]
     # Among filters that are nearly as good, the smoothest has the widest linear range.
     smoothest = widths[merit >= _NEARLY * merit.max(), 0].max()
     best = int((merit * (widths[:, 0] == smoothest)).argmax())
@@ -77,7 +98,30 @@ def calibrate(
         noise=float(variance[best].sqrt() / gain) if noise is None else max(noise, _ROUNDING),
         diffusion=float(kappa[best]),
         gain=float(gain),
+        locking=float(pull[best]),
+        expected_error=float(merit.max().rsqrt()),
     )
+
+
+def _locking(
+    batches: Sequence[Aligned],
+    pixels: SpectralGrid,
+    passed: Tensor,
+    steepness: Tensor,
+    response: Tensor,
+    scatter: Tensor,
+) -> Tensor:
+    """Return each filter's locking beyond that of the last, or 0 where it may be chance.
+
+    `scatter` is the variance of each filter's estimate of one shift from all the pixels.
+    """
+    spectra = sum(locking_spectra(aligned, pixels) for aligned in batches)
+    cross, power = _over_rings(torch.as_tensor(spectra), pixels)[2:]
+    mean_square_sine = (power.sum() / steepness.sum().clamp_min(1e-300)).clamp_min(1e-12)
+    amplitude = passed @ cross / response / mean_square_sine
+    excess = amplitude - amplitude[-1]
+    chance = _LOCKING_SIGNIFICANCE**2 * scatter[-1] / mean_square_sine
+    return excess * (1 - chance / excess.square().clamp_min(1e-300)).clamp_min(0)
 
 
 def likeness(pair: Aligned, pixels: SpectralGrid) -> float:
@@ -105,10 +149,15 @@ def _ring_spectra(batches: Sequence[Aligned], pixels: SpectralGrid) -> Tensor:
         totals[1] += pixels.power(difference).sum(0)
         totals[2] += (difference * laplacian.conj()).real.sum(0) * pixels.multiplicity
         totals[3] += pixels.power(laplacian).sum(0)
+    return _over_rings(totals, pixels)
+
+
+def _over_rings(totals: Tensor, pixels: SpectralGrid) -> Tensor:
+    """Return each ring's mean k², its number of modes, and its sums of these (n, ky, kx)."""
     counts = torch.stack([pixels.k2 * pixels.multiplicity, pixels.multiplicity])
     ring = (pixels.k2.sqrt() * max(pixels.spacing) * _RINGS_PER_RADIAN).long().flatten().cpu()
     values = torch.cat([counts, totals]).flatten(1).cpu().double()
-    sums = values.new_zeros(6, int(ring.max()) + 1).index_add_(1, ring, values)
+    sums = values.new_zeros(len(values), int(ring.max()) + 1).index_add_(1, ring, values)
     sums = sums[:, sums[1] > 0]
     sums[0] /= sums[1]
     return sums

@@ -109,6 +109,15 @@ class _OnFirstState:
         return len(state) * self.prior.energy(state[:1], fitted)
 
 
+@dataclass(frozen=True)
+class _Sum:
+    first: DataTerm
+    second: DataTerm
+
+    def cost(self, velocity: Tensor) -> Tensor:
+        return self.first.cost(velocity) + self.second.cost(velocity)
+
+
 def term_of(data: NormalEquations, grid: SpectralGrid) -> DataTerm:
     return data if data.reference.shape[1] == 2 else ContinuityTerm(data, grid)
 
@@ -122,6 +131,7 @@ def analyse(
     iterations: int,
     timing: Timing,
     rolls: bool = False,
+    wall: DataTerm | None = None,
 ) -> Analysis:
     """`rolls` is as for `Control`, and is set anyway where it pays."""
     grid = start.grid
@@ -130,9 +140,8 @@ def analyse(
     first = start.states * (background.variance > 0)
     energy = energy_near(prior, first[:1] if hypothesis.anchored else first, background)
     energy = _OnFirstState(energy) if hypothesis.anchored else energy
-    cost = WeakConstraintCost(
-        term_of(data, grid), energy, background, dynamics, model_error, timing
-    )
+    observed = term_of(data, grid) if wall is None else _Sum(term_of(data, grid), wall)
+    cost = WeakConstraintCost(observed, energy, background, dynamics, model_error, timing)
     isotropy = data.isotropy()
     rolls = rolls or isotropy < ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
     control = Control(cost, first, data.mean_information(), rolls, hypothesis.diverges)

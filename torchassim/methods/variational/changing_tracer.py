@@ -69,20 +69,22 @@ def clearly_wins(rival: Trajectory, holder: Trajectory, term: ImageTerm, pair: i
     return bool(new.sum() < _CLEAR_WIN * old.sum() and gains.sum() > _SIGNIFICANT * gains.norm())
 
 
-def refit_if_tracer_changes(fit: WindowFit) -> WindowFit:
-    """Return the close fit where it predicts better, and otherwise the fit that was given."""
-    last = len(fit.trajectory) - 1
+def refit_if_tracer_changes(
+    fit: WindowFit, holder: Trajectory, term: ImageTerm
+) -> WindowFit | None:
+    """Return the close fit if it predicts the full-size images better than `holder` does."""
+    last = len(holder) - 1
     if fit.hypothesis.navier_stokes or not fit.timing.spans or not may_change(fit.settings):
-        return fit
-    close = close_settings(fit.settings, eddy_speed(fit.trajectory, fit.canvas), fit.canvas)
+        return None
+    close = close_settings(fit.settings, eddy_speed(holder, fit.canvas), fit.canvas)
     close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))
     first = max(0, last - _TRIAL_PAIRS)
     trial = WindowFit(fit.images[first : last + 1], close, lambda _: None, fit.timing[first:last])
-    trial.refine(fit.trajectory[first:last])
+    trial.refine(holder[first:last])
     # The holder has seen the last pair, so the comparison leans its way.
-    if not clearly_wins(trial.trajectory[-1:], fit.trajectory[-2:-1], fit.term, last):
-        return fit
+    if not clearly_wins(trial.trajectory[-1:], holder[-2:-1], term, last):
+        return None
     refit = WindowFit(fit.images, close, fit.report, fit.timing)
     refit.loops = fit.loops
-    refit.refine(fit.trajectory)
+    refit.refine(holder)
     return refit

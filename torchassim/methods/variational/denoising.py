@@ -7,6 +7,7 @@ it finds beyond that filter is added to the fit.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,10 +30,23 @@ _DOUBT = 0.5
 _LEAST_GAIN = 1e-6
 
 
+class Trial(NamedTuple):
+    """How a denoiser did on a fit that lacked some of the data."""
+
+    weight: float
+    hidden: Tensor
+    """(y, x): the cells that were left out."""
+    velocity: Tensor
+    """Of that fit, as the denoiser corrects it with this weight."""
+
+
 def apply_denoiser(fit: OuterLoop) -> dict[str, float]:
     """Correct a finished fit if its prior is a denoiser, and return the weight that this got."""
-    if form_of(prior := fit.settings.prior) != "denoise":
-        return {}
+    return {"prior_weight": denoise(fit).weight} if form_of(fit.settings.prior) == "denoise" else {}
+
+
+def denoise(fit: OuterLoop) -> Trial:
+    prior = fit.settings.prior
     fit.look_closer(FINER)
     analysis, data = fit.analysis, fit.data
     grid, hidden = analysis.trajectory.grid, left_out(data.seen[0])
@@ -49,7 +63,7 @@ def apply_denoiser(fit: OuterLoop) -> dict[str, float]:
     weight = weight_by(lambda w: test.cost(velocity_of(refit.trajectory.states + w * tried, grid)))
     change = weight * missed_by(analysis, data, fit.exposure, prior)
     fit.trajectory = Trajectory(analysis.trajectory.states + change, grid)
-    return {"prior_weight": weight}
+    return Trial(weight, hidden, velocity_of(refit.trajectory.states + weight * tried, grid))
 
 
 def left_out(field: Tensor) -> Tensor:
@@ -64,10 +78,15 @@ def weight_by(cost: Callable[[float], Tensor]) -> float:
     That is twice the one that lowers it most, which is too timid: the refit has seen much of those
     data through their neighbours.
     """
+    return least_cost_weight(cost, factor=2)
+
+
+def least_cost_weight(cost: Callable[[float], Tensor], factor: float = 1) -> float:
+    """Return `factor` times the weight that lowers a quadratic cost most, kept from 0 to 1."""
     none, half, whole = (float(cost(weight)) for weight in (0.0, 0.5, 1.0))
     curvature = max(4 * (none - 2 * half + whole), 0.0)
     slope = whole - none - curvature / 2
-    weight = 2 * (_DOUBT**-2 / 2 - slope) / (_DOUBT**-2 + curvature)
+    weight = factor * (_DOUBT**-2 / 2 - slope) / (_DOUBT**-2 + curvature)
     return min(max(weight, 0.0), 1.0) if math.isfinite(weight) else 0.0
 
 

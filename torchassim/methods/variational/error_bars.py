@@ -20,7 +20,6 @@ from torchassim.methods.variational.outer_loop import OuterLoop
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import NormalEquations
-from torchassim.observations.calibration import likeness
 
 _AROUND = 2.0
 """Cells over which the fine structure of the flow is averaged."""
@@ -71,11 +70,15 @@ def error_bars(fit: OuterLoop, tracer: Tensor | None = None) -> Tensor:
 
 def error_bars_of(fit: WindowFit) -> Tensor:
     """Return those of a fit to images. Frames that match only by chance tell nothing."""
-    batches = fit.term.aligned
-    bars = error_bars(fit, torch.cat([aligned.brightness for aligned in batches]))
-    pairs = (pair for aligned in batches for pair in aligned.singly())
-    shows_motion = any(likeness(pair, fit.canvas.pixels) > 1 for pair in pairs)
-    return bars if shows_motion else torch.full_like(bars, UNKNOWN_STD)
+    bars = error_bars(fit, torch.cat([aligned.brightness for aligned in fit.term.aligned]))
+    return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
+
+
+def change_within(pair: Trajectory, interval: float) -> Tensor:
+    """Return the variance (1, 2, y, x) that Navier-Stokes adds from a pair's middle to a frame."""
+    grid, states = pair.grid, pair.states
+    change = velocity_of(NavierStokes(grid).advance(states, interval / 2) - states, grid)
+    return grid.blur(change.square(), _AROUND * max(grid.spacing)).clamp_min(0)
 
 
 def _inland(seen: Tensor) -> Tensor:
@@ -105,11 +108,9 @@ def _share_in_filaments(coherence: Tensor, curvature: Tensor) -> float:
 def _at_frames(variance: Tensor, analysis: Analysis) -> Tensor:
     """Carry variances from the middles of the pairs to the frames, with the model's error."""
     trajectory, intervals = analysis.trajectory, analysis.timing.intervals
-    grid, states = trajectory.grid, trajectory.states
+    grid = trajectory.grid
     if not analysis.timing.spans:  # One pair shows no change, so expect that of the dynamics.
-        change = velocity_of(NavierStokes(grid).advance(states, intervals[0] / 2) - states, grid)
-        change = grid.blur(change.square(), _AROUND * max(grid.spacing)).clamp_min(0)
-        return (variance + change).expand(2, -1, -1, -1)
+        return (variance + change_within(trajectory, intervals[0])).expand(2, -1, -1, -1)
     _, model_error = analysis.hypothesis.spectra.gaussians(grid)
     rate = (model_error.variance * grid.inverse_k2 * grid.multiplicity).sum() / 2
     halves = per_pair(intervals, variance) / 2

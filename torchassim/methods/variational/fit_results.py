@@ -1,24 +1,49 @@
 """What a fit of one window hands on: its progress, and its records."""
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchassim.fields.canvas import Canvas
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer
 from torchassim.methods.timing import Instants
-from torchassim.methods.variational.outer_loop import OuterLoop
+from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.analysis import Hypothesis
+from torchassim.methods.variational.outer_loop import OuterLoop, Term
 
 
-def records_of(fit: OuterLoop) -> Tensor:
-    """Return the kinematics at the frames, or at the middles of separate pairs."""
-    states = fit.trajectory.states
+class Progress(Protocol):
+    """What a fit shows of itself after each outer loop."""
+
+    canvas: Canvas
+    loops: int
+    change: float
+
+    @property
+    def term(self) -> Term: ...
+
+    @property
+    def trajectory(self) -> Trajectory: ...
+
+    @property
+    def terms(self) -> dict[str, float]: ...
+
+
+def records_of(
+    fit: OuterLoop, trajectory: Trajectory | None = None, hypothesis: Hypothesis | None = None
+) -> Tensor:
+    """Return the kinematics at the frames, or at the middles of separate pairs.
+
+    They are of the fit's own trajectory and dynamics, unless others are given.
+    """
+    trajectory, hypothesis = trajectory or fit.trajectory, hypothesis or fit.analysis.hypothesis
+    states, grid, canvas = trajectory.states, trajectory.grid, fit.canvas
     if fit.timing.linked and not isinstance(fit.timing, Instants):
-        dynamics = fit.analysis.hypothesis.dynamics(fit.trajectory)
-        states = fit.trajectory.at_frames(dynamics, fit.timing)
-    grid, canvas = fit.trajectory.grid, fit.canvas
+        states = trajectory.at_frames(hypothesis.dynamics(trajectory), fit.timing)
     return torch.stack([canvas.crop(kinematics_of_state(s, grid, canvas.pixels)) for s in states])
 
 
@@ -38,17 +63,17 @@ def progress_of(
 
 def reporter(
     observer: Observer, frames: Frames, windows: Sequence[range], window: range
-) -> Callable[[OuterLoop], None]:
+) -> Callable[[Progress], None]:
     """Return what tells the observer of each outer loop in this window."""
     tell = progress_of(observer, frames, windows, window)
 
-    def report(fit: OuterLoop) -> None:
+    def report(fit: Progress) -> None:
         size = "full size" if fit.term.scale == 1 else f"1/{fit.term.scale} size"
         # The number of loops is not known ahead; 12 or so is usual.
         tell(fit.loops**3 / (fit.loops**3 + 12**3), f"{size}, change {fit.change:.3f} px")
         trajectory = fit.trajectory
         scalars = {
-            **{f"cost/{name}": value for name, value in fit.analysis.terms.items()},
+            **{f"cost/{name}": value for name, value in fit.terms.items()},
             "fit/change": fit.change,
             **{f"fit/{name}": value for name, value in fit.term.figures().items()},
             "fit/grid_spacing": max(trajectory.grid.spacing),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol, Self
 
-from torchassim.dynamics.base import Dynamics
+from torchassim.dynamics.base import Dynamics, Persistence
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
 from torchassim.methods.timing import Timing
@@ -16,17 +16,20 @@ from torchassim.methods.variational.learning import learn_spectra
 from torchassim.methods.variational.settings import SolverSettings
 from torchassim.methods.variational.statistics import Exposure, complexity, resolution
 from torchassim.observations.brightness import NormalEquations
+from torchassim.observations.walls import FINE_SPACING, Walls, WallTerm
 from torchassim.priors.spectra import Spectra
-from torchassim.priors.spectrum import first_guess
+from torchassim.priors.spectrum import Spectrum, first_guess
 
 LEARNING_SCALE = 4
 """Coarser images than this say too little about the spectra and the dynamics."""
 _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 """The spectra to start from, in the order of `Spectra`."""
 _CONTEST_LOOPS = (1, 7)
-_FINEST_SPACING = {True: 3.0, False: 2.0}
+FINEST_SPACING = {True: 3.0, False: 2.0}
 """With Navier-Stokes, whose cost grows as the inverse cube of the spacing, and without."""
-_COARSEST_SPACING = 12.0
+COARSEST_SPACING = 12.0
+_DIVERGENT_SHARE = 0.4
+"""Divergent over rotational RMS: about 0.3 in a plane along a shear flow, and 0.5 in isotropic 3D."""
 
 
 class Term(Protocol):
@@ -72,15 +75,26 @@ class OuterLoop:
         )
         self.trajectory = Trajectory.at_rest(len(timing.intervals), canvas.pixels.with_spacing(1e9))
         self.converged, self.loops = False, 0
+        self.walls: Walls | None = None
         self._minimiser = LBFGS()
         self._rolls = True
         """As for `Control`. Weak data need it, and so does the poor model of divergence."""
         self._frame = canvas.embed(canvas.pixels.k2.new_ones(canvas.frame), margin=0)
 
-    def _settle(self, first: int = 0) -> None:
-        """Loop until the flow stays put, on a grid that follows what the data can resolve."""
+    @property
+    def terms(self) -> dict[str, float]:
+        """The parts of the cost, as of the last loop."""
+        return self.analysis.terms
+
+    def _settle(self, first: int = 0, hands_over: Callable[[], bool] = lambda: False) -> None:
+        """Loop until the flow stays put, on a grid that follows what the data can resolve.
+
+        After each choice of the model, `hands_over` says whether another solver takes over.
+        """
         for loop in range(first, first + self.settings.outer_loops):
             self._outer_loop(contest=loop in _CONTEST_LOOPS)
+            if loop in _CONTEST_LOOPS and hands_over():
+                break
             spacing, error = self._resolved()
             if self._follow(spacing, may_coarsen=loop == 2):
                 continue
@@ -90,6 +104,24 @@ class OuterLoop:
             if self.converged:
                 break
 
+    def walls_shown(self, outline: Walls) -> Walls:
+        """Return the walls that the data show along an outline, as seen from the present flow."""
+        fine = self.trajectory.on(self.canvas.pixels.with_spacing(FINE_SPACING))
+        data = self.term.linearise(fine, Persistence())
+        return outline.judged(data, self.canvas, fine.grid)
+
+    def take_walls(self, walls: Walls) -> None:
+        """Go on from a finished fit, with these walls."""
+        self.walls = walls
+        if walls.held.any():
+            self._settle(first=_CONTEST_LOOPS[0] + 1)
+
+    def _wall_term(self, data: NormalEquations) -> WallTerm | None:
+        if self.walls is None or self.term.scale > 1:
+            return None
+        information = float(data.mean_information().mean())
+        return self.walls.term(self.canvas, self.trajectory.grid, information)
+
     def _resolved(self) -> tuple[float, float]:
         """Return the grid spacing that the last loop's data call for, and the expected error."""
         wavenumber, error = resolution(self.hypothesis.spectra, self.exposure, self.canvas.pixels)
@@ -98,7 +130,7 @@ class OuterLoop:
     def _follow(self, spacing: float, may_coarsen: bool) -> bool:
         """Move the grid towards this spacing, and return whether it changed."""
         now = max(self.trajectory.grid.spacing)
-        wanted = min(max(spacing, self._finest_spacing()), _COARSEST_SPACING)
+        wanted = min(max(spacing, self._finest_spacing()), COARSEST_SPACING)
         worthwhile = wanted < now / 1.15 or (may_coarsen and wanted > 1.5 * now)
         if self.settings.grid_spacing is not None or not worthwhile:
             return False
@@ -112,7 +144,7 @@ class OuterLoop:
             self._outer_loop(contest=False)
 
     def _finest_spacing(self) -> float:
-        return self.settings.coarsening * _FINEST_SPACING[self.hypothesis.navier_stokes]
+        return self.settings.coarsening * FINEST_SPACING[self.hypothesis.navier_stokes]
 
     def _regrid(self, spacing: float) -> bool:
         grid = self.canvas.pixels.with_spacing(spacing)
@@ -130,11 +162,12 @@ class OuterLoop:
         self.data = data = data.weighted(exposure.weight)
         prior, steps = self.settings.prior, self.settings.inner_loops
         rolls = self._rolls or self.hypothesis.diverges
+        wall = self._wall_term(data)
         best = analyse(
-            data, self.hypothesis, prior, start, self._minimiser, steps, self.timing, rolls
+            data, self.hypothesis, prior, start, self._minimiser, steps, self.timing, rolls, wall
         )
         if contest:
-            best = self._contest(best, data, exposure)
+            best = self._contest(best, data, exposure, wall)
         moved = (best.trajectory.velocity() - data.reference[:, :2]).square().sum(1)
         self.change = math.sqrt((moved * data.seen).sum() / data.seen.sum().clamp_min(1))
         self.analysis, self.trajectory, self._minimiser = best, best.trajectory, best.minimiser
@@ -144,7 +177,9 @@ class OuterLoop:
         self.loops += 1
         self.report(self)
 
-    def _contest(self, holder: Analysis, data: NormalEquations, exposure: Exposure) -> Analysis:
+    def _contest(
+        self, holder: Analysis, data: NormalEquations, exposure: Exposure, wall: WallTerm | None
+    ) -> Analysis:
         """Try the other dynamics, then the other view of divergence, and keep the likelier."""
         seen = float(data.seen.mean()) * len(data.seen) / self.timing.chain
 
@@ -161,7 +196,7 @@ class OuterLoop:
             prior, start = self.settings.prior, holder.trajectory
             # A flow that was fitted without the dynamics has far to go under them.
             rolls = self._rolls or not holder.hypothesis.navier_stokes
-            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing, rolls)
+            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing, rolls, wall)
             return min(holder, tried, key=surprise)
 
         steps = self.settings.inner_loops
@@ -175,8 +210,23 @@ class OuterLoop:
             held = holder.hypothesis
             # Divergence that is really there shows within a few steps.
             steps = steps if held.diverges else math.ceil(steps / 3)
-            holder = challenge(replace(held, diverges=not held.diverges), steps)
+            holder = challenge(self._with_other_divergence(held), steps)
         return holder
+
+    def _with_other_divergence(self, held: Hypothesis) -> Hypothesis:
+        """Return the hypothesis without divergence, or with as much as is plausible.
+
+        The divergent spectra are not learnt while they are off. If they stayed far above the
+        rotational ones, the evidence would reject a divergence that is really there.
+        """
+        if held.diverges:
+            return replace(held, diverges=False)
+        spectra = list(held.learnt)
+        for part, given in ((1, self.settings.divergent), (3, self.settings.divergent_error)):
+            usual = replace(spectra[part - 1], rms=_DIVERGENT_SHARE * spectra[part - 1].rms)
+            if given == Spectrum() and 0 < usual.rms < spectra[part].rms:
+                spectra[part] = usual
+        return replace(held, diverges=True, learnt=Spectra(*spectra))
 
     def _learn(self, data: NormalEquations, exposure: Exposure) -> None:
         # Holes count with the frame: an obstacle's bound vortices are part of what the prior holds.

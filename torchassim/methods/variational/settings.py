@@ -10,13 +10,22 @@ from torchassim.errors import (
     require_integer,
     require_number,
 )
-from torchassim.methods.settings import FlowSettings, ModelSettings
+from torchassim.methods.settings import (
+    ADVECTION,
+    DYNAMICS,
+    NAVIER_STOKES,
+    FlowSettings,
+    ModelSettings,
+)
 from torchassim.methods.variational.analysis import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
+from torchassim.observations.walls import WALLS
 from torchassim.priors.base import Prior
 from torchassim.priors.forms import form_of
 from torchassim.priors.spectral import SpectralPrior
 from torchassim.priors.spectrum import Spectrum
+
+COVARIANCES = LOCAL, HOMOGENEOUS = "local", "homogeneous"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,16 +65,23 @@ class SolverSettings(FlowSettings, Loops):
     """
     coarsening: float = 1.0
     """The grid's cells are this many times as wide as the data would choose."""
+    walls: str | None = None
+    """What the edge of the mask does: `no_slip`, `slip` or `none`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_between("method.tolerance", self.tolerance, 0)
         require_between("method.coarsening", self.coarsening, 0.5, 4)
+        require(self.walls in (None, *WALLS), "method.walls", self.walls, "no_slip, slip or none")
         Loops.__post_init__(self)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(SolverSettings, ModelSettings):
+    _DYNAMICS: ClassVar[tuple[str, ...]] = (*DYNAMICS, ADVECTION)
+
+    covariance: str | None = None
+    """`local` lets the prior and the model error follow the flow. `homogeneous` keeps the spectra."""
     observation: str = BRIGHTNESS
     """`brightness` is kept along paths. With `continuity`, a tracer fades as it spreads."""
 
@@ -73,6 +89,34 @@ class Settings(SolverSettings, ModelSettings):
         super().__post_init__()
         known = self.observation in OBSERVATIONS
         require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
+        known = self.covariance in (None, *COVARIANCES)
+        require(known, "method.covariance", self.covariance, " or ".join(COVARIANCES))
+        if obstacle := self._against_local():
+            usable = f"left out, since it cannot be had with {obstacle}"
+            require(self.covariance != LOCAL, "method.covariance", LOCAL, usable)
+            require(self.dynamics != ADVECTION, "method.dynamics", ADVECTION, usable)
+
+    def _local(self) -> bool | None:
+        """Return whether the covariances are local, or None if that is for the data to decide."""
+        if self.covariance == LOCAL or self.dynamics == ADVECTION:
+            return True
+        # A spectrum that the user has set is kept. Turning divergence off sets none.
+        is_open = all(spectrum in (Spectrum(), Spectrum(rms=0)) for spectrum in self.spectra[1::2])
+        is_open &= all(spectrum == Spectrum() for spectrum in self.spectra[::2])
+        is_open &= self.divergent_error == Spectrum() or self.divergent.rms == 0
+        return None if is_open and not self._against_local() else False
+
+    def _against_local(self) -> str | None:
+        """Return a setting that only the homogeneous model can take, if there is one."""
+        in_the_cost = form_of(self.prior) != "denoise" and not isinstance(self.prior, SpectralPrior)
+        obstacles = {
+            "method.covariance=homogeneous": self.covariance == HOMOGENEOUS,
+            "method.dynamics=navier_stokes": self.dynamics == NAVIER_STOKES,
+            "method.closure": self.closure is not None,
+            "method.observation=continuity": self.observation != BRIGHTNESS,
+            "a prior that gives an energy or a score": in_the_cost,
+        }
+        return next((name for name, is_set in obstacles.items() if is_set), None)
 
 
 @dataclass(frozen=True, kw_only=True)

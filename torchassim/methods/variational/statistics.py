@@ -14,6 +14,8 @@ from torch import Tensor
 from torchassim.fields.grid import SpectralGrid
 from torchassim.priors.spectra import Spectra
 
+SLOW_CHANGE = 0.7
+"""cos ω of the frequency, in radians per step, that is typical of the changes that a fit follows."""
 _NEGLIGIBLE_SHARE = 0.02
 _FINEST_SIGNAL_TO_NOISE = 10.0
 
@@ -35,9 +37,10 @@ class Exposure:
         """Weight the data by their noise at the slow changes that a fit follows.
 
         The cost takes pairs as independent. At frequency ω their noise is really 1 + 2c cos ω
-        times that, where c is the correlation; cos ω is taken as 0.7.
+        times that, where c is the correlation.
         """
-        return cls(pairs, information, correlation, 1 / (1 + 1.4 * correlation * (1 - 1 / pairs)))
+        noise = 1 + 2 * SLOW_CHANGE * correlation * (1 - 1 / pairs)
+        return cls(pairs, information, correlation, 1 / noise)
 
     def capped(self, spectra: Spectra, grid: SpectralGrid) -> "Exposure":
         """Lower the weight on a grid too coarse for the data, where finer flow acts as noise."""

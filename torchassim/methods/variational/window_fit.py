@@ -59,14 +59,35 @@ class WindowFit(OuterLoop):
                 won = self.hypothesis.plane
                 self._outer_loop(contest=loop == 1 and scale <= LEARNING_SCALE and not won)
                 # Along a dye's contours, only many loops find the flow, and they are cheapest here.
-                easy = won and self.data.isotropy() >= ISOTROPIC
+                easy = won and self.shows_all_directions()
                 enough = _COARSE_TOLERANCE * self.settings.tolerance * scale * (1 + easy)
                 if loop >= 1 - easy and self.change < enough:
                     break
         return self.trajectory
 
-    def refine(self, start: Trajectory) -> None:
-        """Fit the full-size images, on a grid that follows what they can resolve."""
+    def full_size_term(self) -> ImageTerm:
+        """Return the term of the full-size images, which is made when it is first wanted."""
+        if not self.loops or self.term.scale > 1:
+            return ImageTerm(self.images, self.canvas, 1, self.settings, self.timing, self._level)
+        return self.term
+
+    def suits_local(self) -> bool:
+        """Return whether local covariances are likely to serve better than this fit's spectra.
+
+        A plane flow keeps Navier-Stokes, which knows far more of it. So does a dye that is drawn into
+        filaments, since its images are too weak to show where the flow is rough.
+        """
+        return not self.hypothesis.plane and self.shows_all_directions()
+
+    def shows_all_directions(self) -> bool:
+        return self.data.isotropy() >= ISOTROPIC
+
+    def refine(self, start: Trajectory, may_hand_over: bool = False) -> None:
+        """Fit the full-size images, on a grid that follows what they can resolve.
+
+        With `may_hand_over`, stop as soon as they show that the flow `suits_local`.
+        """
+        hasty = may_hand_over and self.loops > 0 and self.suits_local()
         self.term = ImageTerm(self.images, self.canvas, 1, self.settings, self.timing, self._level)
         self.trajectory = start
         spacing = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
@@ -75,7 +96,7 @@ class WindowFit(OuterLoop):
             spacing = max(spacing / 1.5, self._finest_spacing())
         self._rolls = not strong
         self._regrid(self.settings.grid_spacing or spacing)
-        self._settle(first=int(strong))
+        self._settle(int(strong or hasty), lambda: may_hand_over and self.suits_local())
 
     def _is_strong(self, spacing: float) -> bool:
         """Return whether even the half-size images show a plane flow finer than this grid.

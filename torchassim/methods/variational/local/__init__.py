@@ -1,0 +1,1 @@
+"""4D-Var with covariances that follow the flow from place to place."""

@@ -1,0 +1,28 @@
+"""A denoiser beside a local fit.
+
+A denoiser corrects the homogeneous fit, and finds much of what local covariances find too. So the
+two answers are rivals, and the result lies between them, where left-out data put it.
+"""
+
+from torchassim.methods.variational.denoising import denoise, least_cost_weight
+from torchassim.methods.variational.local.fit import LocalFit
+from torchassim.methods.variational.local.observed import Observed
+from torchassim.methods.variational.window_fit import WindowFit
+from torchassim.priors.forms import form_of
+
+
+def blend_with_denoiser(local: LocalFit, homogeneous: WindowFit) -> dict[str, float]:
+    """Move a local fit towards the denoised homogeneous one, and return the denoiser's weight."""
+    if form_of(homogeneous.settings.prior) != "denoise":
+        return {}
+    trial = denoise(homogeneous)
+    grid, data = homogeneous.trajectory.grid, homogeneous.data
+    rival = local.on(grid)
+    wall = local.walls and local.walls.term(
+        local.canvas, grid, float(data.mean_information().mean())
+    )
+    own = rival.solved(Observed(data.weighted(~trial.hidden), wall=wall or None), rival.model())
+    held_out = data.weighted(trial.hidden)
+    share = least_cost_weight(lambda w: held_out.cost(own.lerp(trial.velocity, w)))
+    local.blend(homogeneous.trajectory, share)
+    return {"prior_weight": share * trial.weight}

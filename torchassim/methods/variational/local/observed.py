@@ -1,0 +1,111 @@
+"""What a local fit is fitted to: successive frames, frames two apart, and walls."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.biot_savart import state_of
+from torchassim.fields.grid import SpectralGrid
+from torchassim.methods.image_term import ImageTerm
+from torchassim.methods.timing import Timing, per_pair
+from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.local.transport import Advection
+from torchassim.methods.variational.statistics import SLOW_CHANGE
+from torchassim.observations.brightness import NormalEquations
+from torchassim.observations.walls import WallTerm
+
+_RESPONSE = 0.85
+"""The robust weights fall as a residual grows, so the gradient responds to a shift by only this
+share of the curvature. It is from 0.8 to 0.87 on simulated particles."""
+_WALL_SHARE = 0.1
+"""The share of a wall's curvature that the preconditioner is told of. The wall holds only a line,
+and the cells on it must stay free to take up the shear."""
+
+
+@dataclass(frozen=True)
+class LongPairs:
+    """Pairs that skip a frame. They see the mean velocity along the paths of two intervals."""
+
+    data: NormalEquations
+    paths: Advection
+    share: Tensor
+    """Of the second interval in each pair."""
+
+    @classmethod
+    def of(
+        cls, term: ImageTerm, velocity: Tensor, paths: Advection, grid: SpectralGrid, timing: Timing
+    ) -> "LongPairs":
+        """Linearise `term`, which is `ImageTerm.two_apart`, about these states."""
+        lengths, (earlier, later) = per_pair(timing.intervals, velocity), paths(velocity)
+        first, second = lengths[:-1], lengths[1:]
+        mean = earlier.lerp(later, share := second / (first + second))
+        # With this bend, the path passes through each pixel at the time of the skipped frame.
+        acceleration = 4 * (second * later - first * earlier) / (first + second) ** 2
+        data = term.linearise_along(Trajectory(state_of(mean, grid), grid), acceleration)
+        return cls(replace(data, reference=mean), paths, share)
+
+    def observe(self, velocity: Tensor) -> Tensor:
+        earlier, later = self.paths(velocity)
+        return earlier.lerp_(later, self.share)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return self.paths.adjoint((1 - self.share) * values, self.share * values)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A quadratic cost of the velocities (state, 2, y, x)."""
+
+    pairs: NormalEquations
+    long_pairs: LongPairs | None = None
+    wall: WallTerm | None = None
+
+    def gradient(self, velocity: Tensor) -> Tensor:
+        slope = self.pairs.slope(velocity)
+        if (long := self.long_pairs) is not None:
+            slope += long.adjoint(long.data.slope(long.observe(velocity)))
+        return slope if self.wall is None else slope.add_(self.wall.gradient(velocity))
+
+    def add_curvature(self, change: Tensor, total: Tensor) -> Tensor:
+        """Add the Hessian times a change of the velocities to `total`, and return that."""
+        self.pairs.add_curvature(change, total)
+        if (long := self.long_pairs) is not None:
+            seen = long.observe(change)
+            total += long.adjoint(long.data.add_curvature(seen, torch.zeros_like(seen)))
+        return total if self.wall is None else total.add_(self.wall.gradient(change))
+
+    def curvatures(self) -> list[Tensor]:
+        """Return those of the images, as `local_posterior` takes them."""
+        long = [] if self.long_pairs is None else [self.long_pairs.data.curvature]
+        return [self.pairs.curvature, *long]
+
+    def diagonal(self) -> Tensor:
+        """Return about the curvature (y, x) of one component in each cell, for the mean state."""
+        total = sum(part[:, ::2].mean((0, 1)) / (1 + n) for n, part in enumerate(self.curvatures()))
+        return torch.as_tensor(
+            total + (0 if self.wall is None else _WALL_SHARE * self.wall.curvature())
+        )
+
+
+def responsive(data: NormalEquations, grid: SpectralGrid) -> NormalEquations:
+    """Return the equations with the curvature by which their gradient really responds to a shift.
+
+    That leaves out the gradients of the noise, and allows for the robust weights.
+    """
+    whole = data.curvature[:, ::2].sum() / 2 / math.prod(grid.spacing)
+    share = (data.information.sum() / whole.clamp_min(1e-30)).clamp(0.3, 1)
+    return replace(data, curvature=_RESPONSE * share * data.curvature)
+
+
+def pair_weights(correlation: float, weight: float) -> tuple[float, float]:
+    """Return the weights of successive pairs and of long ones, for noise of this correlation.
+
+    A camera's noise cancels between two pairs that share a frame: at the frequency ω, its variance
+    is 1 + 2c cos ω times that of one pair. The two kinds of pair together have that precision at the
+    fastest change, and the precision `weight` at slow ones.
+    """
+    fast = 1 / (1 - 2 * correlation)
+    # A long pair has 2 / (1 + c) times the precision, and sees (1 + cos ω) / 2 of a change's energy.
+    return fast, (weight - fast) * (1 + correlation) / (1 + SLOW_CHANGE)

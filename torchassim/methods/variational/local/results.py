@@ -1,0 +1,41 @@
+"""The records and the error bars of a local fit."""
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.biot_savart import state_of
+from torchassim.fields.kinematics import kinematics_of_state
+from torchassim.fields.local_mean import positive_blur
+from torchassim.fields.resize import resize
+from torchassim.methods.base import UNKNOWN_STD
+from torchassim.methods.variational.error_bars import change_within, deviation
+from torchassim.methods.variational.local.fit import LocalFit
+from torchassim.methods.variational.local.transport import InPlace, at_frames
+
+
+def local_records(fit: LocalFit) -> Tensor:
+    """Return the kinematics at the frames, or at the middles of separate pairs."""
+    velocity, grid, canvas = fit.velocity, fit.grid, fit.canvas
+    if fit.timing.linked:
+        velocity = at_frames(fit.model(), velocity, fit.timing)
+    states = state_of(velocity, grid)
+    if fit.priors[0].parts == 1:  # Interpolation along the paths must not add a divergence.
+        states[:, 1] *= grid.k2 == 0
+    return torch.stack([canvas.crop(kinematics_of_state(s, grid, canvas.pixels)) for s in states])
+
+
+def local_error_bars(fit: LocalFit) -> Tensor:
+    """Return the deviations (record, 2, y, x). Frames that match only by chance tell nothing."""
+    variance, canvas, timing = fit.posterior(cells=2).variance, fit.canvas, fit.timing
+    shape = variance.shape[2:]
+    if timing.linked:
+        variance = at_frames(InPlace(), variance, timing)
+        if timing.spans:  # The end frames lie half a model error beyond the states.
+            earlier, later = fit.model()(fit.velocity)
+            errors = resize((later - earlier)[[0, -1]].square(), shape)
+            variance[[0, -1]] += positive_blur(errors, 1.0) / 4
+        else:
+            pair = fit.trajectory.on(canvas.pixels.with_spacing(max(*fit.grid.spacing, 3.0)))
+            variance = variance + resize(change_within(pair, timing.intervals[0]), shape)
+    bars = torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
+    return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
