@@ -59,6 +59,20 @@ def hessian_symbols(k: Tensor, spacing: tuple[float, float]) -> Tensor:
     return first * torch.stack([(2 * x.sin() / dx) ** 2, mixed, (2 * y.sin() / dy) ** 2])
 
 
+def screened(values: Tensor, length: float, spacing: tuple[float, float]) -> Tensor:
+    """Return (1 - length² Δ) of periodic fields (..., y, x), by the five-point formula."""
+    (down, across), padded = ((length / step) ** 2 for step in spacing), wrapped(values, 1, 1)
+    result = (1 + 2 * down + 2 * across) * values
+    result.sub_(padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1], alpha=down)
+    return result.sub_(padded[..., 1:-1, 2:] + padded[..., 1:-1, :-2], alpha=across)
+
+
+def laplacian_symbol(k: Tensor, spacing: tuple[float, float]) -> Tensor:
+    """Return what the five-point formula has in place of k², for waves (2, ...)."""
+    dy, dx = spacing
+    return (2 * (k[0] * dx / 2).sin() / dx).square() + (2 * (k[1] * dy / 2).sin() / dy).square()
+
+
 def difference_directions(grid: SpectralGrid) -> Tensor:
     """Return each mode's unit wave vector (2, ky, kx), as the differences at the corners see it."""
     return F.normalize(_gradient_symbol(grid.k, grid.spacing), dim=0)

@@ -63,13 +63,17 @@ class ImageTerm:
         )
 
     def linearise_along(
-        self, trajectory: Trajectory, acceleration: Tensor | None
+        self, trajectory: Trajectory, acceleration: Tensor | None, calibrates: bool = True
     ) -> NormalEquations:
-        """Return them for paths with this acceleration (pair, 2, y, x), on the flow's grid."""
+        """Return them for paths with this acceleration (pair, 2, y, x), on the flow's grid.
+
+        Unless it `calibrates`, the camera stays as it is.
+        """
         pixels = self._pairs.grid
         self.aligned = []  # Frees the last ones before the next are made.
         self.aligned = self._align(self._pairs, trajectory, acceleration)
-        self.camera = self._calibrate(self.aligned)
+        if calibrates:
+            self.camera = self._calibrate(self.aligned)
         if self._loop == 0 and self._gains_by_compression(trajectory, acceleration):
             self._compression, self.aligned = _COMPRESSION, []
             self._pairs = FramePairs(compressed(self._images, _COMPRESSION), self._canvas)

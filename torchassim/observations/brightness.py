@@ -88,7 +88,8 @@ class NormalEquations:
         return NormalEquations(
             self.reference,
             *(share[:, None] * part for part in (self.gradient, self.curvature)),
-            *(share * part for part in (self.information, self.seen)),
+            share * self.information,
+            self.seen,
         )
 
     def add_curvature(self, change: Tensor, total: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """A Gaussian prior whose size and direction change from place to place.
 
-Its energy is ½ ∫ fᵀ W(x) f dx, summed over the vorticity and the divergence, where f holds the three
-entries of the Hessian of each. With W a multiple of the identity, the energy spectrum falls as k⁻⁵.
-A full 3x3 matrix lets a layer be smooth along itself and sharp across, at any angle.
+Its energy is ½ ∫ fᵀ W(x) f dx, summed over the vorticity and the divergence, where f holds the
+three entries of the Hessian of each. A full 3x3 matrix W lets a layer be smooth along itself and
+sharp across, at any angle. With W a multiple of the identity, the energy spectrum falls as k⁻⁵. The
+velocity first passes through 1 - ℓ²Δ, so that beyond 1/ℓ it falls as k⁻⁹, as in a dissipation range.
 
 W is held on cells twice as wide as the flow's, as (state, part, entry, y, x). Its six entries are
 those on and above the diagonal, row by row.
@@ -18,23 +19,34 @@ from torch import Tensor
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
-from torchassim.fields.stencils import REACH, hessian_symbols, hessians, hessians_adjoint, wrapped
+from torchassim.fields.stencils import (
+    REACH,
+    hessian_symbols,
+    hessians,
+    hessians_adjoint,
+    laplacian_symbol,
+    screened,
+    wrapped,
+)
 
 _ENTRIES = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
+_BAND = 0.9
+"""As a share of the Nyquist wavenumber."""
 
-# The constants below are tuned on simulated jets, wall layers and eddies. Doubling or halving any
-# one of them changes the error there by under 5%.
+# The next five values are tuned on simulated jets, wall layers and eddies. None is critical.
 _NEAR, _WIDE = 0.85, 2.5
 """Widths of the two windows over which W is estimated, in its own cells."""
 _FALLBACK, _FALLBACK_IN_TIME = 2.0, 4.0
 """How many degrees of freedom the estimate of a wider window, and of all the states, counts for."""
 _ISOTROPIC_SHARE = 0.02
 """This share of the mean variance is added to every direction, which bounds the anisotropy."""
-_FREEDOM_FACTOR = 1.12
-"""Third differences also pick up the noise that the fit lets through, which has less of a spectrum
-than the model assumes. The degrees of freedom are raised by this factor to allow for it."""
 _STEP_LIMITS = (0.1, 30.0)
 """A variance may rise faster than it falls: a prior that has closed hides what would reopen it."""
+_OWN_SLOPE, _CUTOFF_PER_SLOPE = 5.0, 2.4
+"""ℓ is one pixel for a spectrum with the slope of W alone, and grows by this factor with each unit of
+slope beyond that. It follows the best ℓ of simulated flows, from 3D turbulence to analytic ones."""
+_LEAST_VARIANCE = 1e-12
+"""It keeps the first W within single precision."""
 _OUTSIDE = 0.03
 """The factor on W outside the fluid, where the velocity only continues the field."""
 
@@ -46,16 +58,34 @@ class LocalPrior:
     """W."""
     fluid: Tensor
     """(y, x): the share of each of the flow's cells that is fluid in the frame."""
+    cutoff: float
+    """ℓ, in pixels."""
 
     @classmethod
-    def isotropic(
-        cls, grid: SpectralGrid, precision: Tensor, states: int, fluid: Tensor
+    def matching(
+        cls,
+        variance: Tensor,
+        k: float,
+        slope: float,
+        states: int,
+        grid: SpectralGrid,
+        fluid: Tensor,
     ) -> "LocalPrior":
-        """Return the homogeneous prior in which each part has W = precision (part,) × identity."""
-        matrices = precision[:, None, None, None] * _identity(precision)
-        return cls(
-            grid, matrices.expand(states, -1, -1, *(side // 2 for side in grid.shape)), fluid
-        )
+        """Return a homogeneous prior, for a flow whose energy spectrum has about this slope.
+
+        `variance` (part,) is that of the velocity in one mode of the grid, at the wavenumber k.
+        """
+        cutoff = max(_CUTOFF_PER_SLOPE ** (slope - _OWN_SLOPE), 1.0)
+        symbol = k**6 * (1 + (k * cutoff) ** 2) ** 2
+        size = 1 / (variance * grid.area * symbol).clamp_min(_LEAST_VARIANCE)
+        matrices = size[:, None, None, None] * _identity(size)
+        rows, columns = grid.shape
+        return cls(grid, matrices.expand(states, -1, -1, rows // 2, columns // 2), fluid, cutoff)
+
+    @property
+    def k_max(self) -> float:
+        """The largest wavenumber of the flow. Shorter waves are ill served by the differences."""
+        return _BAND * math.pi / max(self.grid.spacing)
 
     @property
     def parts(self) -> int:
@@ -63,25 +93,42 @@ class LocalPrior:
         return self.precision.shape[1]
 
     def on(self, grid: SpectralGrid, fluid: Tensor) -> "LocalPrior":
-        return LocalPrior(grid, resize(self.precision, [side // 2 for side in grid.shape]), fluid)
+        precision = resize(self.precision, [side // 2 for side in grid.shape])
+        return replace(self, grid=grid, precision=precision, fluid=fluid)
 
     def gradient(self, velocity: Tensor) -> Tensor:
         """Return that of the energy, with respect to velocities (state, 2, y, x)."""
         spacing, matrix = self.grid.spacing, self._matrix
-        entries = hessians(wrapped(velocity, REACH, REACH), spacing, self.parts)
+        entries = hessians(wrapped(self._sharpened(velocity), REACH, REACH), spacing, self.parts)
         weighted = [
             (row[0] * entries[0]).addcmul_(row[1], entries[1]).addcmul_(row[2], entries[2])
             for row in matrix
         ]
-        return hessians_adjoint(weighted, spacing)
+        return self._sharpened(hessians_adjoint(weighted, spacing))
 
     def of_waves(self, k: Tensor, shape: tuple[int, int]) -> Tensor:
         """Return the velocity's precision (state, part, wave, y, x) per unit area, for waves k."""
-        symbols = hessian_symbols(k, self.grid.spacing)
+        symbols = self.symbols(k)
         products = torch.stack([(2 - (i == j)) * symbols[i] * symbols[j] for i, j in _ENTRIES], -1)
         if shape not in self._resized:
             self._resized[shape] = resize(self.precision, shape).flatten(-2)
         return (products @ self._resized[shape]).unflatten(-1, shape)
+
+    def symbols(self, k: Tensor) -> Tensor:
+        """Return the size (3, ...) of each entry of f, for waves (2, ...) of unit velocity."""
+        spacing = self.grid.spacing
+        return hessian_symbols(k, spacing) * (1 + self.cutoff**2 * laplacian_symbol(k, spacing))
+
+    def wavenumber_at(self, factor: float, k: float) -> float:
+        """Return the wavenumber at which the precision is this many times that at k."""
+        found, usual = k, 1 + (k * self.cutoff) ** 2
+        for _ in range(8):  # The precision grows as k⁶ to k¹⁰, so this converges quickly.
+            reached = (found / k) ** 6 * ((1 + (found * self.cutoff) ** 2) / usual) ** 2
+            found *= (max(factor, 1e-6) / reached) ** (1 / 8)
+        return found
+
+    def _sharpened(self, velocity: Tensor) -> Tensor:
+        return screened(velocity, self.cutoff, self.grid.spacing)
 
     def size(self) -> Tensor:
         """Return the mean eigenvalue (state, part, y, x) of W."""
@@ -98,12 +145,14 @@ class LocalPrior:
             freedom: (state, part, y, x): the fit's degrees of freedom per unit area.
             largest: A bound on the eigenvalues of W.
         """
-        entries = hessians(wrapped(velocity, 1, 2), self.grid.spacing, self.parts)
+        entries = hessians(wrapped(self._sharpened(velocity), 1, 2), self.grid.spacing, self.parts)
         scatter = torch.stack(
             [_halved(self.fluid * entries[i] * entries[j]) for i, j in _ENTRIES], dim=2
         )
         fluid, cell = _halved(self.fluid), 4 * math.prod(self.grid.spacing)
-        count = _FREEDOM_FACTOR / 3 * fluid * resize(freedom, fluid.shape)[:, :, None]
+        count = (
+            fluid * resize(freedom, fluid.shape)[:, :, None] / 3
+        )  # For each of the three entries.
 
         def pooled(
             sums: tuple[Tensor, Tensor], width: float, fallback: Tensor, values: float

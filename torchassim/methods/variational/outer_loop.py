@@ -25,6 +25,8 @@ LEARNING_SCALE = 4
 _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 """The spectra to start from, in the order of `Spectra`."""
 _CONTEST_LOOPS = (1, 7)
+_HANDOVER = 1.5
+"""Another solver may take over once a loop moves the flow by under so many expected errors."""
 FINEST_SPACING = {True: 3.0, False: 2.0}
 """With Navier-Stokes, whose cost grows as the inverse cube of the spacing, and without."""
 COARSEST_SPACING = 12.0
@@ -93,9 +95,9 @@ class OuterLoop:
         """
         for loop in range(first, first + self.settings.outer_loops):
             self._outer_loop(contest=loop in _CONTEST_LOOPS)
-            if loop in _CONTEST_LOOPS and hands_over():
-                break
             spacing, error = self._resolved()
+            if loop >= _CONTEST_LOOPS[0] and self.change <= _HANDOVER * error and hands_over():
+                break
             if self._follow(spacing, may_coarsen=loop == 2):
                 continue
             tolerance = self.settings.tolerance

@@ -83,11 +83,11 @@ def solve_window(fit: WindowFit, fluid: Tensor) -> Solution:
     wanted, denoises = settings._local(), form_of(settings.prior) == "denoise"
     if has_mask and settings.walls is not None:
         fit.walls = Walls.around(fluid, settings.walls)
-    start, given_walls = fit.start_coarse(), fit.walls
-    # A denoiser corrects the finished homogeneous fit. Without one, that need only choose the model,
-    # and a divergence that the half-size images show has done so already.
-    is_start = wanted is not False and not denoises
-    if not (is_start and fit.loops and fit.hypothesis.diverges and fit.suits_local()):
+    # A denoiser corrects the finished homogeneous fit. Without one, that need only choose the
+    # model, and a divergence that the half-size images show has done so already.
+    is_start, given_walls = wanted is not False and not denoises, fit.walls
+    start = fit.start_coarse(may_hand_over=is_start)
+    if not (is_start and fit.has_depth()):
         fit.refine(start, may_hand_over=is_start)
     is_local = fit.suits_local() if wanted is None else wanted
     if not is_local and has_mask and fit.walls is None:

@@ -44,8 +44,11 @@ class WindowFit(OuterLoop):
         timing = timing or Timing.even(count_pairs(images))
         super().__init__(Canvas.around(images, self.margin), settings, report, timing)
 
-    def start_coarse(self) -> Trajectory:
-        """Come down the pyramid, to within a fraction of a pixel of the answer."""
+    def start_coarse(self, may_hand_over: bool = False) -> Trajectory:
+        """Come down the pyramid, to within a fraction of a pixel of the answer.
+
+        With `may_hand_over`, the last level ends as soon as it shows that the flow `has_depth`.
+        """
         drift, halved = large_drift(self.images), halved_spectra(self.images, self.canvas)
         self.trajectory.states[..., :1, :1] = drift / per_pair(self.timing.intervals, drift)
         self._rolls = False
@@ -63,6 +66,8 @@ class WindowFit(OuterLoop):
                 enough = _COARSE_TOLERANCE * self.settings.tolerance * scale * (1 + easy)
                 if loop >= 1 - easy and self.change < enough:
                     break
+                if may_hand_over and scale == 2 and loop >= 1 and self.has_depth():
+                    break
         return self.trajectory
 
     def full_size_term(self) -> ImageTerm:
@@ -78,6 +83,16 @@ class WindowFit(OuterLoop):
         filaments, since its images are too weak to show where the flow is rough.
         """
         return not self.hypothesis.plane and self.shows_all_directions()
+
+    def has_depth(self) -> bool:
+        """Return whether this is a plane through a three-dimensional flow, seen as particles."""
+        is_carried = self.hypothesis.navier_stokes or not self.timing.spans
+        return (
+            self.loops > 0
+            and self.hypothesis.diverges
+            and is_carried
+            and self.shows_all_directions()
+        )
 
     def shows_all_directions(self) -> bool:
         return self.data.isotropy() >= ISOTROPIC

@@ -1,4 +1,4 @@
-"""The outer loop with local covariances: linearise, learn the covariances, solve, refine the grid.
+"""The outer loop with local covariances: linearise, solve, learn the covariances, refine the grid.
 
 It goes on from a homogeneous fit, which has found the large motion and judged the divergence.
 """
@@ -7,60 +7,33 @@ import copy
 import math
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchassim.dynamics.base import Persistence
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
-from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
-from torchassim.methods.image_term import ImageTerm
 from torchassim.methods.settings import ADVECTION, PERSISTENCE
 from torchassim.methods.timing import per_pair
 from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.local import learning
 from torchassim.methods.variational.local.coupling import Chain, Coupling, Realisations
 from torchassim.methods.variational.local.inner_loop import cost_terms, minimise
-from torchassim.methods.variational.local.observed import (
-    LongPairs,
-    Observed,
-    pair_weights,
-    responsive,
-)
-from torchassim.methods.variational.local.posterior import (
-    Posterior,
-    directions,
-    local_posterior,
-    saturated,
-)
+from torchassim.methods.variational.local.observed import LongPairs, Observed, responsive
+from torchassim.methods.variational.local.posterior import Posterior, local_posterior, saturated
 from torchassim.methods.variational.local.transport import Advection, InPlace
-from torchassim.methods.variational.outer_loop import COARSEST_SPACING, FINEST_SPACING
-from torchassim.methods.variational.statistics import Exposure
 from torchassim.methods.variational.window_fit import WindowFit
-from torchassim.observations.alignment import both_frames
-from torchassim.observations.tracer import without_tracer
+from torchassim.observations.calibration import CAMERA_NOISE
 from torchassim.observations.walls import FINE_SPACING, Walls
-from torchassim.priors.local import LocalPrior
 
-_BAND = 0.9
-"""The share of the grid's Nyquist wavenumber up to which it holds waves."""
-_LONGEST_CUTOFF = 40.0
-"""A prior may close on waves up to so many times as long as the shortest. With a stiffer one, single
-precision would not hold the Hessian."""
-_RADIANS_PER_CELL = 2.0
-"""Of the shortest wave that the data decide. On simulated jets and walls, finer grids gain nothing."""
-_ROUGHEST_SHARE = 0.01
-"""That wave is found in this share of the fluid, where the flow is roughest."""
+_FEWEST_LOOPS = {False: 5, True: 3}
+"""With a `tolerance` under 1, and from 1 up. The covariances need so many to follow the flow."""
+_DECIDING_LOOP = 1
+"""The walls, the dynamics and the camera are chosen once the first loop has sharpened the flow."""
+_STEPS_PER_INNER_LOOP = {False: 1.15, True: 1.4}
+"""Of conjugate gradients, without a wall and with one, which slows their convergence."""
 _REFINEMENTS = (1.15, 1.7)
 """The least factor for which the grid is refined, and the largest in one loop."""
-_FEWEST_LOOPS = {False: 4, True: 3}
-"""With a `tolerance` under 1, and from 1 up. The covariances need so many to follow the flow."""
-_STEPS_PER_INNER_LOOP = 4 / 3
-"""A step of conjugate gradients costs less than one of L-BFGS."""
-_DECIDING_LOOP = 1
-"""The walls and the dynamics are chosen once the first loop has sharpened the flow."""
-_LASTING_PARTICLES = -0.1
-"""Frames two apart are used where the noise of successive pairs has a correlation under this."""
 
 
 class LocalFit:
@@ -68,6 +41,7 @@ class LocalFit:
 
     observed: Observed
     terms: dict[str, float]
+    """The parts of the cost, as of the last loop."""
     change: float
     """How far the last loop moved the flow where it is seen: RMS, in pixels per step."""
 
@@ -75,64 +49,59 @@ class LocalFit:
         """`fluid` (y, x) is false under the mask. Walls that are None are chosen from the data."""
         self.canvas, self.timing, self.settings = start.canvas, start.timing, start.settings
         self.term, self.loops, self._report = start.full_size_term(), start.loops, start.report
-        self.walls, self._outline = walls, Walls.around(fluid)
-        self.converged = False
+        self.walls, self.converged = walls, False
         carried = start.hypothesis.navier_stokes
         self.dynamics = self.settings.dynamics or (ADVECTION if carried else PERSISTENCE)
-        self._fluid = self.canvas.embed(fluid.to(start.images.dtype), margin=0)
-        empty = without_tracer(start.images.flatten(0, -3)).view_as(start.images)
-        self._tracer = ~self.canvas.embed(torch.logical_or(*both_frames(empty)), margin=0)
         self.grid, self.velocity = start.trajectory.grid, start.trajectory.velocity()
-        self.priors = self._first_priors(start)
+        self._mask, self._fluid = fluid, self.canvas.embed(fluid.to(self.velocity), margin=0)
+        inside = resize(self._fluid, self.grid.shape)
+        self.priors = learning.first_priors(start.hypothesis, self.timing, self.grid, inside)
         self._variance: Tensor | None = None
-        self._long_term: ImageTerm | None = None
+        self._long_pairs: LongPairs | None = None
 
     @property
     def trajectory(self) -> Trajectory:
         return Trajectory(state_of(self.velocity, self.grid), self.grid)
 
-    @property
-    def k_max(self) -> float:
-        return _BAND * math.pi / max(self.grid.spacing)
-
     def settle(self) -> None:
         """Loop until the flow stays put, on a grid that follows the thinnest layer."""
         settings = self.settings
-        self._regrid(
-            self.canvas.pixels.with_spacing(settings.grid_spacing or max(self.grid.spacing))
-        )
-        fewest = _FEWEST_LOOPS[settings.tolerance >= 1]
+        if settings.grid_spacing is not None:
+            self._regrid(self.canvas.pixels.with_spacing(settings.grid_spacing))
+        fewest = min(_FEWEST_LOOPS[settings.tolerance >= 1], settings.outer_loops)
         for loop in range(settings.outer_loops):
-            error = self._outer_loop(decides=loop == _DECIDING_LOOP)
-            if loop + 1 < min(fewest, settings.outer_loops):
-                self._follow()
-                continue
-            self.converged = self.change <= settings.tolerance * error
-            if self.converged:
+            model = self._outer_loop(loop)
+            posterior = self.posterior(cells=4)
+            error = math.sqrt(self._mean_where_seen(posterior.variance.sum(1)))
+            self.converged = loop + 1 >= fewest and self.change <= settings.tolerance * error
+            if self.converged or loop + 1 == settings.outer_loops:
                 break
+            self._learn(model, posterior)
+            if loop + 2 < fewest and settings.grid_spacing is None:
+                self._follow()
 
     def model(self, dynamics: str | None = None) -> InPlace:
         if (dynamics or self.dynamics) == ADVECTION and self.timing.spans:
             return Advection(self.velocity, self.grid, self.timing)
         return InPlace()
 
-    def coupling(self, model: InPlace) -> Coupling:
-        return Chain(model, self.timing) if self.timing.spans else Realisations(len(self.velocity))
+    def posterior(self, cells: int, sightings: float = 1.0) -> Posterior:
+        """Return that of the last linearisation, on squares of so many of the grid's cells.
 
-    def posterior(self, cells: int) -> Posterior:
-        """Return that of the last linearisation, on squares of so many of the grid's cells."""
-        curvatures = self.observed.curvatures()
-        if self._variance is not None:
-            curvatures = [saturated(part, self._variance[: len(part)]) for part in curvatures]
+        Each particle is taken to be seen in so many pairs.
+        """
+        curvatures, known = self.observed.curvatures(), self._variance
+        if known is not None:
+            curvatures = [saturated(part, sightings * known[: len(part)]) for part in curvatures]
         shape = self.grid.shape[0] // cells, self.grid.shape[1] // cells
-        # Along the paths, a wave sees the same problem as it does in place.
-        return local_posterior(curvatures, self.priors, self.coupling(InPlace()), self.k_max, shape)
+        # Along the paths, a wave meets the same problem as it does in place.
+        return local_posterior(curvatures, self.priors, self._coupling(InPlace()), shape)
 
     def solved(self, observed: Observed, model: InPlace) -> Tensor:
         """Return the velocities that fit these observations, under the present covariances."""
-        steps = math.ceil(_STEPS_PER_INNER_LOOP * self.settings.inner_loops)
-        coupling = self.coupling(model)
-        return minimise(self.velocity, observed, self.priors, coupling, self.k_max, steps)
+        steps = _STEPS_PER_INNER_LOOP[observed.wall is not None] * self.settings.inner_loops
+        coupling = self._coupling(model)
+        return minimise(self.velocity, observed, self.priors, coupling, math.ceil(steps))
 
     def on(self, grid: SpectralGrid) -> "LocalFit":
         """Return a copy on another grid, which has yet to be linearised."""
@@ -144,86 +113,45 @@ class LocalFit:
         """Move a finished fit by this share of the way to another."""
         self.velocity = self.velocity.lerp(other.velocity(self.grid), share)
 
-    def _regrid(self, grid: SpectralGrid) -> None:
-        if grid != self.grid:
-            velocity_hat = self.grid.resample(self.grid.to_spectral(self.velocity), grid)
-            self.grid, fluid = grid, resize(self._fluid, grid.shape)
-            self.velocity = grid.to_physical(velocity_hat * (grid.k2 < self.k_max**2))
-            self.priors = [prior.on(grid, fluid) for prior in self.priors]
-
-    def _first_priors(self, start: WindowFit) -> list[LocalPrior]:
-        """Return those that agree with the homogeneous spectra at the finest waves that they fit."""
-        grid, states, k = self.grid, len(self.velocity), self.grid.k_max / 1.5
-        variances = start.hypothesis.spectra.variances(self.velocity.new_tensor(k**2), grid)
-        flow, error = 1 / (
-            variances[:, : 1 + start.hypothesis.diverges] * grid.area * k**6
-        ).clamp_min(1e-12)
-        parts = (
-            [(flow / states, states), (error, states - 1)]
-            if self.timing.spans
-            else [(flow, 1), (flow, states)][:states]
-        )
-        return [
-            LocalPrior.isotropic(grid, *part, resize(self._fluid, grid.shape)) for part in parts
-        ]
-
-    def _outer_loop(self, decides: bool) -> float:
-        """Take one, and return the RMS error to expect."""
+    def _outer_loop(self, loop: int) -> InPlace:
+        """Take one, and return the model that the new velocities were fitted under."""
         model = self.model()
-        self.observed = observed = self._linearise(model, decides)
-        seen, posterior = observed.pairs.seen, self.posterior(cells=4)
-        self._variance = posterior.variance
-        information = float(observed.pairs.mean_information().mean())
-        largest = max(information, 1e-9) * (_LONGEST_CUTOFF / self.k_max) ** 6
-        terms = self.coupling(model).terms(self.velocity)
-        self.priors = [
-            prior.updated(term, freedom, largest)
-            for prior, term, freedom in zip(self.priors, terms, posterior.freedom, strict=True)
-        ]
+        # Once the flow is nearly known, the images need be warped only for every second loop.
+        if loop == 0 or loop % 2 or self.observed.pairs.reference.shape != self.velocity.shape:
+            self.observed = self._linearise(model, loop)
+        if loop == 0:
+            self._learn(model, self.posterior(cells=4))
         best, self.terms = self._tried(model)
         # Where Navier-Stokes has beaten persistence, the flow is known to be carried along.
         is_open = self.settings.dynamics is None and self.dynamics == PERSISTENCE
-        if decides and is_open and self.timing.spans:
-            rival, costs = self._tried(self.model(ADVECTION))
+        if loop == _DECIDING_LOOP and is_open and self.timing.spans:
+            rival, costs = self._tried(carried := self.model(ADVECTION))
             # Both have the same covariances, so their costs rank their evidence.
             if sum(costs.values()) < sum(self.terms.values()):
-                best, self.terms, self.dynamics = rival, costs, ADVECTION
-        moved, self.velocity = (best - self.velocity).square().sum(1), best
-        self.change = math.sqrt((moved * seen).sum() / seen.sum().clamp_min(1))
-        self.loops += 1
+                best, self.terms, self.dynamics, model = rival, costs, ADVECTION, carried
+        self.change = math.sqrt(self._mean_where_seen((best - self.velocity).square().sum(1)))
+        self.velocity, self.loops = best, self.loops + 1
         self._report(self)
-        seen = resize(seen, posterior.variance.shape[2:])
-        return math.sqrt((posterior.variance.sum(1) * seen).sum() / seen.sum().clamp_min(1e-9))
+        return model
 
-    def _tried(self, model: InPlace) -> tuple[Tensor, dict[str, float]]:
-        velocity = self.solved(self.observed, model)
-        return velocity, cost_terms(velocity, self.observed, self.priors, self.coupling(model))
-
-    def _linearise(self, model: InPlace, judges_walls: bool) -> Observed:
-        grid, timing, trajectory = self.grid, self.timing, self.trajectory
-        data = self.term.linearise_along(trajectory, self._acceleration(trajectory, model))
-        if judges_walls and self.walls is None and len(self._outline):
+    def _linearise(self, model: InPlace, loop: int) -> Observed:
+        grid, trajectory, term = self.grid, self.trajectory, self.term
+        acceleration = self._acceleration(trajectory, model)
+        data = term.linearise_along(trajectory, acceleration, calibrates=loop <= _DECIDING_LOOP)
+        if loop == _DECIDING_LOOP and self.walls is None and not self._mask.all():
             fine = trajectory.on(self.canvas.pixels.with_spacing(FINE_SPACING))
-            self.walls = self._outline.judged(
-                self.term.normal_equations(fine), self.canvas, fine.grid
-            )
-        tracer = resize(self._tracer.to(self.velocity), grid.shape)
-        data = responsive(replace(data, reference=self.velocity).within(tracer), grid)
-        correlation, long_pairs = self.term.correlation, None
-        weight = Exposure.of(timing.chain, 0.0, correlation).weight
-        information = weight * float(data.mean_information().mean())
-        if correlation < _LASTING_PARTICLES:
-            weight, long_weight = pair_weights(correlation, weight)
-            self._long_term = self._long_term or self.term.two_apart()
-            paths = (
-                model if isinstance(model, Advection) else Advection(self.velocity, grid, timing)
-            )
-            long_pairs = LongPairs.of(self._long_term, self.velocity, paths, grid, timing)
-            self._long_term.aligned = []
-            long = long_pairs.data.within(tracer[:-1] * tracer[1:])
-            long_pairs = replace(long_pairs, data=responsive(long, grid).weighted(long_weight))
-        wall = None if self.walls is None else self.walls.term(self.canvas, grid, information)
-        return Observed(data.weighted(weight), long_pairs, wall)
+            outline = Walls.around(self._mask)
+            self.walls = outline.judged(term.normal_equations(fine), self.canvas, fine.grid)
+        if term.correlation >= CAMERA_NOISE:
+            self._long_pairs = None
+        elif self._long_pairs is None:  # Once for each grid, since the flow is by now nearly known.
+            paths = Advection(self.velocity, grid, self.timing)
+            self._long_pairs = LongPairs.of(term, self.velocity, paths, grid, self.timing)
+        data = responsive(replace(data, reference=self.velocity), grid)
+        observed = Observed.weighted(data, self._long_pairs, term.correlation)
+        if self.walls is None:
+            return observed
+        return replace(observed, wall=self.walls.term(self.canvas, grid, observed.information()))
 
     def _acceleration(self, trajectory: Trajectory, model: InPlace) -> Tensor:
         """Return what bends the paths: under advection, the fitted change along them."""
@@ -231,27 +159,33 @@ class LocalFit:
             return trajectory.acceleration(Persistence())
         earlier, later = model(self.velocity)
         rate = (later - earlier) / per_pair(self.timing.spans, later)
-        return (torch.cat([rate[:1], rate]) + torch.cat([rate, rate[-1:]])) / 2
+        return (rate[[0, *range(len(rate))]] + rate[[*range(len(rate)), -1]]) / 2
+
+    def _coupling(self, model: InPlace) -> Coupling:
+        return Chain(model, self.timing) if self.timing.spans else Realisations(len(self.velocity))
+
+    def _tried(self, model: InPlace) -> tuple[Tensor, dict[str, float]]:
+        velocity = self.solved(self.observed, model)
+        return velocity, cost_terms(velocity, self.observed, self.priors, self._coupling(model))
+
+    def _learn(self, model: InPlace, posterior: Posterior) -> None:
+        terms, self._variance = self._coupling(model).terms(self.velocity), posterior.variance
+        self.priors = learning.updated_priors(self.priors, terms, posterior, self.observed)
+
+    def _mean_where_seen(self, values: Tensor) -> float:
+        seen = resize(self.observed.pairs.seen, values.shape[1:])
+        return float((values * seen).sum() / seen.sum().clamp_min(1e-9))
 
     def _follow(self) -> None:
         """Refine the grid, if the data decide waves that are too short for it."""
-        settings, grid, now = self.settings, self.grid, max(self.grid.spacing)
-        if settings.grid_spacing is not None:
-            return
-        shape, k = (grid.shape[0] // 2, grid.shape[1] // 2), self.k_max / 4
-        flow = self.priors[0].of_waves(k * directions(self.velocity), shape)
-        softest = flow[:, 0].amin(1).sum(0) / k**6
-        data = sum(
-            resize(part[:, ::2].mean(1).sum(0), shape) for part in self.observed.curvatures()
-        )
-        cutoff = (
-            positive_blur(torch.as_tensor(data), 1.5) / math.prod(grid.spacing) / softest
-        ) ** (1 / 6)
-        fluid = resize(self._fluid, shape)
-        roughest = (cutoff * (fluid > 0.5)).flatten().topk(math.ceil(_ROUGHEST_SHARE * fluid.sum()))
-        wanted = _RADIANS_PER_CELL / max(
-            float(roughest.values[-1]), _RADIANS_PER_CELL / COARSEST_SPACING
-        )
-        wanted = settings.coarsening * max(wanted, FINEST_SPACING[False])
+        now = max(self.grid.spacing)
+        wanted = self.settings.coarsening * learning.spacing_for(self.priors[0], self.observed)
         if wanted < now / _REFINEMENTS[0]:
             self._regrid(self.canvas.pixels.with_spacing(max(wanted, now / _REFINEMENTS[1])))
+
+    def _regrid(self, grid: SpectralGrid) -> None:
+        if grid != self.grid:
+            velocity_hat = self.grid.resample(self.grid.to_spectral(self.velocity), grid)
+            self.priors = [prior.on(grid, resize(self._fluid, grid.shape)) for prior in self.priors]
+            self.velocity = grid.to_physical(velocity_hat * (grid.k2 < self.priors[0].k_max ** 2))
+            self.grid, self._long_pairs = grid, None

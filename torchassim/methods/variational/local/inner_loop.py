@@ -17,7 +17,6 @@ def minimise(
     observed: Observed,
     priors: Sequence[LocalPrior],
     coupling: Coupling,
-    k_max: float,
     steps: int,
 ) -> Tensor:
     """Return the velocities (state, 2, y, x) after so many steps towards the least cost."""
@@ -33,7 +32,7 @@ def minimise(
         return torch.dot(a.flatten(), b.flatten())
 
     descent = -observed.gradient(start) - prior_gradient(start)
-    precondition = Preconditioner(observed.diagonal(), priors, coupling, k_max)
+    precondition = Preconditioner(observed.diagonal(), priors, coupling)
     return start + conjugate_gradients(hessian, descent, precondition, dot, steps, floor=1e-30)
 
 

@@ -8,17 +8,20 @@ from torch import Tensor
 
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.local_mean import positive_blur
 from torchassim.methods.image_term import ImageTerm
 from torchassim.methods.timing import Timing, per_pair
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.local.transport import Advection
-from torchassim.methods.variational.statistics import SLOW_CHANGE
+from torchassim.methods.variational.statistics import SLOW_CHANGE, Exposure
 from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.walls import WallTerm
 
 _RESPONSE = 0.85
 """The robust weights fall as a residual grows, so the gradient responds to a shift by only this
 share of the curvature. It is from 0.8 to 0.87 on simulated particles."""
+_LEAST_TRUST = 0.2
+"""Frames that are not yet aligned look like noise too, and must still pull on the flow."""
 _WALL_SHARE = 0.1
 """The share of a wall's curvature that the preconditioner is told of. The wall holds only a line,
 and the cells on it must stay free to take up the shear."""
@@ -37,14 +40,16 @@ class LongPairs:
     def of(
         cls, term: ImageTerm, velocity: Tensor, paths: Advection, grid: SpectralGrid, timing: Timing
     ) -> "LongPairs":
-        """Linearise `term`, which is `ImageTerm.two_apart`, about these states."""
+        """Linearise those of a sequence's `term`, about these states."""
         lengths, (earlier, later) = per_pair(timing.intervals, velocity), paths(velocity)
         first, second = lengths[:-1], lengths[1:]
         mean = earlier.lerp(later, share := second / (first + second))
         # With this bend, the path passes through each pixel at the time of the skipped frame.
         acceleration = 4 * (second * later - first * earlier) / (first + second) ** 2
-        data = term.linearise_along(Trajectory(state_of(mean, grid), grid), acceleration)
-        return cls(replace(data, reference=mean), paths, share)
+        data = term.two_apart().linearise_along(
+            Trajectory(state_of(mean, grid), grid), acceleration
+        )
+        return cls(responsive(replace(data, reference=mean), grid), paths, share)
 
     def observe(self, velocity: Tensor) -> Tensor:
         earlier, later = self.paths(velocity)
@@ -61,6 +66,37 @@ class Observed:
     pairs: NormalEquations
     long_pairs: LongPairs | None = None
     wall: WallTerm | None = None
+    weight: float = 1.0
+    """What `pairs` was multiplied by."""
+    correlation: float = 0.0
+    """That part of the correlation of successive pairs' noise which the weights leave out."""
+
+    @classmethod
+    def weighted(
+        cls, pairs: NormalEquations, long_pairs: LongPairs | None, correlation: float
+    ) -> "Observed":
+        """Weight the data for noise that has this correlation c from one pair to the next.
+
+        At the frequency ω, its variance is 1 + 2c cos ω times that of one pair. Successive pairs
+        alone get the precision of slow changes. With long pairs, that of the fastest is met too.
+        """
+        slow = Exposure.of(len(pairs.seen), 0.0, correlation).weight
+        if long_pairs is None:
+            return cls(pairs.weighted(slow), weight=slow, correlation=correlation)
+        fast = 1 / (1 - 2 * correlation)
+        # A long pair has 2 / (1 + c) times the precision, and sees (1 + cos ω) / 2 of a change.
+        long = long_pairs.data.weighted((slow - fast) * (1 + correlation) / (1 + SLOW_CHANGE))
+        return cls(pairs.weighted(fast), replace(long_pairs, data=long), weight=fast)
+
+    def information(self) -> float:
+        """Return the images' precision of one component of a steady flow, per state and area."""
+        long = [] if self.long_pairs is None else [self.long_pairs.data]
+        return sum(float(data.mean_information().mean()) for data in (self.pairs, *long))
+
+    def noise_by_term(self) -> tuple[float, float]:
+        """Return the real noise over the assumed, for a steady flow and for a typical change."""
+        assumed = 1 + 2 * SLOW_CHANGE * self.correlation
+        return (1 + 2 * self.correlation) / assumed, 1 / assumed
 
     def gradient(self, velocity: Tensor) -> Tensor:
         slope = self.pairs.slope(velocity)
@@ -83,29 +119,20 @@ class Observed:
 
     def diagonal(self) -> Tensor:
         """Return about the curvature (y, x) of one component in each cell, for the mean state."""
-        total = sum(part[:, ::2].mean((0, 1)) / (1 + n) for n, part in enumerate(self.curvatures()))
-        return torch.as_tensor(
-            total + (0 if self.wall is None else _WALL_SHARE * self.wall.curvature())
-        )
+        total, *long = (part[:, ::2].mean((0, 1)) for part in self.curvatures())
+        total = total + long[0] / 2 if long else total  # They see half of a typical change.
+        return total if self.wall is None else total + _WALL_SHARE * self.wall.curvature()
 
 
 def responsive(data: NormalEquations, grid: SpectralGrid) -> NormalEquations:
     """Return the equations with the curvature by which their gradient really responds to a shift.
 
-    That leaves out the gradients of the noise, and allows for the robust weights.
+    That leaves out the gradients of the noise, and allows for the robust weights. Cells whose
+    gradients are more noise than is usual, as between particles or in a shadow, count for less.
     """
-    whole = data.curvature[:, ::2].sum() / 2 / math.prod(grid.spacing)
-    share = (data.information.sum() / whole.clamp_min(1e-30)).clamp(0.3, 1)
-    return replace(data, curvature=_RESPONSE * share * data.curvature)
-
-
-def pair_weights(correlation: float, weight: float) -> tuple[float, float]:
-    """Return the weights of successive pairs and of long ones, for noise of this correlation.
-
-    A camera's noise cancels between two pairs that share a frame: at the frequency ω, its variance
-    is 1 + 2c cos ω times that of one pair. The two kinds of pair together have that precision at the
-    fastest change, and the precision `weight` at slow ones.
-    """
-    fast = 1 / (1 - 2 * correlation)
-    # A long pair has 2 / (1 + c) times the precision, and sees (1 + cos ω) / 2 of a change's energy.
-    return fast, (weight - fast) * (1 + correlation) / (1 + SLOW_CHANGE)
+    whole = data.curvature[:, ::2].mean(1) / math.prod(grid.spacing)
+    overall = (data.information.sum() / whole.sum().clamp_min(1e-30)).clamp(_LEAST_TRUST, 1)
+    shared, whole = positive_blur(torch.stack([data.information, whole]), 1.0)
+    trust = (shared / (overall * whole).clamp_min(1e-30)).clamp(_LEAST_TRUST, 1)
+    data = data.within(trust)
+    return replace(data, curvature=_RESPONSE * overall * trust[:, None] * data.curvature)

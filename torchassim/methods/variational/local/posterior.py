@@ -59,14 +59,13 @@ def local_posterior(
     curvatures: Sequence[Tensor],
     priors: Sequence[LocalPrior],
     coupling: Coupling,
-    k_max: float,
     shape: tuple[int, int],
 ) -> Posterior:
     """Return it on cells of this shape, given the data's curvatures (n, 3, y, x) in each cell.
 
     They are as `Coupling.posterior` takes the data.
     """
-    grid, parts = priors[0].grid, priors[0].parts
+    grid, parts, k_max = priors[0].grid, priors[0].parts, priors[0].k_max
     curvature, counts = curvatures[0], list(map(len, curvatures))
     density = torch.cat([resize(part, shape) for part in curvatures]) / math.prod(grid.spacing)
     unit = directions(curvature)

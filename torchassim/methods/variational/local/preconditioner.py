@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
-from torchassim.fields.stencils import difference_directions, hessian_symbols
+from torchassim.fields.stencils import difference_directions
 from torchassim.methods.variational.local.coupling import Coupling
 from torchassim.priors.local import LocalPrior
 
@@ -28,9 +28,7 @@ _LEAST_DATA = 0.05
 class Preconditioner:
     """Its results hold no wave beyond `k_max`, and no divergence unless the priors have that part."""
 
-    def __init__(
-        self, data: Tensor, priors: Sequence[LocalPrior], coupling: Coupling, k_max: float
-    ) -> None:
+    def __init__(self, data: Tensor, priors: Sequence[LocalPrior], coupling: Coupling) -> None:
         """`data` (y, x) is the mean curvature of the data term for one component in each cell."""
         grid, parts = priors[0].grid, priors[0].parts
         self._grid, cell = grid, math.prod(grid.spacing)
@@ -39,8 +37,8 @@ class Preconditioner:
         stiffness = cell * torch.einsum("tm,tpyx->mpyx", weights, sizes)
         usual_data = data.mean().clamp_min(1e-12)
         usual = stiffness.log().mean((2, 3), keepdim=True).exp()
-        roughness = hessian_symbols(grid.k, grid.spacing).square().sum(0)
-        inverse = (grid.k2 < k_max**2) / (usual_data + usual * roughness)
+        roughness = priors[0].symbols(grid.k).square().sum(0)
+        inverse = (grid.k2 < priors[0].k_max ** 2) / (usual_data + usual * roughness)
         self._mean = 1 / usual_data
         x, y = difference_directions(grid) if parts == 2 else grid.k * grid.inverse_k2.sqrt()
         self._polarisation = 1j * torch.stack([torch.stack([-y, x]), torch.stack([x, y])])[:parts]
@@ -53,7 +51,8 @@ class Preconditioner:
             share = (1 - (level - band).abs()).clamp_min(0)
             root = _lowest((share * inverse).sqrt(), shape).to(grid.ik.dtype)
             near = positive_blur(resize(data, shape), 1.0) + _LEAST_DATA * usual_data
-            scale = (usual_data + usual * k**6) / (near + resize(stiffness, shape) * k**6)
+            typical = k**6 * (1 + (priors[0].cutoff * k) ** 2) ** 2
+            scale = (usual_data + usual * typical) / (near + resize(stiffness, shape) * typical)
             self._bands.append((root, scale))
 
     def __call__(self, residual: Tensor) -> Tensor:

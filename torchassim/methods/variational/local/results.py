@@ -8,9 +8,14 @@ from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
 from torchassim.methods.base import UNKNOWN_STD
+from torchassim.methods.settings import ADVECTION
 from torchassim.methods.variational.error_bars import change_within, deviation
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.transport import InPlace, at_frames
+
+_LASTING = 0.8
+"""A particle is taken to be seen in the number of pairs to this power. It is set on the error bars
+of simulated channel flow and isotropic turbulence, between 0 for one pair and 1 for all."""
 
 
 def local_records(fit: LocalFit) -> Tensor:
@@ -26,7 +31,10 @@ def local_records(fit: LocalFit) -> Tensor:
 
 def local_error_bars(fit: LocalFit) -> Tensor:
     """Return the deviations (record, 2, y, x). Frames that match only by chance tell nothing."""
-    variance, canvas, timing = fit.posterior(cells=2).variance, fit.canvas, fit.timing
+    canvas, timing = fit.canvas, fit.timing
+    # Along the paths, a state learns from the others only what the same particles show again.
+    sightings = timing.chain**_LASTING if fit.dynamics == ADVECTION else 1.0
+    variance = fit.posterior(cells=2, sightings=sightings).variance
     shape = variance.shape[2:]
     if timing.linked:
         variance = at_frames(InPlace(), variance, timing)

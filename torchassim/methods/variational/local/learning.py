@@ -1,0 +1,77 @@
+"""What a local fit learns from the data: its covariances, and the grid that they call for."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.local_mean import positive_blur
+from torchassim.fields.resize import resize
+from torchassim.methods.timing import Timing
+from torchassim.methods.variational.analysis import Hypothesis
+from torchassim.methods.variational.local.observed import Observed
+from torchassim.methods.variational.local.posterior import Posterior, directions
+from torchassim.priors.local import LocalPrior
+
+_LONGEST_DECIDED = 40.0
+"""A prior may close on waves up to so many times as long as the grid's shortest. With a stiffer one,
+single precision would not hold the Hessian."""
+_FREEDOM_FACTOR = 1.1
+"""On the degrees of freedom. It is tuned on simulated jets, wall layers and eddies, whose errors
+change by under 4% from 0.9 to 1.3."""
+_NOISE_RATIOS = (0.4, 1.3)
+"""Bounds on the measured noise of the data over the assumed. Above, it is misfit and not noise."""
+_RADIANS_PER_CELL = 2.0
+"""Of the shortest wave that the data decide. On simulated jets and walls, finer grids gain under 3%."""
+_ROUGHEST_SHARE = 0.01
+"""That wave is looked for in this share of the fluid, where the flow is roughest."""
+_FINEST_SPACING = 2.5
+"""Pixels: about the size of a particle's image."""
+
+
+def first_priors(
+    hypothesis: Hypothesis, timing: Timing, grid: SpectralGrid, fluid: Tensor
+) -> list[LocalPrior]:
+    """Return those that agree with the homogeneous spectra at the finest waves that these fit."""
+    spectra, states, k = hypothesis.spectra, len(timing.intervals), grid.k_max / 1.5
+    flow, error = spectra.variances(fluid.new_tensor(k**2), grid)[:, : 1 + hypothesis.diverges]
+    slope = max(spectra[:2], key=lambda part: part.rms).slope
+    if timing.spans:
+        terms = [(states * flow, states), (error, states - 1)]
+    else:
+        terms = [(flow, 1), (flow, states)][:states]
+    return [LocalPrior.matching(part, k, slope, count, grid, fluid) for part, count in terms]
+
+
+def updated_priors(
+    priors: Sequence[LocalPrior], terms: Sequence[Tensor], posterior: Posterior, observed: Observed
+) -> list[LocalPrior]:
+    """Return the priors after MacKay's update, for the fitted `terms` that they are on.
+
+    The update expects a fit to show one unit of energy for each degree of freedom. About half of
+    that is noise of the data, so where the cost misjudges the noise, the expectation follows.
+    """
+    pairs = observed.pairs
+    measured = pairs.gradient.square().mean() / pairs.curvature[:, ::2].mean().clamp_min(1e-30)
+    ratio = min(max(float(measured) / observed.weight, _NOISE_RATIOS[0]), _NOISE_RATIOS[1])
+    largest = max(observed.information(), 1e-9) * (_LONGEST_DECIDED / priors[0].k_max) ** 6
+    parts = zip(priors, terms, posterior.freedom, observed.noise_by_term(), strict=False)
+    return [
+        prior.updated(term, _FREEDOM_FACTOR * math.sqrt(ratio) * noise * freedom, largest)
+        for prior, term, freedom, noise in parts
+    ]
+
+
+def spacing_for(prior: LocalPrior, observed: Observed) -> float:
+    """Return the width of the cells that hold all the waves that the data decide."""
+    grid, k = prior.grid, prior.k_max / 4
+    shape = grid.shape[0] // 2, grid.shape[1] // 2
+    softest = prior.of_waves(k * directions(prior.fluid), shape).sum(0).amin((0, 1))
+    data = resize(torch.cat(observed.curvatures())[:, ::2].mean(1).sum(0), shape)
+    signal_to_noise = positive_blur(data, 1.5) / math.prod(grid.spacing) / softest
+    fluid = resize(prior.fluid, shape)
+    count = max(1, math.ceil(_ROUGHEST_SHARE * fluid.sum()))
+    roughest = float((signal_to_noise * (fluid > 0.5)).flatten().topk(count).values[-1])
+    return max(_RADIANS_PER_CELL / prior.wavenumber_at(roughest, k), _FINEST_SPACING)
