@@ -45,6 +45,10 @@ simulation:
   noise: 3.0
   vortices: 5
   random_walk: 0.2
+  particle_size: null
+  particle_density: 0.06
+  crossing: 0.0
+  glare: 0.0
 
 hydra:
   # The command makes the result folder, and .hydra/ in it, once the input has passed its checks.
@@ -84,6 +88,7 @@ hydra:
         times                even, to pass over gaps in the numbering and the input's own times
         variable             the NetCDF variable; +select.DIM=INDEX picks along other dimensions
         mask                 an image or a variable, black or 0 where there is no fluid
+        method.walls         no_slip, slip or none at the mask's edge; left alone, the data decide
         ignore, missing      an image that is black, or a value, where the fluid cannot be seen
         remove_still         false keeps a background that stands still
         roi                  the region of interest: [LEFT,TOP,WIDTH,HEIGHT], in pixels

@@ -42,7 +42,8 @@ class FlowEvidence:
     def share_seen(self) -> float:
         return self.seen / max(self.fluid, 1)
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self, in_view: int | None = None) -> Iterator[Finding]:
+        """`in_view` counts the pixels that nothing hides, where those without tracer are known."""
         if not self.seen:
             yield BAD, "None of the fluid was seen, so the flow is not a measurement."
             return
@@ -56,8 +57,12 @@ class FlowEvidence:
             where = f"{failed} of {len(self.converged)} windows"
             yield DOUBTFUL, f"The fit had not converged in {where}; raise method.outer_loops."
         if self.share_seen < _MOSTLY_SEEN:
-            level = DOUBTFUL if self.share_seen < _LITTLE_SEEN else GOOD
-            yield level, f"{self.share_seen:.0%} of the fluid was seen, and the rest is filled in."
+            # Fluid without tracer is usual around a seeded jet or rain, and casts no doubt on them.
+            is_hidden = (in_view or self.seen) < _LITTLE_SEEN * self.fluid
+            yield (
+                DOUBTFUL if is_hidden else GOOD,
+                f"{self.share_seen:.0%} of the fluid was seen, and the rest is filled in.",
+            )
 
 
 def image_findings(
@@ -106,10 +111,13 @@ def vector_findings(trial: Residuals | None) -> list[Finding]:
 
 
 def verdict(
-    flow: FlowEvidence, findings: Sequence[Finding] = (), trial: Residuals | None = None
+    flow: FlowEvidence,
+    findings: Sequence[Finding] = (),
+    trial: Residuals | None = None,
+    in_view: int | None = None,
 ) -> dict[str, Any]:
     """Return the entry for metrics.json. The worst finding is the summary; the rest are notes."""
-    ranked = sorted([*findings, *flow.findings()], key=lambda found: -LEVELS.index(found[0]))
+    ranked = sorted([*findings, *flow.findings(in_view)], key=lambda found: -LEVELS.index(found[0]))
     if not ranked or ranked[0][0] == GOOD:
         summary = "Nothing speaks against the flow."
         if trial is not None:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchassim.errors import require, require_integer, require_number
+from torchassim.errors import require, require_between, require_integer, require_number
 from torchassim.experiments import flows
+from torchassim.experiments.laboratory import LABORATORY_FLOWS, wall_distance
 from torchassim.experiments.tracers import Dye, Particles, Tracer
 from torchassim.experiments.vortices import Vortices
 from torchassim.fields.canvas import Canvas
@@ -16,6 +17,8 @@ from torchassim.tables import Table, table_of
 
 _LONGEST_MOVE = 0.75
 """Pixels that a tracer moves, at the typical speed, while the velocity is held."""
+_GLARE_WIDTH = 1.5
+"""Pixels."""
 _STIRRING = 40
 """Pixels that dye is stirred through before the first frame, to draw it into filaments."""
 
@@ -36,7 +39,8 @@ class Simulation:
     """A camera that looks at the middle of a larger flow, so that fluid enters and leaves."""
 
     flow: str = "turbulence"
-    """`turbulence`, `vortices`, `box`, or the steady `shear_layer`, `cylinder` or `source`."""
+    """`turbulence`, `vortices` or `box`; the steady `shear_layer`, `cylinder` or `source`; or a
+    plane through a three-dimensional flow: `wall_layer`, `jet` or `sheet`."""
     tracer: str = "particles"
     """`particles` or `dye`."""
     height: int = 128
@@ -50,17 +54,36 @@ class Simulation:
     """How many there are, in the flow `vortices`."""
     random_walk: float = 0.2
     """How far each strays in one frame, along x and along y, in pixels."""
+    particle_size: float | None = None
+    """The e⁻² diameter in pixels of a particle's image, which each pixel then integrates.
+
+    None gives spots of 3.4 pixels that are sampled at the pixels' centres.
+    """
+    particle_density: float = 0.06
+    """Particles per pixel, within the light sheet."""
+    crossing: float = 0.0
+    """How far particles move through the light sheet in a frame: RMS, in its e⁻² thickness."""
+    glare: float = 0.0
+    """The brightness, in grey levels, of a still and speckled line of light on any wall."""
 
     def __post_init__(self) -> None:
-        names = ["turbulence", "vortices", "box", *flows.STEADY_FLOWS]
+        names = ["turbulence", "vortices", "box", *flows.STEADY_FLOWS, *LABORATORY_FLOWS]
         require(self.flow in names, "simulation.flow", self.flow, f"one of {', '.join(names)}")
         tracers = ("particles", "dye")
         require(self.tracer in tracers, "simulation.tracer", self.tracer, " or ".join(tracers))
         for key, least in (("height", 24), ("width", 24), ("frames", 2), ("vortices", 1)):
             require_integer(f"simulation.{key}", getattr(self, key), least)
-        for key in ("speed", "noise", "random_walk"):
+        for key in ("speed", "noise", "random_walk", "particle_density", "crossing", "glare"):
             require(getattr(self, key) is not None, f"simulation.{key}", None, "a number")
             require_number(f"simulation.{key}", getattr(self, key), 0)
+        if self.particle_size is not None:
+            require_between("simulation.particle_size", self.particle_size, 0.1, 20)
+        require(
+            self.particle_density <= 1,
+            "simulation.particle_density",
+            self.particle_density,
+            "at most 1",
+        )
 
     @property
     def stirring(self) -> float:
@@ -74,9 +97,13 @@ class Simulation:
         """Film the flow that `make` gives for the camera's canvas."""
         view = torch.empty(self.height, self.width, device=generator.device)
         canvas = Canvas.around(view, max(32, max(view.shape) // 4, math.ceil(4 * self.speed)))
-        pixels, side = canvas.pixels, min(view.shape)
-        flow = make(canvas)
-        tracer: Tracer = (Dye if self.tracer == "dye" else Particles)(pixels, generator)
+        flow, pixels = make(canvas), canvas.pixels
+        seeding = self.particle_size, self.particle_density, self.crossing
+        tracer: Tracer = (
+            Dye(pixels, generator)
+            if self.tracer == "dye"
+            else Particles(pixels, generator, *seeding)
+        )
         if isinstance(tracer, Dye) and self.flow == "box":
             tracer.diffusivity = 0.0  # A twin obeys the pseudo-image's model.
         if self.stirring:
@@ -88,14 +115,28 @@ class Simulation:
             velocities.append(canvas.crop(flow.velocity()))
             self._advance(flow, tracer, 1.0)
 
-        radius = flows.cylinder_radius(side) if self.flow == "cylinder" else 0
-        fluid = canvas.crop(flows.centred_positions(pixels)).abs() >= radius
+        distance = canvas.crop(self._wall_distance(canvas))
+        fluid = distance >= 0
         light = 10 + 235 * torch.stack(pictures) * fluid
+        if self.glare:
+            speckle = pixels.blur(
+                torch.randn(pixels.shape, generator=generator, device=light.device), 1.0
+            )
+            light = light + self.glare * canvas.crop(speckle.exp()) * torch.exp(
+                -(distance / _GLARE_WIDTH).square()
+            )
         noise = self.noise * torch.randn(light.shape, generator=generator, device=light.device)
         velocity = torch.where(fluid, torch.stack(velocities), torch.nan)
         inside = [r for r in rows if 0 <= r[2] <= self.width - 1 and 0 <= r[3] <= self.height - 1]
         vortices = table_of("vortices", inside) if rows else None
         return Filmed((light + noise).round().clamp(0, 255), velocity, fluid, vortices)
+
+    def _wall_distance(self, canvas: Canvas) -> Tensor:
+        """Return each pixel's distance from the flow's wall, which is negative in the solid."""
+        if self.flow == "wall_layer":
+            return wall_distance(canvas)
+        radius = flows.cylinder_radius(min(canvas.frame)) if self.flow == "cylinder" else -math.inf
+        return flows.centred_positions(canvas.pixels).abs() - radius
 
     def _true_flow(self, canvas: Canvas, generator: torch.Generator) -> flows.TrueFlow:
         if self.flow == "turbulence":
@@ -104,6 +145,8 @@ class Simulation:
             return Vortices(canvas, self.vortices, self.speed, self.random_walk, generator)
         if self.flow == "box":
             return flows.BoxedEddies(canvas, self.speed, generator)
+        if self.flow in LABORATORY_FLOWS:
+            return LABORATORY_FLOWS[self.flow](canvas, self.speed, generator)
         return flows.steady(self.flow, canvas.pixels, min(canvas.frame), self.speed)
 
     def _advance(self, flow: flows.TrueFlow, tracer: Tracer, duration: float) -> None:

@@ -4,15 +4,17 @@ import copy
 from dataclasses import replace
 from itertools import pairwise
 
+import torch
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics
 from torchassim.fields.canvas import Canvas
+from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.settings import ModelSettings
 from torchassim.methods.timing import Timing, per_pair
 from torchassim.methods.trajectory import Trajectory
-from torchassim.observations.alignment import Aligned, FramePairs
+from torchassim.observations.alignment import Aligned, FramePairs, both_frames
 from torchassim.observations.brightness import Camera, NormalEquations, linearise
 from torchassim.observations.calibration import (
     calibrate,
@@ -21,6 +23,8 @@ from torchassim.observations.calibration import (
     noise_correlation,
 )
 from torchassim.observations.continuity import conserving, with_divergence
+from torchassim.observations.contrast import standardise
+from torchassim.observations.tracer import without_tracer
 from torchassim.observations.locking import compressed
 
 _MEASURING_LOOPS = (1, 3)
@@ -28,6 +32,8 @@ _COMPRESSION = 1.7
 """The strength that is tried. Simulated particles of one pixel do as well from 1 to 3."""
 _NOTABLE_LOCKING = 0.008
 """Pixels. With less, compressed frames have nothing to gain, and are not tried."""
+_TRIAL_SIDE, _TRIAL_MARGIN = 320, 8
+"""Pixels: the middle of the first pair, on which they are tried, and its canvas."""
 
 
 class ImageTerm:
@@ -71,13 +77,13 @@ class ImageTerm:
         """
         pixels = self._pairs.grid
         self.aligned = []  # Frees the last ones before the next are made.
-        self.aligned = self._align(self._pairs, trajectory, acceleration)
+        self.aligned = self._align(trajectory, acceleration)
         if calibrates:
             self.camera = self._calibrate(self.aligned)
-        if self._loop == 0 and self._gains_by_compression(trajectory, acceleration):
+        if self._loop == 0 and self._gains_by_compression():
             self._compression, self.aligned = _COMPRESSION, []
             self._pairs = FramePairs(compressed(self._images, _COMPRESSION), self._canvas)
-            self.aligned = self._align(self._pairs, trajectory, acceleration)
+            self.aligned = self._align(trajectory, acceleration)
             self.camera = self._calibrate(self.aligned)
         if self.scale == 1 and self._loop in _MEASURING_LOOPS and self.timing.spans:
             self.correlation = noise_correlation(self.aligned, self.camera, pixels)
@@ -108,6 +114,12 @@ class ImageTerm:
         longer.timing = Timing(tuple(map(sum, pairwise(self.timing.intervals))), linked=False)
         return longer
 
+    def tracer(self, grid: SpectralGrid) -> Tensor:
+        """Return the share (pair, y, x) of each cell that is not empty of tracer in both frames."""
+        empty = without_tracer(self._images.flatten(0, -3)).view_as(self._images)
+        empty = torch.logical_and(*both_frames(empty)).to(self._images)
+        return 1 - resize(self._canvas.embed(empty, margin=0), grid.shape)
+
     def figures(self) -> dict[str, float]:
         return {"noise_over_contrast": self.camera.noise}
 
@@ -136,21 +148,32 @@ class ImageTerm:
         camera = calibrate(batches, pixels, *known, locking=True)
         return replace(camera, compression=self._compression)
 
-    def _gains_by_compression(self, trajectory: Trajectory, acceleration: Tensor | None) -> bool:
-        """Return whether the first pairs lock, and measure a shift better once compressed."""
+    def _gains_by_compression(self) -> bool:
+        """Return whether the frames lock, and measure a shift better once they are compressed."""
         is_open = self._settings.compression is None and self._level is None
         if not is_open or abs(self.camera.locking) < _NOTABLE_LOCKING:
             return False
-        count = len(self.aligned[0].seen)
-        first = compressed(self._images[: count + (self._images.ndim == 3)], _COMPRESSION)
-        tried = self._align(FramePairs(first, self._canvas), trajectory, acceleration)
-        plain = self._calibrate(self.aligned[:1])
-        return self._calibrate(tried).expected_error < plain.expected_error
+        middle = (
+            ...,
+            *(
+                slice(max(n - _TRIAL_SIDE, 0) // 2, (n + _TRIAL_SIDE) // 2)
+                for n in self._canvas.frame
+            ),
+        )
+        pair = torch.stack([frames[0] for frames in both_frames(self._images)])[middle]
+        canvas = Canvas.around(pair, _TRIAL_MARGIN)
+        shift = canvas.extend(2 * self._canvas.crop(self.aligned[0].half_shift[:1])[middle])
 
-    def _align(
-        self, frames: FramePairs, trajectory: Trajectory, acceleration: Tensor | None
-    ) -> list[Aligned]:
-        pixels = frames.grid
+        def expected_error(strength: float) -> float:
+            frames = FramePairs(standardise(compressed(pair, strength))[0], canvas)
+            return calibrate(
+                [frames.align(shift, slice(1))], canvas.pixels, locking=True
+            ).expected_error
+
+        return expected_error(_COMPRESSION) < expected_error(0.0)
+
+    def _align(self, trajectory: Trajectory, acceleration: Tensor | None) -> list[Aligned]:
+        frames, pixels = self._pairs, self._pairs.grid
         bend = None if acceleration is None else self._over_interval(acceleration, power=2)
         batches = []
         for pairs in frames.batches():

@@ -11,8 +11,6 @@ from torchassim.observations.alignment import Aligned
 from torchassim.observations.brightness import Camera, band_pass, residual_hat
 from torchassim.observations.locking import LOCK_FREE_FILTER, locking_spectra
 
-CAMERA_NOISE = -0.1
-"""A `noise_correlation` under this shows that the tracer lasts, and the residual is camera noise."""
 _SMOOTHINGS = (0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0)
 _BACKGROUNDS = (1.5, 2.5, 4.0, 8.0, 16.0, 64.0)
 _COARSE_BLUR, _COARSE_BACKGROUND = 0.5, 4.0

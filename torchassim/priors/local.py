@@ -114,6 +114,14 @@ class LocalPrior:
             self._resized[shape] = resize(self.precision, shape).flatten(-2)
         return (products @ self._resized[shape]).unflatten(-1, shape)
 
+    def energy(self, velocity: Tensor) -> float:
+        return float((self.gradient(velocity) * velocity).sum()) / 2
+
+    def widened(self, other: "LocalPrior", share: float) -> "LocalPrior":
+        """Return the prior with this share of another's covariance added, as a mean over time."""
+        added = share * _inverse(other.precision).mean(0, keepdim=True)
+        return replace(self, precision=_inverse(_inverse(self.precision) + added))
+
     def symbols(self, k: Tensor) -> Tensor:
         """Return the size (3, ...) of each entry of f, for waves (2, ...) of unit velocity."""
         spacing = self.grid.spacing

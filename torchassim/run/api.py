@@ -18,6 +18,7 @@ from torchassim.methods.base import Method, Observer
 from torchassim.methods.filters.ensemble_kalman import EnKF, WEnKF
 from torchassim.methods.variational.four_d_var import FourDVar
 from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
+from torchassim.observations.walls import NO_SLIP, SLIP
 from torchassim.run.background import without_still, without_still_in_time
 from torchassim.run.shares import estimate_share, share_of
 
@@ -122,6 +123,11 @@ def cleared(frames: Frames, device: torch.device) -> Frames:
 
 def suited(method: Method, frames: Frames) -> Method:
     """Return the method, or refuse it. For velocity fields, the default one hands over."""
+    if (walls := getattr(method, "walls", None)) in (NO_SLIP, SLIP) and frames.fluid.all():
+        raise InputError(
+            f"method.walls={walls} needs a mask, whose edge is the wall, but all of {frames.name} "
+            "is fluid. Add mask=FILE, black where there is no fluid, or leave method.walls out."
+        )
     if frames.vectors is None or getattr(method, "takes_vectors", False):
         return method
     vectors = scene_of(frames).vectors
@@ -130,13 +136,15 @@ def suited(method: Method, frames: Frames) -> Method:
             f"{frames.name} holds several fields. Add variable=NAME for images, from "
             f"{', '.join(vectors.others)}; or method=4dvar_motion to clean its velocities."
         )
-    if not isinstance(method, FourDVar) or method != FourDVar(prior=method.prior):
+    if not isinstance(method, FourDVar) or method != FourDVar(
+        prior=method.prior, walls=method.walls
+    ):
         raise InputError(
             f"{frames.name} holds velocity fields, and this method with these settings needs "
             "images. Use method=4dvar_motion (torchassim.FourDVarMotion)."
         )
     log.info("These are velocity fields, so the method is 4dvar_motion.")
-    return FourDVarMotion(prior=method.prior)
+    return FourDVarMotion(prior=method.prior, walls=method.walls)
 
 
 def seeded_generator(device: str | torch.device, seed: int) -> torch.Generator:

@@ -1,15 +1,23 @@
 """The images' part of the verdict on a run."""
 
+import math
+
 import torch
 
+from torchassim.analysis.agreement import Agreement
+from torchassim.analysis.interrogation import interrogate
 from torchassim.analysis.paths import Moment
 from torchassim.analysis.residuals import Residuals, residuals
 from torchassim.analysis.verdict import Finding, image_findings
-from torchassim.flow import Flow
+from torchassim.flow import Flag, Flow, records
 from torchassim.frames import Frames
 from torchassim.methods.base import Method
 from torchassim.run.moments import are_linked, moments_of
 from torchassim.run.trial import left_out_residuals
+
+
+_FEWEST_CHECKED, _CHECKED_SHARE = 8, 0.1
+"""So many pairs, or this share of them, are measured again by cross-correlation."""
 
 
 class ImageCheck:
@@ -19,13 +27,32 @@ class ImageCheck:
         self._frames = frames
         self._last: Moment | None = None
         self._pairs: list[tuple[float, Residuals]] = []
+        self._agreement = Agreement(frames.shape)
+        count = len(frames.record_times)
+        self._every = math.ceil(count / max(_FEWEST_CHECKED, _CHECKED_SHARE * count))
+        self.in_view = 0
+        """Pixels of fluid, over all the records, that no gap or overlay hides."""
 
     def add(self, piece: Flow) -> None:
-        for moment in moments_of(piece, self._frames):
+        frames, times = self._frames, piece.time.tolist()
+        for moment in moments_of(piece, frames):
             last, self._last = self._last, moment
-            linked = last is not None and are_linked(last, moment, self._frames)
-            if last is not None and linked and (left := residuals(last, moment)) is not None:
-                self._pairs.append((last.time, left))
+            self.in_view += int(moment.image.isfinite().sum()) // (1 + frames.paired)
+            if last is None or not are_linked(last, moment, frames):
+                continue
+            if (left := residuals(last, moment)) is None:
+                continue
+            if len(self._pairs) % self._every == 0:
+                record = min(range(len(times)), key=lambda n: abs(times[n] - moment.time))
+                self._check(last, moment, records(piece, slice(record, record + 1)))
+            self._pairs.append((last.time, left))
+
+    def _check(self, first: Moment, second: Moment, record: Flow) -> None:
+        record, std = record.to(first.image.device), None
+        if record.velocity_std is not None:
+            std = (second.time - first.time) * record.velocity_std[0]
+        seen = record.flag[0] == Flag.SEEN
+        self._agreement.add(interrogate(first, second, seen, std, steady=self._frames.paired))
 
     def finish(
         self, method: Method, generator: torch.Generator
@@ -35,4 +62,4 @@ class ImageCheck:
         if ranked := sorted(self._pairs, key=lambda pair: pair[1].flow / pair[1].unrelated):
             first = list(self._frames.times).index(ranked[(len(ranked) - 1) // 2][0])
             trial = left_out_residuals(self._frames, first, method, generator)
-        return image_findings(self._pairs, trial), trial
+        return [*image_findings(self._pairs, trial), *self._agreement.findings()], trial

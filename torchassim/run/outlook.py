@@ -49,7 +49,8 @@ class Outlook:
         )
         failures = filter(None, (file.finish() for file in (self._filled, self._forecast)))
         findings += [(GOOD, failure) for failure in failures]
-        return {"verdict": verdict(self._evidence, findings, trial)}
+        in_view = self._check.in_view if checked and isinstance(self._check, ImageCheck) else None
+        return {"verdict": verdict(self._evidence, findings, trial, in_view)}
 
     @cached_property
     def _frames(self) -> Frames:

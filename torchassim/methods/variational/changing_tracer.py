@@ -16,7 +16,6 @@ from torchassim.methods.image_term import ImageTerm
 from torchassim.methods.settings import ModelSettings
 from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.window_fit import WindowFit
-from torchassim.observations.calibration import CAMERA_NOISE
 from torchassim.priors.spectrum import Spectrum
 
 _TRIAL_PAIRS = 2
@@ -76,8 +75,6 @@ def refit_if_tracer_changes(
     """Return the close fit if it predicts the full-size images better than `holder` does."""
     last = len(holder) - 1
     if fit.hypothesis.navier_stokes or not fit.timing.spans or not may_change(fit.settings):
-        return None
-    if term.correlation < CAMERA_NOISE:
         return None
     close = close_settings(fit.settings, eddy_speed(holder, fit.canvas), fit.canvas)
     close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))

@@ -59,10 +59,12 @@ def deviation(variance: Tensor, pixels: SpectralGrid) -> Tensor:
     return resize(variance.nan_to_num(math.inf).clamp(0, UNKNOWN_STD**2).sqrt(), pixels.shape)
 
 
-def error_bars(fit: OuterLoop, tracer: Tensor | None = None) -> Tensor:
+def error_bars(
+    fit: OuterLoop, tracer: Tensor | None = None, data: NormalEquations | None = None
+) -> Tensor:
     """Return the deviations (record, 2, y, x) in the frame, at the times of `records_of`."""
     canvas = fit.canvas
-    variance = posterior_variance(fit.analysis, fit.data, canvas.pixels, tracer)
+    variance = posterior_variance(fit.analysis, data or fit.data, canvas.pixels, tracer)
     if fit.timing.linked and not isinstance(fit.timing, Instants):
         variance = _at_frames(variance, fit.analysis)
     return torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
@@ -70,7 +72,8 @@ def error_bars(fit: OuterLoop, tracer: Tensor | None = None) -> Tensor:
 
 def error_bars_of(fit: WindowFit) -> Tensor:
     """Return those of a fit to images. Frames that match only by chance tell nothing."""
-    bars = error_bars(fit, torch.cat([aligned.brightness for aligned in fit.term.aligned]))
+    data = fit.data.within(fit.term.tracer(fit.analysis.trajectory.grid))
+    bars = error_bars(fit, torch.cat([aligned.brightness for aligned in fit.term.aligned]), data)
     return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 
 

@@ -23,6 +23,7 @@ from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.vector_fit import VectorFit, fit_vectors
 from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.methods.vortices.vortex_fit import VortexFit
+from torchassim.observations.walls import NONE, Walls
 from torchassim.priors.spectra import Spectra
 
 ESTIMATORS: dict[str, Callable[[Any], Method]] = {
@@ -80,6 +81,9 @@ class FourDVarMotion(MotionSettings):
             # The inner loop needs autograd, whatever mode the caller is in.
             with torch.inference_mode(False), torch.no_grad():
                 fit = fit_vectors(velocity.clone(), variance, settings, report, timing)
+                if not frames.fluid.all():
+                    outline = Walls.around(frames.fluid, self.walls or NONE)
+                    fit.take_walls(outline if self.walls else fit.walls_shown(outline))
                 found = apply_denoiser(fit) | _chosen_settings(fit)
                 bars = [error_bars(fit) / fit.time_scale] if self.error_bars else []
                 records = torch.cat([_records(fit), *bars], dim=1)
@@ -136,5 +140,6 @@ def _chosen_settings(fit: VectorFit) -> dict[str, Any]:
         "noise": fit.term.noise.density**0.5 / scale,
         "blur": fit.term.blur,
         "time_scale": scale if hypothesis.navier_stokes else None,
+        **({} if fit.walls is None else {"walls": fit.walls.kind}),
         "converged": fit.converged,
     }

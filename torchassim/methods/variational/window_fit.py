@@ -1,10 +1,12 @@
 """4D-Var on one window of frames, from coarse to fine."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
+from torchassim.fields.resize import resize
 from torchassim.methods.image_term import ImageTerm
 from torchassim.methods.timing import Timing, per_pair
 from torchassim.methods.trajectory import Trajectory
@@ -18,6 +20,8 @@ _COARSE_LOOPS, _COARSE_TOLERANCE = 4, 0.06
 _LEAST_MARGIN = 32
 _CELLS_PER_SCALE = 3
 _FEW_UNSEEN = 0.002
+_PARTICLE_CELL, _PARTICLES = 6.0, 0.55
+"""On cells of so many pixels, particles have an isotropy of 0.6 to 0.9, and clouds of up to 0.5."""
 
 
 class WindowFit(OuterLoop):
@@ -79,19 +83,23 @@ class WindowFit(OuterLoop):
     def suits_local(self) -> bool:
         """Return whether local covariances are likely to serve better than this fit's spectra.
 
-        A plane flow keeps Navier-Stokes, which knows far more of it. So does a dye that is drawn into
-        filaments, since its images are too weak to show where the flow is rough.
+        A plane flow keeps Navier-Stokes, which knows far more of it. Dye and clouds keep their
+        spectra, since their images are too weak to show where the flow is rough.
         """
-        return not self.hypothesis.plane and self.shows_all_directions()
+        return not self.hypothesis.plane and self._shows_particles()
 
     def has_depth(self) -> bool:
         """Return whether this is a plane through a three-dimensional flow, seen as particles."""
         is_carried = self.hypothesis.navier_stokes or not self.timing.spans
         return (
-            self.loops > 0
-            and self.hypothesis.diverges
-            and is_carried
-            and self.shows_all_directions()
+            self.loops > 0 and self.hypothesis.diverges and is_carried and self._shows_particles()
+        )
+
+    def _shows_particles(self) -> bool:
+        cells = self.canvas.pixels.with_spacing(_PARTICLE_CELL).shape
+        return (
+            replace(self.data, curvature=resize(self.data.curvature, cells)).isotropy()
+            >= _PARTICLES
         )
 
     def shows_all_directions(self) -> bool:

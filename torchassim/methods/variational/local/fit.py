@@ -23,7 +23,6 @@ from torchassim.methods.variational.local.observed import LongPairs, Observed, r
 from torchassim.methods.variational.local.posterior import Posterior, local_posterior, saturated
 from torchassim.methods.variational.local.transport import Advection, InPlace
 from torchassim.methods.variational.window_fit import WindowFit
-from torchassim.observations.calibration import CAMERA_NOISE
 from torchassim.observations.walls import FINE_SPACING, Walls
 
 _FEWEST_LOOPS = {False: 5, True: 3}
@@ -32,6 +31,8 @@ _DECIDING_LOOP = 1
 """The walls, the dynamics and the camera are chosen once the first loop has sharpened the flow."""
 _STEPS_PER_INNER_LOOP = {False: 1.15, True: 1.4}
 """Of conjugate gradients, without a wall and with one, which slows their convergence."""
+_LASTING_PARTICLES = -0.1
+"""Frames two apart add information where successive pairs' noise has a correlation under this."""
 _REFINEMENTS = (1.15, 1.7)
 """The least factor for which the grid is refined, and the largest in one loop."""
 
@@ -85,12 +86,17 @@ class LocalFit:
             return Advection(self.velocity, self.grid, self.timing)
         return InPlace()
 
-    def posterior(self, cells: int, sightings: float = 1.0) -> Posterior:
+    def posterior(
+        self, cells: int, sightings: float = 1.0, share: Tensor | None = None
+    ) -> Posterior:
         """Return that of the last linearisation, on squares of so many of the grid's cells.
 
-        Each particle is taken to be seen in so many pairs.
+        Each particle is taken to be seen in so many pairs. Of the data in each cell, only a `share`
+        (state, y, x) counts, if that is given.
         """
         curvatures, known = self.observed.curvatures(), self._variance
+        if share is not None:
+            curvatures = [part * share[: len(part), None] for part in curvatures]
         if known is not None:
             curvatures = [saturated(part, sightings * known[: len(part)]) for part in curvatures]
         shape = self.grid.shape[0] // cells, self.grid.shape[1] // cells
@@ -121,14 +127,11 @@ class LocalFit:
             self.observed = self._linearise(model, loop)
         if loop == 0:
             self._learn(model, self.posterior(cells=4))
-        best, self.terms = self._tried(model)
         # Where Navier-Stokes has beaten persistence, the flow is known to be carried along.
-        is_open = self.settings.dynamics is None and self.dynamics == PERSISTENCE
-        if loop == _DECIDING_LOOP and is_open and self.timing.spans:
-            rival, costs = self._tried(carried := self.model(ADVECTION))
-            # Both have the same covariances, so their costs rank their evidence.
-            if sum(costs.values()) < sum(self.terms.values()):
-                best, self.terms, self.dynamics, model = rival, costs, ADVECTION, carried
+        if loop == _DECIDING_LOOP and self.dynamics == PERSISTENCE and self.timing.spans:
+            model = self._with_likelier_dynamics(model)
+        best = self.solved(self.observed, model)
+        self.terms = cost_terms(best, self.observed, self.priors, self._coupling(model))
         self.change = math.sqrt(self._mean_where_seen((best - self.velocity).square().sum(1)))
         self.velocity, self.loops = best, self.loops + 1
         self._report(self)
@@ -142,7 +145,7 @@ class LocalFit:
             fine = trajectory.on(self.canvas.pixels.with_spacing(FINE_SPACING))
             outline = Walls.around(self._mask)
             self.walls = outline.judged(term.normal_equations(fine), self.canvas, fine.grid)
-        if term.correlation >= CAMERA_NOISE:
+        if term.correlation >= _LASTING_PARTICLES:
             self._long_pairs = None
         elif self._long_pairs is None:  # Once for each grid, since the flow is by now nearly known.
             paths = Advection(self.velocity, grid, self.timing)
@@ -164,9 +167,15 @@ class LocalFit:
     def _coupling(self, model: InPlace) -> Coupling:
         return Chain(model, self.timing) if self.timing.spans else Realisations(len(self.velocity))
 
-    def _tried(self, model: InPlace) -> tuple[Tensor, dict[str, float]]:
-        velocity = self.solved(self.observed, model)
-        return velocity, cost_terms(velocity, self.observed, self.priors, self._coupling(model))
+    def _with_likelier_dynamics(self, persistence: InPlace) -> InPlace:
+        """Return the model to go on with. If the eddies travel, the model error is widened too."""
+        advection = self.model(ADVECTION)
+        earlier, later = advection(self.velocity.mean(0).expand_as(self.velocity))
+        if not learning.shows_transport(self.observed.pairs, earlier - later, self.grid):
+            return persistence
+        self.priors = learning.widened_error(self.priors, self.velocity, earlier - later)
+        self.dynamics = self.settings.dynamics or ADVECTION
+        return advection if self.dynamics == ADVECTION else persistence
 
     def _learn(self, model: InPlace, posterior: Posterior) -> None:
         terms, self._variance = self._coupling(model).terms(self.velocity), posterior.variance

@@ -43,6 +43,6 @@ def cost_terms(
     reference = observed.pairs.reference
     slopes = observed.gradient(velocity) + observed.gradient(reference)
     terms = zip(priors, coupling.terms(velocity), strict=True)
-    energies = [float((prior.gradient(term) * term).sum()) / 2 for prior, term in terms]
+    energies = [prior.energy(term) for prior, term in terms]
     data = float((slopes * (velocity - reference)).sum()) / 2
     return {"data": data, "prior": energies[0], "model_error": sum(energies[1:])}

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
@@ -13,6 +14,7 @@ from torchassim.methods.timing import Timing
 from torchassim.methods.variational.analysis import Hypothesis
 from torchassim.methods.variational.local.observed import Observed
 from torchassim.methods.variational.local.posterior import Posterior, directions
+from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.local import LocalPrior
 
 _LONGEST_DECIDED = 40.0
@@ -23,6 +25,10 @@ _FREEDOM_FACTOR = 1.1
 change by under 4% from 0.9 to 1.3."""
 _NOISE_RATIOS = (0.4, 1.3)
 """Bounds on the measured noise of the data over the assumed. Above, it is misfit and not noise."""
+_CLEAR_TRANSPORT = 0.3
+"""A regression coefficient. It is 1 if all the flow is carried along, and 0 if all is steady."""
+_CHANCE = 3.0
+"""Standard errors up to which that coefficient may be 0."""
 _RADIANS_PER_CELL = 2.0
 """Of the shortest wave that the data decide. On simulated jets and walls, finer grids gain under 3%."""
 _ROUGHEST_SHARE = 0.01
@@ -62,6 +68,32 @@ def updated_priors(
         prior.updated(term, _FREEDOM_FACTOR * math.sqrt(ratio) * noise * freedom, largest)
         for prior, term, freedom, noise in parts
     ]
+
+
+def shows_transport(data: NormalEquations, missed: Tensor, grid: SpectralGrid) -> bool:
+    """Return whether the data see the eddies travel, about a flow that was fitted as nearly steady.
+
+    The change that the data alone would give that flow is regressed on the change that transport
+    would bring, which the fit has `missed` in each step. Only the vorticity counts, since the
+    pressure may cancel the rest.
+    """
+    velocity, state = data.reference, state_of(missed.mean(0, keepdim=True), grid)
+    state[:, 1], state[..., 0, 0] = 0, 0
+    times = torch.arange(len(velocity), device=velocity.device) - (len(velocity) - 1) / 2
+    trend = times[:, None, None, None] * velocity_of(state, grid)
+    pull = data.add_curvature(velocity - velocity.mean(0), -data.gradient)
+    precision = (trend * data.add_curvature(trend, torch.zeros_like(trend))).sum().clamp_min(1e-12)
+    coefficient, error = float((trend * pull).sum() / precision), float(precision.rsqrt())
+    return coefficient > max(_CLEAR_TRANSPORT, _CHANCE * error)
+
+
+def widened_error(
+    priors: Sequence[LocalPrior], velocity: Tensor, missed: Tensor
+) -> list[LocalPrior]:
+    """Return a chain's priors with a model error that also holds these misses of the model."""
+    flow, error = priors
+    share = flow.energy(torch.cat([missed, missed[-1:]])) / max(flow.energy(velocity), 1e-12)
+    return [flow, error.widened(flow, min(share, 1.0) / len(velocity))]
 
 
 def spacing_for(prior: LocalPrior, observed: Observed) -> float:

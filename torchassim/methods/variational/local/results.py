@@ -34,7 +34,7 @@ def local_error_bars(fit: LocalFit) -> Tensor:
     canvas, timing = fit.canvas, fit.timing
     # Along the paths, a state learns from the others only what the same particles show again.
     sightings = timing.chain**_LASTING if fit.dynamics == ADVECTION else 1.0
-    variance = fit.posterior(cells=2, sightings=sightings).variance
+    variance = fit.posterior(2, sightings, fit.term.tracer(fit.grid)).variance
     shape = variance.shape[2:]
     if timing.linked:
         variance = at_frames(InPlace(), variance, timing)
