@@ -26,8 +26,8 @@ _WALL_HEIGHT = 8.9
 """Pixels from the centre of the last row up to the wall, which thus lies between two pixels."""
 _WALL_LAYER, _JET_LAYER = 10.0, 4.0
 """Pixels: the scales of the tanh profiles."""
-_MEMORY = 300.0
-"""Pixels that the fluid of a `Sheet` moves before its velocity is forgotten."""
+_MEMORY = 100.0
+"""Pixels that the fluid of a `Sheet` moves while a steady random force replaces its velocity."""
 
 
 def wall_distance(canvas: Canvas) -> Tensor:
@@ -89,27 +89,25 @@ class Jet(_Convected):
 
 
 class Sheet:
-    """Eddies with divergence in a uniform stream. The fluid keeps its velocity, up to a random force."""
+    """Eddies with divergence in a stream. The fluid keeps its velocity, but for a gentle force."""
 
     def __init__(self, canvas: Canvas, speed: float, generator: torch.Generator) -> None:
-        self._pixels, self._grid = canvas.pixels, canvas.pixels.with_spacing(2)
-        self._speed, self._generator = speed, generator
+        self._pixels, self._speed = canvas.pixels, speed
         self._stream = speed * self._pixels.k2.new_tensor([0.9, 0.4])[:, None, None]
-        self._eddies = self._drawn()
+        grid = self._pixels.with_spacing(2)
+        self._eddies, self._forcing = (
+            0.3 * speed * velocity_of(_eddies(grid, generator), grid, self._pixels) for _ in range(2)
+        )
 
     def velocity(self) -> Tensor:
         return self._stream + self._eddies
 
     def advance(self, duration: float) -> None:
+        travel = self._speed * duration
         carried = sample(self._eddies[None], -duration * self.velocity()[None], "bicubic")[0]
-        kept = math.exp(-duration * self._speed / _MEMORY)
         # A little viscosity keeps converging fluid from forming shocks.
-        carried = self._pixels.blur(carried, math.sqrt(0.1 * self._speed * duration))
-        self._eddies = kept * carried + math.sqrt(1 - kept**2) * self._drawn()
-
-    def _drawn(self) -> Tensor:
-        eddies = _eddies(self._grid, self._generator)
-        return 0.3 * self._speed * velocity_of(eddies, self._grid, self._pixels)
+        carried = self._pixels.blur(carried, math.sqrt(0.1 * travel))
+        self._eddies = carried.lerp(self._forcing, -math.expm1(-travel / _MEMORY))
 
 
 LABORATORY_FLOWS: dict[str, Callable[[Canvas, float, torch.Generator], TrueFlow]] = {

@@ -26,6 +26,8 @@ _LAYER = 6
 """Pixels from the edge within which a straight line is fitted to the velocity."""
 _STRETCH = 24.0
 """Width in pixels of the Gaussian over which the data are pooled along the edge."""
+_SECTORS = 8
+"""Directions of the normal that are pooled separately."""
 _LONGEST_SLIP = 3.0
 """Pixels. A component vanishes at the edge if its line reaches zero within this distance of it."""
 _PLACING = 0.75
@@ -108,6 +110,7 @@ class Walls:
         tight = square[0] < _PLACING**2 * shear[0] + _CHANCE**2 * noise[0]
         tight &= square[0] + noise[0] < _RESTING_SHARE**2 * speed
         slip_length = (value * slope).mean(0).sum(0) / shear.sum(0).clamp_min(1e-20)
+        print('WALL',sticks.float().mean(),tight.float().mean(),slip_length.quantile(torch.tensor([.1,.5,.9])),((square-noise).sum(0)/shear.sum(0)).median().sqrt()) if __import__('os').environ.get('V') else 0
         miss = sticks * F.softshrink(slip_length.clamp(-_LONGEST_SLIP, _LONGEST_SLIP), _PLACING)
         held = torch.stack([sticks | tight, sticks]).to(self.points)
         return Walls(self.points - miss * self.normals, self.normals, held)
@@ -132,9 +135,7 @@ class Walls:
         weight = (x * x * xx + 2 * x * y * xy + y * y * yy).clamp_min(0)
         powers = torch.stack([torch.ones_like(depths), depths, depths.square()])
         moments = torch.cat([powers @ weight, powers[:2] @ (x * along_x + y * along_y)], dim=2)
-        coarse = canvas.pixels.with_spacing(_STRETCH / 3)
-        at, width = sampler(self.points, canvas, coarse), _STRETCH / max(coarse.spacing)
-        sums = 2 * math.pi * width**2 * at(positive_blur(at.adjoint(moments), width))
+        sums = self._pooled(moments, canvas)
         w0, w1, w2, t0, t1 = sums.double().unbind(2)
         w0, w2 = w0.clamp_min(0) + 1e-6, w2.clamp_min(0) + 1e-6
         determinant = (w0 * w2 - w1.square()).maximum(1e-3 * w0 * w2)
@@ -145,6 +146,19 @@ class Walls:
         )
         value, slope, variance = (part.to(grid.dtype) for part in parts)
         return value, slope, variance
+
+    def _pooled(self, values: Tensor, canvas: Canvas) -> Tensor:
+        """Return each point's sum of (..., point) over the points near it that face the same way.
+
+        The two sides of a plate or an island must stay apart, or a flow through it would cancel.
+        """
+        grid = canvas.pixels.with_spacing(_STRETCH / 3)
+        at, width = sampler(self.points, canvas, grid), _STRETCH / max(grid.spacing)
+        angles = 2 * math.pi / _SECTORS * torch.arange(_SECTORS, device=grid.device)[:, None]
+        facing = angles.cos() * self.normals[0] + angles.sin() * self.normals[1]
+        shares = F.normalize((facing - math.cos(2 * math.pi / _SECTORS)).clamp_min(0), dim=0)
+        sums = (share * at(positive_blur(at.adjoint(share * values), width)) for share in shares)
+        return 2 * math.pi * width**2 * torch.stack(list(sums)).sum(0)
 
     def term(self, canvas: Canvas, grid: SpectralGrid, information: float) -> "WallTerm | None":
         """Return their cost on a grid, beside data that have this precision per unit area."""

@@ -47,6 +47,8 @@ _OWN_SLOPE, _CUTOFF_PER_SLOPE = 5.0, 2.4
 slope beyond that. It follows the best ℓ of simulated flows, from 3D turbulence to analytic ones."""
 _LEAST_VARIANCE = 1e-12
 """It keeps the first W within single precision."""
+_DIVERGENT_STIFFNESS = 4.0
+"""A plane through a three-dimensional flow has about half as much divergence as vorticity."""
 _OUTSIDE = 0.03
 """The factor on W outside the fluid, where the velocity only continues the field."""
 
@@ -117,6 +119,16 @@ class LocalPrior:
     def energy(self, velocity: Tensor) -> float:
         return float((self.gradient(velocity) * velocity).sum()) / 2
 
+    def energy_in_fluid(self, velocity: Tensor) -> Tensor:
+        """Return that of each part (part,), on the cells of W."""
+        weighted = self.precision * self._scatter(velocity) * (2 - _identity(velocity))
+        return 4 * math.prod(self.grid.spacing) * weighted.sum((0, 2, 3, 4)) / 2
+
+    def with_divergence(self) -> "LocalPrior":
+        """Return it with a divergence that is as smooth as the vorticity's smoothest direction."""
+        divergent = _DIVERGENT_STIFFNESS * _mean_eigenvalue(self.precision) * _identity(self.precision)
+        return replace(self, precision=torch.cat([self.precision, divergent], dim=1))
+
     def widened(self, other: "LocalPrior", share: float) -> "LocalPrior":
         """Return the prior with this share of another's covariance added, as a mean over time."""
         added = share * _inverse(other.precision).mean(0, keepdim=True)
@@ -134,6 +146,11 @@ class LocalPrior:
             reached = (found / k) ** 6 * ((1 + (found * self.cutoff) ** 2) / usual) ** 2
             found *= (max(factor, 1e-6) / reached) ** (1 / 8)
         return found
+
+    def _scatter(self, velocity: Tensor) -> Tensor:
+        """Return the entries of f fᵀ in the fluid, as means over the cells of W."""
+        entries = hessians(wrapped(self._sharpened(velocity), 1, 2), self.grid.spacing, self.parts)
+        return torch.stack([_halved(self.fluid * entries[i] * entries[j]) for i, j in _ENTRIES], dim=2)
 
     def _sharpened(self, velocity: Tensor) -> Tensor:
         return screened(velocity, self.cutoff, self.grid.spacing)
@@ -153,10 +170,7 @@ class LocalPrior:
             freedom: (state, part, y, x): the fit's degrees of freedom per unit area.
             largest: A bound on the eigenvalues of W.
         """
-        entries = hessians(wrapped(self._sharpened(velocity), 1, 2), self.grid.spacing, self.parts)
-        scatter = torch.stack(
-            [_halved(self.fluid * entries[i] * entries[j]) for i, j in _ENTRIES], dim=2
-        )
+        scatter = self._scatter(velocity)
         fluid, cell = _halved(self.fluid), 4 * math.prod(self.grid.spacing)
         count = (
             fluid * resize(freedom, fluid.shape)[:, :, None] / 3

@@ -12,7 +12,7 @@ from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of
 from torchassim.methods.variational.local.blending import blend_with_denoiser
 from torchassim.methods.variational.local.fit import LocalFit
-from torchassim.methods.variational.local.results import local_error_bars, local_records
+from torchassim.methods.variational.local.results import local_error_bars, local_records, local_spectra
 from torchassim.methods.variational.settings import HOMOGENEOUS, LOCAL
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.brightness import Camera
@@ -53,9 +53,10 @@ class Solution:
         start, last = self.homogeneous, self.local or self.homogeneous
         hypothesis = start.analysis.hypothesis
         evolves = self._evolves() or (hypothesis.navier_stokes and self.local is None)
+        spectra = hypothesis.spectra if self.local is None else local_spectra(self.local, hypothesis)
         viscosity, grid = hypothesis.viscosity if evolves else None, last.trajectory.grid
         chosen = as_settings(
-            start.margin, grid, self.camera, contrast, viscosity, hypothesis.spectra
+            start.margin, grid, self.camera, contrast, viscosity, spectra
         )
         is_local = self.local is not None and not evolves
         if self.local is not None and is_local:
@@ -73,7 +74,8 @@ class Solution:
         """
         fit = self.homogeneous
         is_open = len(fit.trajectory) == 1 and fit.settings.dynamics is None
-        is_plane = not fit.analysis.hypothesis.diverges and not fit.images.isnan().any()
+        diverges = self.local.priors[0].parts == 2 if self.local else fit.analysis.hypothesis.diverges
+        is_plane = not diverges and not fit.images.isnan().any()
         return is_open and is_plane and self.weighed.get("prior_weight", 0) >= _BORNE_OUT
 
 

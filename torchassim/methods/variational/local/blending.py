@@ -15,13 +15,12 @@ def blend_with_denoiser(local: LocalFit, homogeneous: WindowFit) -> dict[str, fl
     """Move a local fit towards the denoised homogeneous one, and return the denoiser's weight."""
     if form_of(homogeneous.settings.prior) != "denoise":
         return {}
+    if local.walls is not None and local.walls.held.any():
+        return {"prior_weight": 0.0}  # The homogeneous fit has no layer at the wall to correct.
     trial = denoise(homogeneous)
     grid, data = homogeneous.trajectory.grid, homogeneous.data
     rival = local.on(grid)
-    wall = local.walls and local.walls.term(
-        local.canvas, grid, float(data.mean_information().mean())
-    )
-    own = rival.solved(Observed(data.weighted(~trial.hidden), wall=wall or None), rival.model())
+    own = rival.solved(Observed(data.weighted(~trial.hidden)), rival.model())
     held_out = data.weighted(trial.hidden)
     share = least_cost_weight(lambda w: held_out.cost(own.lerp(trial.velocity, w)))
     local.blend(homogeneous.trajectory, share)

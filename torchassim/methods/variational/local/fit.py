@@ -29,6 +29,8 @@ _FEWEST_LOOPS = {False: 5, True: 3}
 """With a `tolerance` under 1, and from 1 up. The covariances need so many to follow the flow."""
 _DECIDING_LOOP = 1
 """The walls, the dynamics and the camera are chosen once the first loop has sharpened the flow."""
+_DIVERGENCE_LOOP = 2
+"""By then, the covariances show where a divergence is to be looked for."""
 _STEPS_PER_INNER_LOOP = {False: 1.15, True: 1.4}
 """Of conjugate gradients, without a wall and with one, which slows their convergence."""
 _LASTING_PARTICLES = -0.1
@@ -58,7 +60,6 @@ class LocalFit:
         inside = resize(self._fluid, self.grid.shape)
         self.priors = learning.first_priors(start.hypothesis, self.timing, self.grid, inside)
         self._variance: Tensor | None = None
-        self._long_pairs: LongPairs | None = None
 
     @property
     def trajectory(self) -> Trajectory:
@@ -130,7 +131,9 @@ class LocalFit:
         # Where Navier-Stokes has beaten persistence, the flow is known to be carried along.
         if loop == _DECIDING_LOOP and self.dynamics == PERSISTENCE and self.timing.spans:
             model = self._with_likelier_dynamics(model)
-        best = self.solved(self.observed, model)
+        is_open = self.priors[0].parts == 1 and self.settings.divergent.rms is None
+        best = self._with_divergence(model) if loop == _DIVERGENCE_LOOP and is_open else None
+        best = self.solved(self.observed, model) if best is None else best
         self.terms = cost_terms(best, self.observed, self.priors, self._coupling(model))
         self.change = math.sqrt(self._mean_where_seen((best - self.velocity).square().sum(1)))
         self.velocity, self.loops = best, self.loops + 1
@@ -145,13 +148,12 @@ class LocalFit:
             fine = trajectory.on(self.canvas.pixels.with_spacing(FINE_SPACING))
             outline = Walls.around(self._mask)
             self.walls = outline.judged(term.normal_equations(fine), self.canvas, fine.grid)
-        if term.correlation >= _LASTING_PARTICLES:
-            self._long_pairs = None
-        elif self._long_pairs is None:  # Once for each grid, since the flow is by now nearly known.
+        long_pairs = None
+        if term.correlation < _LASTING_PARTICLES:
             paths = Advection(self.velocity, grid, self.timing)
-            self._long_pairs = LongPairs.of(term, self.velocity, paths, grid, self.timing)
+            long_pairs = LongPairs.of(term, self.velocity, paths, grid, self.timing)
         data = responsive(replace(data, reference=self.velocity), grid)
-        observed = Observed.weighted(data, self._long_pairs, term.correlation)
+        observed = Observed.weighted(data, long_pairs, term.correlation)
         if self.walls is None:
             return observed
         return replace(observed, wall=self.walls.term(self.canvas, grid, observed.information()))
@@ -177,6 +179,20 @@ class LocalFit:
         self.dynamics = self.settings.dynamics or ADVECTION
         return advection if self.dynamics == ADVECTION else persistence
 
+    def _with_divergence(self, model: InPlace) -> Tensor | None:
+        """Return the velocities of a fit that may diverge, and keep its priors, if the data ask.
+
+        The homogeneous fit can miss a divergence that lies only in a thin layer.
+        """
+        trial = copy.copy(self)
+        trial.priors = [prior.with_divergence() for prior in self.priors]
+        velocity = trial.solved(self.observed, model)
+        terms, posterior = self._coupling(model).terms(velocity), trial.posterior(cells=4)
+        if not learning.shows_divergence(trial.priors, terms, posterior):
+            return None
+        self.priors = trial.priors
+        return velocity
+
     def _learn(self, model: InPlace, posterior: Posterior) -> None:
         terms, self._variance = self._coupling(model).terms(self.velocity), posterior.variance
         self.priors = learning.updated_priors(self.priors, terms, posterior, self.observed)
@@ -197,4 +213,4 @@ class LocalFit:
             velocity_hat = self.grid.resample(self.grid.to_spectral(self.velocity), grid)
             self.priors = [prior.on(grid, resize(self._fluid, grid.shape)) for prior in self.priors]
             self.velocity = grid.to_physical(velocity_hat * (grid.k2 < self.priors[0].k_max ** 2))
-            self.grid, self._long_pairs = grid, None
+            self.grid = grid

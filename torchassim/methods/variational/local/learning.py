@@ -25,10 +25,12 @@ _FREEDOM_FACTOR = 1.1
 change by under 4% from 0.9 to 1.3."""
 _NOISE_RATIOS = (0.4, 1.3)
 """Bounds on the measured noise of the data over the assumed. Above, it is misfit and not noise."""
+_CLEAR_DIVERGENCE = 0.5
+"""Twice the energy per degree of freedom. Noise gives 1/3, and a flow that follows the prior 1."""
 _CLEAR_TRANSPORT = 0.3
 """A regression coefficient. It is 1 if all the flow is carried along, and 0 if all is steady."""
 _CHANCE = 3.0
-"""Standard errors up to which that coefficient may be 0."""
+"""Standard errors up to which either may be chance."""
 _RADIANS_PER_CELL = 2.0
 """Of the shortest wave that the data decide. On simulated jets and walls, finer grids gain under 3%."""
 _ROUGHEST_SHARE = 0.01
@@ -68,6 +70,15 @@ def updated_priors(
         prior.updated(term, _FREEDOM_FACTOR * math.sqrt(ratio) * noise * freedom, largest)
         for prior, term, freedom, noise in parts
     ]
+
+
+def shows_divergence(priors: Sequence[LocalPrior], terms: Sequence[Tensor], posterior: Posterior) -> bool:
+    """Return whether a fit that may diverge has more divergence than noise alone would give it."""
+    energy = sum(prior.energy_in_fluid(term)[1] for prior, term in zip(priors, terms, strict=True))
+    fluid = resize(priors[0].fluid, posterior.variance.shape[2:])
+    freedom = (torch.cat(posterior.freedom)[:, 1].sum(0) * fluid).mean() * priors[0].grid.area
+    print("DIV", float(2 * energy / freedom), float(freedom)) if __import__('os').environ.get('V') else 0
+    return bool(2 * energy > _CLEAR_DIVERGENCE * freedom + _CHANCE * freedom.sqrt())
 
 
 def shows_transport(data: NormalEquations, missed: Tensor, grid: SpectralGrid) -> bool:

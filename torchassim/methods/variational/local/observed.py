@@ -22,6 +22,9 @@ _RESPONSE = 0.85
 share of the curvature. It is from 0.8 to 0.87 on simulated particles."""
 _LEAST_TRUST = 0.2
 """Frames that are not yet aligned look like noise too, and must still pull on the flow."""
+_SAFE_RESPONSE = 0.6
+"""Noise lowers the curvature by at most this factor, overall and again in each cell. With less, a
+Gauss-Newton step can overshoot by so much that the fit diverges."""
 _WALL_SHARE = 0.1
 """The share of a wall's curvature that the preconditioner is told of. The wall holds only a line,
 and the cells on it must stay free to take up the shear."""
@@ -131,8 +134,8 @@ def responsive(data: NormalEquations, grid: SpectralGrid) -> NormalEquations:
     gradients are more noise than is usual, as between particles or in a shadow, count for less.
     """
     whole = data.curvature[:, ::2].mean(1) / math.prod(grid.spacing)
-    overall = (data.information.sum() / whole.sum().clamp_min(1e-30)).clamp(_LEAST_TRUST, 1)
+    overall = (data.information.sum() / whole.sum().clamp_min(1e-30)).clamp(_SAFE_RESPONSE, 1)
     shared, whole = positive_blur(torch.stack([data.information, whole]), 1.0)
     trust = (shared / (overall * whole).clamp_min(1e-30)).clamp(_LEAST_TRUST, 1)
     data = data.within(trust)
-    return replace(data, curvature=_RESPONSE * overall * trust[:, None] * data.curvature)
+    return replace(data, curvature=_RESPONSE * overall * trust[:, None].clamp_min(_SAFE_RESPONSE) * data.curvature)

@@ -1,14 +1,18 @@
 """The records and the error bars of a local fit."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from torchassim.fields.biot_savart import state_of
+from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
 from torchassim.methods.base import UNKNOWN_STD
 from torchassim.methods.settings import ADVECTION
+from torchassim.methods.variational.analysis import Hypothesis
+from torchassim.priors.spectra import Spectra
 from torchassim.methods.variational.error_bars import change_within, deviation
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.transport import InPlace, at_frames
@@ -47,3 +51,14 @@ def local_error_bars(fit: LocalFit) -> Tensor:
             variance = variance + resize(change_within(pair, timing.intervals[0]), shape)
     bars = torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
     return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
+
+
+def local_spectra(fit: LocalFit, start: Hypothesis) -> Spectra:
+    """Return the spectra that the fit started from, with any divergence that it has added."""
+    if start.diverges or fit.priors[0].parts == 1:
+        return start.spectra
+    states = fit.trajectory.states * (fit.grid.k2 > 0)
+    states[:, 0] = 0
+    square, seen = velocity_of(states, fit.grid).square().sum(1), fit.observed.pairs.seen
+    rms = float((square * seen).sum().div(seen.sum().clamp_min(1e-9)).sqrt())
+    return start.learnt._replace(divergent=replace(start.learnt.divergent, rms=rms))
