@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 
 from torchassim.fields.biot_savart import state_variance
 from torchassim.fields.grid import SpectralGrid
@@ -50,6 +51,19 @@ def spots(move, frames=3, shape=(48, 64), seed=0, noise=0.0):
         )
         images.append((down * peaks[:, None]).T @ across)
     return (np.array(images) + random.normal(10, noise, (frames, *shape))).astype(np.float32)
+
+
+def tiny_particles(move, frames, side=96, seed=0):
+    """The same for particles of one pixel, whose light each pixel sums over its area."""
+    random = np.random.default_rng(seed)
+    start = random.uniform(-side, side, (side**2 // 4, 2)) @ [1, 1j]
+    peaks, edges = random.uniform(80, 240, len(start)), np.arange(side + 1) - side / 2
+    images = []
+    for time in range(frames):
+        z = move(start, time)
+        down, across = (np.diff(ndtr((edges - a[:, None]) / 0.25)) for a in (z.imag, z.real))
+        images.append((down * peaks[:, None]).T @ across)
+    return (np.array(images) + random.normal(10, 2, (frames, side, side))).astype(np.float32)
 
 
 def drifting(u, v, **options):

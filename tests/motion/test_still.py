@@ -53,3 +53,11 @@ def test_a_live_filter_learns_the_background_from_its_first_frames(monkeypatch):
     images = drifting(2, 1, frames=9, noise=1) + BACKGROUND
     *_, last = torchassim.track(iter(images), torchassim.EnKF(members=8))
     assert rms(last.velocity - uniform(2, 1)) < 0.1
+
+
+def test_a_line_of_glare_along_the_flow_is_taken_out_although_no_trial_can_expose_it():
+    glare = 3000 * torch.exp(-((torch.arange(96.0)[:, None] - 60) / 2).square())
+    images = torch.from_numpy(drifting(2, 0, frames=6, shape=(96, 128), noise=2)) + glare
+    assert (images - find_still(images, [1, 3]).within(images))[:, 50:70].mean(
+        (0, 2)
+    ).diff().abs().max() < 60

@@ -39,7 +39,7 @@ _CLEAR_PEAK, _FAR = 0.5, 2.0
 
 
 class Windows(NamedTuple):
-    """What each window of one pair found. Shifts are in pixels, and the windows are the last axis."""
+    """What each window of one pair found, with shifts in pixels."""
 
     place: Tensor
     """(2, window): x and y of its centre."""

@@ -96,7 +96,8 @@ class Sheet:
         self._stream = speed * self._pixels.k2.new_tensor([0.9, 0.4])[:, None, None]
         grid = self._pixels.with_spacing(2)
         self._eddies, self._forcing = (
-            0.3 * speed * velocity_of(_eddies(grid, generator), grid, self._pixels) for _ in range(2)
+            0.3 * speed * velocity_of(_eddies(grid, generator), grid, self._pixels)
+            for _ in range(2)
         )
 
     def velocity(self) -> Tensor:

@@ -1,7 +1,7 @@
 """Finite differences of a velocity on a periodic grid. Unlike Fourier derivatives they are local.
 
 Vorticity and divergence are taken at the corners of the cells, and their Hessians at the same
-places. The three entries xx, √2 xy and yy of a Hessian have a norm that does not depend on the axes.
+places. The three entries xx, √2 xy and yy of a Hessian have a norm that is the same in any axes.
 """
 
 import math

@@ -24,8 +24,8 @@ from torchassim.observations.calibration import (
 )
 from torchassim.observations.continuity import conserving, with_divergence
 from torchassim.observations.contrast import standardise
-from torchassim.observations.tracer import without_tracer
 from torchassim.observations.locking import compressed
+from torchassim.observations.tracer import without_tracer
 
 _MEASURING_LOOPS = (1, 3)
 _COMPRESSION = 1.7
@@ -153,16 +153,16 @@ class ImageTerm:
         is_open = self._settings.compression is None and self._level is None
         if not is_open or abs(self.camera.locking) < _NOTABLE_LOCKING:
             return False
-        middle = (
-            ...,
-            *(
-                slice(max(n - _TRIAL_SIDE, 0) // 2, (n + _TRIAL_SIDE) // 2)
-                for n in self._canvas.frame
-            ),
+        rows, columns = (
+            slice(max(side - _TRIAL_SIDE, 0) // 2, (side + _TRIAL_SIDE) // 2)
+            for side in self._canvas.frame
         )
-        pair = torch.stack([frames[0] for frames in both_frames(self._images)])[middle]
-        canvas = Canvas.around(pair, _TRIAL_MARGIN)
-        shift = canvas.extend(2 * self._canvas.crop(self.aligned[0].half_shift[:1])[middle])
+        pair = torch.stack([frames[0, rows, columns] for frames in both_frames(self._images)])
+        canvas, half = (
+            Canvas.around(pair, _TRIAL_MARGIN),
+            self._canvas.crop(self.aligned[0].half_shift),
+        )
+        shift = canvas.extend(2 * half[:1, :, rows, columns])
 
         def expected_error(strength: float) -> float:
             frames = FramePairs(standardise(compressed(pair, strength))[0], canvas)

@@ -32,7 +32,7 @@ class Camera:
     gain: float = 1.0
     """What the filter leaves of noise, at the scales that show the motion."""
     locking: float = 0.0
-    """The filtered frames give a shift d as d - locking × sin 2πd. `linearise` takes that out."""
+    """The filtered frames give a shift d as d - locking · sin 2πd. `linearise` takes that out."""
     compression: float = 0.0
     """The strength with which the frames were `locking.compressed`."""
     expected_error: float = 0.0
@@ -85,12 +85,8 @@ class NormalEquations:
 
     def within(self, share: Tensor) -> "NormalEquations":
         """Return the equations of only this share (pair, y, x) of each cell."""
-        return NormalEquations(
-            self.reference,
-            *(share[:, None] * part for part in (self.gradient, self.curvature)),
-            share * self.information,
-            self.seen,
-        )
+        vectors = {name: share[:, None] * getattr(self, name) for name in ("gradient", "curvature")}
+        return replace(self, **vectors, information=share * self.information)
 
     def add_curvature(self, change: Tensor, total: Tensor) -> Tensor:
         """Add the curvature times a change of the velocity to `total`, and return that."""

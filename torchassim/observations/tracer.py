@@ -66,7 +66,7 @@ def _empty_discs(image: Tensor) -> Tensor:
     is_white = contrast < _NOISE_TOLERANCE * white
     is_gaussian = fourth < _NOISE_TOLERANCE * 3 * white**2
     share = torch.where(is_white, torch.where(is_gaussian, _FAINT, _DARK), _BLANK)
-    # A disc that reaches past what is seen holds fewer particles, and is more often faint by chance.
+    # A disc that reaches past what is seen holds fewer particles, and is more often faint.
     centres = seen * (cover > 0.4) * (contrast < share * cover**2 * usual)
     count = (
         grid.to_physical(grid.to_spectral(centres) * grid.to_spectral(wider).real) * seen.numel()

@@ -30,9 +30,11 @@ _SECTORS = 8
 """Directions of the normal that are pooled separately."""
 _LONGEST_SLIP = 3.0
 """Pixels. A component vanishes at the edge if its line reaches zero within this distance of it."""
-_PLACING = 0.75
-"""Pixels by which that zero may miss a mask that is drawn right: half a pixel for rounding, and
-the rest for the bend of the profile."""
+_PLACING = 1.5
+"""Pixels by which that zero may miss a mask that is drawn right: half a pixel for rounding, and the
+rest for the error of the line, as measured on simulated wall layers."""
+_NORMAL_SLIP = 0.75
+"""Pixels. As `_LONGEST_SLIP`, for the normal component of a wall along which the fluid slips."""
 _CHANCE = 3.0
 """Standard errors up to which a velocity may be zero."""
 _RESTING_SHARE = 0.05
@@ -59,7 +61,7 @@ class Walls:
 
     @classmethod
     def around(cls, fluid: Tensor, kind: str = NONE) -> "Walls":
-        """Return the outline of what is not `fluid` (y, x). The frame's own edge is no part of it."""
+        """Return the outline of what is not `fluid` (y, x). The frame's edge is no part of it."""
         down = (fluid[1:] != fluid[:-1]).nonzero().T.flip(0).float()
         across = (fluid[:, 1:] != fluid[:, :-1]).nonzero().T.flip(0).float()
         down[1] += 0.5
@@ -107,10 +109,9 @@ class Walls:
         speed = (square + _LAYER**2 * shear).sum(0)
         sticks = (square - noise).sum(0) < _LONGEST_SLIP**2 * shear.sum(0)
         sticks &= _LAYER**2 * shear.sum(0) > 4 * _CHANCE**2 * noise.sum(0)
-        tight = square[0] < _PLACING**2 * shear[0] + _CHANCE**2 * noise[0]
+        tight = square[0] < _NORMAL_SLIP**2 * shear[0] + _CHANCE**2 * noise[0]
         tight &= square[0] + noise[0] < _RESTING_SHARE**2 * speed
         slip_length = (value * slope).mean(0).sum(0) / shear.sum(0).clamp_min(1e-20)
-        print('WALL',sticks.float().mean(),tight.float().mean(),slip_length.quantile(torch.tensor([.1,.5,.9])),((square-noise).sum(0)/shear.sum(0)).median().sqrt()) if __import__('os').environ.get('V') else 0
         miss = sticks * F.softshrink(slip_length.clamp(-_LONGEST_SLIP, _LONGEST_SLIP), _PLACING)
         held = torch.stack([sticks | tight, sticks]).to(self.points)
         return Walls(self.points - miss * self.normals, self.normals, held)

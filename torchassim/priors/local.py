@@ -3,7 +3,7 @@
 Its energy is ½ ∫ fᵀ W(x) f dx, summed over the vorticity and the divergence, where f holds the
 three entries of the Hessian of each. A full 3x3 matrix W lets a layer be smooth along itself and
 sharp across, at any angle. With W a multiple of the identity, the energy spectrum falls as k⁻⁵. The
-velocity first passes through 1 - ℓ²Δ, so that beyond 1/ℓ it falls as k⁻⁹, as in a dissipation range.
+velocity first passes through 1 - ℓ²Δ, so that beyond 1/ℓ it falls as k⁻⁹: a dissipation range.
 
 W is held on cells twice as wide as the flow's, as (state, part, entry, y, x). Its six entries are
 those on and above the diagonal, row by row.
@@ -43,8 +43,8 @@ _ISOTROPIC_SHARE = 0.02
 _STEP_LIMITS = (0.1, 30.0)
 """A variance may rise faster than it falls: a prior that has closed hides what would reopen it."""
 _OWN_SLOPE, _CUTOFF_PER_SLOPE = 5.0, 2.4
-"""ℓ is one pixel for a spectrum with the slope of W alone, and grows by this factor with each unit of
-slope beyond that. It follows the best ℓ of simulated flows, from 3D turbulence to analytic ones."""
+"""The cutoff is one pixel for a spectrum with the slope of W alone, and grows by this factor with
+each unit of slope beyond. That follows the best cutoffs of simulated flows, turbulent or smooth."""
 _LEAST_VARIANCE = 1e-12
 """It keeps the first W within single precision."""
 _DIVERGENT_STIFFNESS = 4.0
@@ -61,7 +61,7 @@ class LocalPrior:
     fluid: Tensor
     """(y, x): the share of each of the flow's cells that is fluid in the frame."""
     cutoff: float
-    """ℓ, in pixels."""
+    """The length of the dissipation range, in pixels."""
 
     @classmethod
     def matching(
@@ -119,14 +119,11 @@ class LocalPrior:
     def energy(self, velocity: Tensor) -> float:
         return float((self.gradient(velocity) * velocity).sum()) / 2
 
-    def energy_in_fluid(self, velocity: Tensor) -> Tensor:
-        """Return that of each part (part,), on the cells of W."""
-        weighted = self.precision * self._scatter(velocity) * (2 - _identity(velocity))
-        return 4 * math.prod(self.grid.spacing) * weighted.sum((0, 2, 3, 4)) / 2
-
     def with_divergence(self) -> "LocalPrior":
         """Return it with a divergence that is as smooth as the vorticity's smoothest direction."""
-        divergent = _DIVERGENT_STIFFNESS * _mean_eigenvalue(self.precision) * _identity(self.precision)
+        divergent = (
+            _DIVERGENT_STIFFNESS * _mean_eigenvalue(self.precision) * _identity(self.precision)
+        )
         return replace(self, precision=torch.cat([self.precision, divergent], dim=1))
 
     def widened(self, other: "LocalPrior", share: float) -> "LocalPrior":
@@ -150,7 +147,9 @@ class LocalPrior:
     def _scatter(self, velocity: Tensor) -> Tensor:
         """Return the entries of f fᵀ in the fluid, as means over the cells of W."""
         entries = hessians(wrapped(self._sharpened(velocity), 1, 2), self.grid.spacing, self.parts)
-        return torch.stack([_halved(self.fluid * entries[i] * entries[j]) for i, j in _ENTRIES], dim=2)
+        return torch.stack(
+            [_halved(self.fluid * entries[i] * entries[j]) for i, j in _ENTRIES], dim=2
+        )
 
     def _sharpened(self, velocity: Tensor) -> Tensor:
         return screened(velocity, self.cutoff, self.grid.spacing)

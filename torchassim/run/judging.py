@@ -15,7 +15,6 @@ from torchassim.methods.base import Method
 from torchassim.run.moments import are_linked, moments_of
 from torchassim.run.trial import left_out_residuals
 
-
 _FEWEST_CHECKED, _CHECKED_SHARE = 8, 0.1
 """So many pairs, or this share of them, are measured again by cross-correlation."""
 
@@ -27,7 +26,7 @@ class ImageCheck:
         self._frames = frames
         self._last: Moment | None = None
         self._pairs: list[tuple[float, Residuals]] = []
-        self._agreement = Agreement(frames.shape)
+        self.agreement = Agreement(frames.shape)
         count = len(frames.record_times)
         self._every = math.ceil(count / max(_FEWEST_CHECKED, _CHECKED_SHARE * count))
         self.in_view = 0
@@ -52,7 +51,7 @@ class ImageCheck:
         if record.velocity_std is not None:
             std = (second.time - first.time) * record.velocity_std[0]
         seen = record.flag[0] == Flag.SEEN
-        self._agreement.add(interrogate(first, second, seen, std, steady=self._frames.paired))
+        self.agreement.add(interrogate(first, second, seen, std, steady=self._frames.paired))
 
     def finish(
         self, method: Method, generator: torch.Generator
@@ -62,4 +61,4 @@ class ImageCheck:
         if ranked := sorted(self._pairs, key=lambda pair: pair[1].flow / pair[1].unrelated):
             first = list(self._frames.times).index(ranked[(len(ranked) - 1) // 2][0])
             trial = left_out_residuals(self._frames, first, method, generator)
-        return [*image_findings(self._pairs, trial), *self._agreement.findings()], trial
+        return [*image_findings(self._pairs, trial), *self.agreement.findings()], trial

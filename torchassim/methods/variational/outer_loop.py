@@ -31,7 +31,7 @@ FINEST_SPACING = {True: 3.0, False: 2.0}
 """With Navier-Stokes, whose cost grows as the inverse cube of the spacing, and without."""
 COARSEST_SPACING = 12.0
 _DIVERGENT_SHARE = 0.4
-"""Divergent over rotational RMS: about 0.3 in a plane along a shear flow, and 0.5 in isotropic 3D."""
+"""Divergent over rotational RMS: about 0.3 in a plane along a shear flow, and 0.5 if isotropic."""
 
 
 class Term(Protocol):

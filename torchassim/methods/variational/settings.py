@@ -81,7 +81,7 @@ class Settings(SolverSettings, ModelSettings):
     _DYNAMICS: ClassVar[tuple[str, ...]] = (*DYNAMICS, ADVECTION)
 
     covariance: str | None = None
-    """`local` lets the prior and the model error follow the flow. `homogeneous` keeps the spectra."""
+    """`local` lets the prior and the model error follow the flow. `homogeneous` does not."""
     observation: str = BRIGHTNESS
     """`brightness` is kept along paths. With `continuity`, a tracer fades as it spreads."""
 

@@ -12,7 +12,11 @@ from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of
 from torchassim.methods.variational.local.blending import blend_with_denoiser
 from torchassim.methods.variational.local.fit import LocalFit
-from torchassim.methods.variational.local.results import local_error_bars, local_records, local_spectra
+from torchassim.methods.variational.local.results import (
+    local_error_bars,
+    local_records,
+    local_spectra,
+)
 from torchassim.methods.variational.settings import HOMOGENEOUS, LOCAL
 from torchassim.methods.variational.window_fit import WindowFit
 from torchassim.observations.brightness import Camera
@@ -53,11 +57,11 @@ class Solution:
         start, last = self.homogeneous, self.local or self.homogeneous
         hypothesis = start.analysis.hypothesis
         evolves = self._evolves() or (hypothesis.navier_stokes and self.local is None)
-        spectra = hypothesis.spectra if self.local is None else local_spectra(self.local, hypothesis)
-        viscosity, grid = hypothesis.viscosity if evolves else None, last.trajectory.grid
-        chosen = as_settings(
-            start.margin, grid, self.camera, contrast, viscosity, spectra
+        spectra = (
+            hypothesis.spectra if self.local is None else local_spectra(self.local, hypothesis)
         )
+        viscosity, grid = hypothesis.viscosity if evolves else None, last.trajectory.grid
+        chosen = as_settings(start.margin, grid, self.camera, contrast, viscosity, spectra)
         is_local = self.local is not None and not evolves
         if self.local is not None and is_local:
             chosen["dynamics"] = self.local.dynamics
@@ -74,13 +78,15 @@ class Solution:
         """
         fit = self.homogeneous
         is_open = len(fit.trajectory) == 1 and fit.settings.dynamics is None
-        diverges = self.local.priors[0].parts == 2 if self.local else fit.analysis.hypothesis.diverges
+        diverges = (
+            self.local.priors[0].parts == 2 if self.local else fit.analysis.hypothesis.diverges
+        )
         is_plane = not diverges and not fit.images.isnan().any()
         return is_open and is_plane and self.weighed.get("prior_weight", 0) >= _BORNE_OUT
 
 
 def solve_window(fit: WindowFit, fluid: Tensor) -> Solution:
-    """Run a fit that has not begun, and any that should follow it. `fluid` is false under a mask."""
+    """Run a fit that has not begun, and any that should follow it. A mask has no `fluid`."""
     settings, has_mask = fit.settings, not fluid.all()
     wanted, denoises = settings._local(), form_of(settings.prior) == "denoise"
     if has_mask and settings.walls is not None:
@@ -94,7 +100,7 @@ def solve_window(fit: WindowFit, fluid: Tensor) -> Solution:
     is_local = fit.suits_local() if wanted is None else wanted
     if not is_local and has_mask and fit.walls is None:
         walls = fit.walls_shown(Walls.around(fluid))
-        # Navier-Stokes on a periodic grid makes no vorticity at a wall, so it has no boundary layer.
+        # Navier-Stokes on a periodic grid makes no vorticity at a wall, and so no boundary layer.
         is_local = wanted is None and bool(walls.held[1].any()) and fit.shows_all_directions()
         if not is_local:
             fit.take_walls(walls)

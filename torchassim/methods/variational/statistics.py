@@ -15,7 +15,7 @@ from torchassim.fields.grid import SpectralGrid
 from torchassim.priors.spectra import Spectra
 
 SLOW_CHANGE = 0.7
-"""cos ω of the frequency, in radians per step, that is typical of the changes that a fit follows."""
+"""cos ω, at the frequency that is typical of the changes that a fit follows."""
 _NEGLIGIBLE_SHARE = 0.02
 _FINEST_SIGNAL_TO_NOISE = 10.0
 

@@ -1,6 +1,6 @@
 """What ties the states of a window to each other: a mean flow that they share, or the dynamics.
 
-The prior of a window is a sum of terms, and each is a `LocalPrior` on some linear combination of the
+The prior of a window is a sum of terms, and each is a `LocalPrior` on a linear combination of the
 states. A coupling forms those combinations, and knows the posterior of a single wave under them.
 """
 
@@ -75,8 +75,8 @@ class Realisations:
 class Chain:
     """A sequence: a prior on each state, and one on the model's error from each to the next.
 
-    Under `Advection`, that error is Dw/Dt: the pressure gradient, the viscous force, and what the motion
-    through the plane brings in. `InPlace`, it is ∂w/∂t.
+    Under `Advection`, that error is Dw/Dt: the pressure gradient, the viscous force, and what the
+    motion through the plane brings in. `InPlace`, it is ∂w/∂t.
     """
 
     model: Advection | InPlace
@@ -114,7 +114,7 @@ class Chain:
 
 
 def _chain_variances(own: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the variances of xₜ and of xₜ₊₁ - xₜ, for the energy Σ own xₜ² + links (xₜ₊₁ - xₜ)²."""
+    """Return the variances of xₜ and of xₜ₊₁ - xₜ, for the cost Σ own xₜ² + links (xₜ₊₁ - xₜ)²."""
     forward, backward = own.clone(), own.clone()
     for early, late in enumerate(reversed(range(len(links)))):
         forward[early + 1].addcmul_(forward[early], links[early] / (forward[early] + links[early]))

@@ -131,9 +131,10 @@ class LocalFit:
         # Where Navier-Stokes has beaten persistence, the flow is known to be carried along.
         if loop == _DECIDING_LOOP and self.dynamics == PERSISTENCE and self.timing.spans:
             model = self._with_likelier_dynamics(model)
+        best = self.solved(self.observed, model)
         is_open = self.priors[0].parts == 1 and self.settings.divergent.rms is None
-        best = self._with_divergence(model) if loop == _DIVERGENCE_LOOP and is_open else None
-        best = self.solved(self.observed, model) if best is None else best
+        if loop == _DIVERGENCE_LOOP and is_open:
+            best = self._with_any_divergence(best, model)
         self.terms = cost_terms(best, self.observed, self.priors, self._coupling(model))
         self.change = math.sqrt(self._mean_where_seen((best - self.velocity).square().sum(1)))
         self.velocity, self.loops = best, self.loops + 1
@@ -179,17 +180,16 @@ class LocalFit:
         self.dynamics = self.settings.dynamics or ADVECTION
         return advection if self.dynamics == ADVECTION else persistence
 
-    def _with_divergence(self, model: InPlace) -> Tensor | None:
-        """Return the velocities of a fit that may diverge, and keep its priors, if the data ask.
+    def _with_any_divergence(self, best: Tensor, model: InPlace) -> Tensor:
+        """Return the velocities to go on with, and let the priors diverge if the data ask for it.
 
         The homogeneous fit can miss a divergence that lies only in a thin layer.
         """
         trial = copy.copy(self)
-        trial.priors = [prior.with_divergence() for prior in self.priors]
-        velocity = trial.solved(self.observed, model)
-        terms, posterior = self._coupling(model).terms(velocity), trial.posterior(cells=4)
-        if not learning.shows_divergence(trial.priors, terms, posterior):
-            return None
+        trial.velocity, trial.priors = best, [prior.with_divergence() for prior in self.priors]
+        velocity, pull = trial.solved(self.observed, model), -self.observed.gradient(best)
+        if not learning.shows_divergence(pull, velocity, self.priors[0], trial.posterior(cells=4)):
+            return best
         self.priors = trial.priors
         return velocity
 

@@ -18,21 +18,19 @@ from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.local import LocalPrior
 
 _LONGEST_DECIDED = 40.0
-"""A prior may close on waves up to so many times as long as the grid's shortest. With a stiffer one,
-single precision would not hold the Hessian."""
+"""A prior may close on waves up to so many times as long as the grid's shortest. With a stiffer
+one, single precision would not hold the Hessian."""
 _FREEDOM_FACTOR = 1.1
 """On the degrees of freedom. It is tuned on simulated jets, wall layers and eddies, whose errors
 change by under 4% from 0.9 to 1.3."""
 _NOISE_RATIOS = (0.4, 1.3)
 """Bounds on the measured noise of the data over the assumed. Above, it is misfit and not noise."""
-_CLEAR_DIVERGENCE = 0.5
-"""Twice the energy per degree of freedom. Noise gives 1/3, and a flow that follows the prior 1."""
 _CLEAR_TRANSPORT = 0.3
 """A regression coefficient. It is 1 if all the flow is carried along, and 0 if all is steady."""
 _CHANCE = 3.0
 """Standard errors up to which either may be chance."""
 _RADIANS_PER_CELL = 2.0
-"""Of the shortest wave that the data decide. On simulated jets and walls, finer grids gain under 3%."""
+"""Of the shortest wave that the data decide. On simulated layers, finer grids gain under 3%."""
 _ROUGHEST_SHARE = 0.01
 """That wave is looked for in this share of the fluid, where the flow is roughest."""
 _FINEST_SPACING = 2.5
@@ -72,13 +70,20 @@ def updated_priors(
     ]
 
 
-def shows_divergence(priors: Sequence[LocalPrior], terms: Sequence[Tensor], posterior: Posterior) -> bool:
-    """Return whether a fit that may diverge has more divergence than noise alone would give it."""
-    energy = sum(prior.energy_in_fluid(term)[1] for prior, term in zip(priors, terms, strict=True))
-    fluid = resize(priors[0].fluid, posterior.variance.shape[2:])
-    freedom = (torch.cat(posterior.freedom)[:, 1].sum(0) * fluid).mean() * priors[0].grid.area
-    print("DIV", float(2 * energy / freedom), float(freedom)) if __import__('os').environ.get('V') else 0
-    return bool(2 * energy > _CLEAR_DIVERGENCE * freedom + _CHANCE * freedom.sqrt())
+def shows_divergence(pull: Tensor, trial: Tensor, prior: LocalPrior, posterior: Posterior) -> bool:
+    """Return whether a fit that may diverge gains more than noise alone would let it.
+
+    `pull` is minus the data's gradient at the best flow without divergence. Its product with the
+    divergent part of the `trial` is twice the gain, and noise gives 1 for each degree of freedom.
+    """
+    grid, states = prior.grid, state_of(trial, prior.grid)
+    states[:, 0], states[..., 0, 0] = 0, 0
+    gain, fluid = (
+        (pull * velocity_of(states, grid)).sum(),
+        resize(prior.fluid, posterior.variance.shape[2:]),
+    )
+    freedom = (torch.cat(posterior.freedom)[:, 1].sum(0) * fluid).mean() * grid.area
+    return bool(gain > _NOISE_RATIOS[1] * freedom + _CHANCE * (2 * freedom).sqrt())
 
 
 def shows_transport(data: NormalEquations, missed: Tensor, grid: SpectralGrid) -> bool:

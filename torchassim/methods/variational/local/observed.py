@@ -138,4 +138,7 @@ def responsive(data: NormalEquations, grid: SpectralGrid) -> NormalEquations:
     shared, whole = positive_blur(torch.stack([data.information, whole]), 1.0)
     trust = (shared / (overall * whole).clamp_min(1e-30)).clamp(_LEAST_TRUST, 1)
     data = data.within(trust)
-    return replace(data, curvature=_RESPONSE * overall * trust[:, None].clamp_min(_SAFE_RESPONSE) * data.curvature)
+    return replace(
+        data,
+        curvature=_RESPONSE * overall * trust[:, None].clamp_min(_SAFE_RESPONSE) * data.curvature,
+    )

@@ -45,8 +45,8 @@ def saturated(curvature: Tensor, variance: Tensor) -> Tensor:
     """Return the curvature (n, 3, y, x) of evenly spread data that would tell as much as these.
 
     However bright a particle is, it gives the velocity at one point only. One whose precision is d
-    counts as d / (1 + d σ²) in a flow that is known to σ², and the shot noise of the curvature gives
-    the typical d: its variance over its mean.
+    counts as d / (1 + d σ²) in a flow that is known to σ², and the shot noise of the curvature
+    gives the typical d: its variance over its mean.
     """
     cells = (curvature[:, 0] + curvature[:, 2]) / 2
     mean = positive_blur(cells, _SHOT_NOISE_WINDOW)

@@ -26,7 +26,7 @@ _LEAST_DATA = 0.05
 
 
 class Preconditioner:
-    """Its results hold no wave beyond `k_max`, and no divergence unless the priors have that part."""
+    """Its results hold no wave beyond `k_max`, and no divergence unless the priors have it."""
 
     def __init__(self, data: Tensor, priors: Sequence[LocalPrior], coupling: Coupling) -> None:
         """`data` (y, x) is the mean curvature of the data term for one component in each cell."""
