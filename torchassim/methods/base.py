@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchassim.flow import Flag, Flow, time_tensor
 from torchassim.frames import Frames
-from torchassim.observations.tracer import without_tracer
+from torchassim.observations.tracer import least_deviation, without_tracer
 
 UNKNOWN_STD = 25.0
 """The error bar, in pixels per step, where nothing is known: the largest shift that is found."""
@@ -71,8 +71,12 @@ def flow_at(
     stop = start + len(kinematics) * (1 + frames.paired)
     values = worded(kinematics)
     images = frames.load(start, stop)
-    unseen = images.isnan() | (frames.vectors is None and without_tracer(images))
-    unseen = unseen.unflatten(0, (len(values), -1)).any(1)
+    empty = without_tracer(images) if frames.vectors is None else torch.zeros_like(images).bool()
+    unseen, empty = (
+        part.unflatten(0, (len(values), -1)).any(1) for part in (images.isnan() | empty, empty)
+    )
+    if std is not None and empty.any():
+        std = std.hypot(least_deviation(empty, frames.step * values[:, :2]))
     flag = torch.where(unseen, Flag.FILLED_IN, Flag.SEEN)
     return Flow(
         time=time_tensor(frames.part(start, stop).record_times, values.device),

@@ -25,7 +25,7 @@ from torchassim.observations.calibration import (
 from torchassim.observations.continuity import conserving, with_divergence
 from torchassim.observations.contrast import standardise
 from torchassim.observations.locking import compressed
-from torchassim.observations.tracer import without_tracer
+from torchassim.observations.tracer import shows_particles, without_tracer
 
 _MEASURING_LOOPS = (1, 3)
 _COMPRESSION = 1.7
@@ -69,17 +69,13 @@ class ImageTerm:
         )
 
     def linearise_along(
-        self, trajectory: Trajectory, acceleration: Tensor | None, calibrates: bool = True
+        self, trajectory: Trajectory, acceleration: Tensor | None
     ) -> NormalEquations:
-        """Return them for paths with this acceleration (pair, 2, y, x), on the flow's grid.
-
-        Unless it `calibrates`, the camera stays as it is.
-        """
+        """Return them for paths with this acceleration (pair, 2, y, x), on the flow's grid."""
         pixels = self._pairs.grid
         self.aligned = []  # Frees the last ones before the next are made.
         self.aligned = self._align(trajectory, acceleration)
-        if calibrates:
-            self.camera = self._calibrate(self.aligned)
+        self.camera = self._calibrate(self.aligned)
         if self._loop == 0 and self._gains_by_compression():
             self._compression, self.aligned = _COMPRESSION, []
             self._pairs = FramePairs(compressed(self._images, _COMPRESSION), self._canvas)
@@ -170,7 +166,7 @@ class ImageTerm:
                 [frames.align(shift, slice(1))], canvas.pixels, locking=True
             ).expected_error
 
-        return expected_error(_COMPRESSION) < expected_error(0.0)
+        return shows_particles(pair[0]) and expected_error(_COMPRESSION) < expected_error(0.0)
 
     def _align(self, trajectory: Trajectory, acceleration: Tensor | None) -> list[Aligned]:
         frames, pixels = self._pairs, self._pairs.grid

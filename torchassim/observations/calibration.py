@@ -28,6 +28,8 @@ _LOCKING_LEFT = 0.7
 Its harmonics, its changes over the frame and the noise that it amplifies remain. The value is tuned
 on simulated particles of one pixel.
 """
+_USUAL_SINE = 1 / 3
+"""The mean of sin² 2πd is 1/2 for shifts of any fraction, and about this once they have locked."""
 _LOCKING_SIGNIFICANCE = 2.0
 """Standard errors by which a measured locking must differ from 0."""
 
@@ -81,11 +83,11 @@ def calibrate(
     response = torch.maximum((passed * shared).sum(1), 0.02 * (passed * steepness).sum(1)) + 1e-30
     variance = (passed**2 * steepness * density).sum(1) / response + _LEAST_NOISE**2
     scatter = 2 * max(seen, 1e-9) * variance / response  # Of one component, from one pixel.
-    pull = torch.zeros_like(scatter)
+    pull, exposure = torch.zeros_like(scatter), 0.0
     if locking:
         scatter_of_all = scatter / (2 * max(seen, 1e-9) * pixels.area)
-        pull = _locking(batches, pixels, passed, steepness, response, scatter_of_all)
-    merit = 1 / (scatter / _WINDOW_AREA + (_LOCKING_LEFT * pull) ** 2)[:-1]
+        pull, exposure = _locking(batches, pixels, passed, steepness, response, scatter_of_all)
+    merit = 1 / (scatter / _WINDOW_AREA + exposure * (_LOCKING_LEFT * pull) ** 2)[:-1]
     widths = widths[:-1]
     # Among filters that are nearly as good, the smoothest has the widest linear range.
     smoothest = widths[merit >= _NEARLY * merit.max(), 0].max()
@@ -110,18 +112,22 @@ def _locking(
     steepness: Tensor,
     response: Tensor,
     scatter: Tensor,
-) -> Tensor:
+) -> tuple[Tensor, float]:
     """Return each filter's locking beyond that of the last, or 0 where it may be chance.
 
-    `scatter` is the variance of each filter's estimate of one shift from all the pixels.
+    `scatter` is the variance of each filter's estimate of one shift from all the pixels. The second
+    result is 1, or less where most shifts are near whole or half pixels and so have no bias.
     """
-    spectra = sum(locking_spectra(aligned, pixels) for aligned in batches)
-    cross, power = _over_rings(torch.as_tensor(spectra), pixels)[2:]
+    spectra = pixels.k2.new_zeros(2, *pixels.k2.shape)
+    for aligned in batches:
+        spectra += locking_spectra(aligned, pixels)
+    cross, power = _over_rings(spectra, pixels)[2:]
     mean_square_sine = (power.sum() / steepness.sum().clamp_min(1e-300)).clamp_min(1e-12)
     amplitude = passed @ cross / response / mean_square_sine
     excess = amplitude - amplitude[-1]
     chance = _LOCKING_SIGNIFICANCE**2 * scatter[-1] / mean_square_sine
-    return excess * (1 - chance / excess.square().clamp_min(1e-300)).clamp_min(0)
+    shrunk = excess * (1 - chance / excess.square().clamp_min(1e-300)).clamp_min(0)
+    return shrunk, min(float(mean_square_sine) / _USUAL_SINE, 1.0)
 
 
 def likeness(pair: Aligned, pixels: SpectralGrid) -> float:

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
+from torchassim.fields.local_mean import local_mean
 from torchassim.fields.resize import fill, resize
 
 _BLUR, _BACKGROUND = 0.8, 3.0
@@ -23,12 +24,18 @@ _PARTICLES_PER_DISC = 7.0
 """A disc is so wide that it would hold this many on average, and none once in 1,000 times."""
 _RADII = (8.0, 48.0)
 """The least and the largest radius of a disc, in pixels."""
+_LEAST_COVER = 0.75
+"""So much of a disc must be in view. With less, it would often be empty by chance."""
+_SKEWED = 0.3
+"""The least skewness of particles' detail. Dye has none, and is often faint where it is even."""
 _SPREAD = 2.5
 """Pixels beyond its own image at which a filtered particle still adds contrast."""
 _FAINT, _DARK, _BLANK = 0.12, 0.03, 0.003
 """An empty disc has under these shares of the frame's usual variance: if it looks like white
 Gaussian noise, if it looks like white noise of any kind, and whatever it looks like. They were set
 on real and simulated particle images."""
+_DEEP, _UNKNOWN_SHARE = 10.0, 0.1
+"""Some such lengths in pixels from any tracer, an error bar is at least this share of the speed."""
 _NOISE_TOLERANCE = 1.7
 """The factor by which a disc may exceed the kurtosis and the smoothness of white Gaussian noise."""
 
@@ -38,8 +45,25 @@ def without_tracer(images: Tensor) -> Tensor:
     return torch.stack([_empty_discs(image) for image in images]) & ~images.isnan()
 
 
+def shows_particles(image: Tensor) -> bool:
+    """Return whether the detail of an image (y, x) is spots on a background, dark or bright."""
+    return bool(_moments(image)[1].abs() > _SKEWED)
+
+
+def least_deviation(empty: Tensor, velocity: Tensor) -> Tensor:
+    """Return the least error bar (time, 1, y, x) of a velocity (time, 2, y, x) in the empty places.
+
+    A method continues the flow into them as smoothly as it is outside. Deep inside, where there may
+    be a body or another stream, that deserves little trust however smooth the rest is.
+    """
+    speed = velocity.square().sum(1).nanmean((1, 2), keepdim=True).sqrt()
+    depth = local_mean(empty.to(velocity), _DEEP).square()
+    return (_UNKNOWN_SHARE * speed * depth * empty)[:, None]
+
+
 def _empty_discs(image: Tensor) -> Tensor:
-    fields = F.avg_pool2d(_moments(image), _CELL, ceil_mode=True)
+    moments, skewness = _moments(image)
+    fields = F.avg_pool2d(moments, _CELL, ceil_mode=True)
     canvas = Canvas.around(fields, math.ceil(_RADII[1] / _CELL / 2))
     grid, fields = canvas.pixels, canvas.embed(fields, margin=0)
     fields_hat, seen = grid.to_spectral(fields), fields[0]
@@ -63,21 +87,21 @@ def _empty_discs(image: Tensor) -> Tensor:
         (r / _CELL + 0.5 - x.hypot(y[:, None])).clamp(0, 1) for r in (radius, radius + _SPREAD)
     )
     cover, contrast, white, fourth = means(grid.to_spectral(disc / disc.mean()).real, 3)
-    is_white = contrast < _NOISE_TOLERANCE * white
+    is_white = (contrast < _NOISE_TOLERANCE * white) & (skewness.abs() > _SKEWED)
     is_gaussian = fourth < _NOISE_TOLERANCE * 3 * white**2
     share = torch.where(is_white, torch.where(is_gaussian, _FAINT, _DARK), _BLANK)
-    # A disc that reaches past what is seen holds fewer particles, and is more often faint.
-    centres = seen * (cover > 0.4) * (contrast < share * cover**2 * usual)
+    centres = seen * (cover > _LEAST_COVER) * (contrast < share * usual)
     count = (
         grid.to_physical(grid.to_spectral(centres) * grid.to_spectral(wider).real) * seen.numel()
     )
     return resize(canvas.crop(count), image.shape) > 0.5
 
 
-def _moments(image: Tensor) -> Tensor:
+def _moments(image: Tensor) -> tuple[Tensor, Tensor]:
     """Return where the image is seen, its squared contrast, and the powers 2 and 4 of its detail.
 
     The detail keeps the finest waves, and is scaled so that in white noise it has that contrast.
+    The second result is its skewness over the whole image.
     """
     seen, canvas = ~image.isnan(), Canvas.around(image.float(), math.ceil(3 * _BACKGROUND))
     grid, values = canvas.pixels, fill((image - image.nanmean()).float())
@@ -86,5 +110,7 @@ def _moments(image: Tensor) -> Tensor:
     smooth = sharp * grid.gaussian(_BLUR)
     filters = torch.stack([smooth, sharp * smooth.norm() / sharp.norm()])
     values_hat = grid.to_spectral(canvas.extend(values[None, None])[0])
-    contrast, detail = (seen * canvas.crop(grid.to_physical(filters * values_hat))).square()
-    return torch.stack([seen.to(detail), contrast, detail, detail.square()])
+    contrast, detail = seen * canvas.crop(grid.to_physical(filters * values_hat))
+    square = detail.square()
+    skewness = (square * detail).sum() * seen.sum().sqrt() / square.sum().clamp_min(1e-20) ** 1.5
+    return torch.stack([seen.to(detail), contrast.square(), square, square.square()]), skewness

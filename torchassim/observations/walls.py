@@ -111,9 +111,14 @@ class Walls:
         sticks &= _LAYER**2 * shear.sum(0) > 4 * _CHANCE**2 * noise.sum(0)
         tight = square[0] < _NORMAL_SLIP**2 * shear[0] + _CHANCE**2 * noise[0]
         tight &= square[0] + noise[0] < _RESTING_SHARE**2 * speed
+        # A line can vanish on average while the flow crosses it, as at the corners of a shadow.
+        at = sampler(self.points, canvas, grid)
+        across = (at(data.reference[:, :2]) * self.normals).sum(1).square().mean(0)
+        tight &= across < _LONGEST_SLIP**2 * shear[0] + _CHANCE**2 * noise[0]
+        sticks, tight = self._supported(torch.stack([sticks, sticks | tight]), canvas)
         slip_length = (value * slope).mean(0).sum(0) / shear.sum(0).clamp_min(1e-20)
         miss = sticks * F.softshrink(slip_length.clamp(-_LONGEST_SLIP, _LONGEST_SLIP), _PLACING)
-        held = torch.stack([sticks | tight, sticks]).to(self.points)
+        held = torch.stack([tight, sticks]).to(self.points)
         return Walls(self.points - miss * self.normals, self.normals, held)
 
     def _profiles(
@@ -124,18 +129,17 @@ class Walls:
         Return the value, the slope and the value's variance, each as (state, 2, point).
         """
         depths = torch.arange(0.5, _LAYER, device=grid.device, dtype=grid.dtype)
-        xx, xy, yy = data.curvature[:, :3].unbind(1)
-        u, v = data.reference[:, :2].unbind(1)
-        # The data alone would have curvature × velocity equal to this.
-        target = torch.stack([xx * u + xy * v, xy * u + yy * v], dim=1) - data.gradient[:, :2]
-        fields = torch.cat([target, data.curvature[:, :3]], dim=1) / math.prod(grid.spacing)
+        sums = torch.cat([data.gradient[:, :2], data.curvature[:, :3]], dim=1)
+        fields = torch.cat([data.reference[:, :2], sums / math.prod(grid.spacing)], dim=1)
         points = self.points[:, None] + depths[:, None] * self.normals[:, None]
         values = sampler(points.flatten(1), canvas, grid)(fields).unflatten(-1, points.shape[1:])
         x, y = self.frame()[:, :, None].unbind(1)
-        along_x, along_y, xx, xy, yy = values[:, :, None].unbind(1)
+        u, v, slope_x, slope_y, xx, xy, yy = values[:, :, None].unbind(1)
         weight = (x * x * xx + 2 * x * y * xy + y * y * yy).clamp_min(0)
+        # The data alone would give each component this value, times its weight.
+        target = weight * (x * u + y * v) - (x * slope_x + y * slope_y)
         powers = torch.stack([torch.ones_like(depths), depths, depths.square()])
-        moments = torch.cat([powers @ weight, powers[:2] @ (x * along_x + y * along_y)], dim=2)
+        moments = torch.cat([powers @ weight, powers[:2] @ target], dim=2)
         sums = self._pooled(moments, canvas)
         w0, w1, w2, t0, t1 = sums.double().unbind(2)
         w0, w2 = w0.clamp_min(0) + 1e-6, w2.clamp_min(0) + 1e-6
@@ -147,6 +151,12 @@ class Walls:
         )
         value, slope, variance = (part.to(grid.dtype) for part in parts)
         return value, slope, variance
+
+    def _supported(self, found: Tensor, canvas: Canvas) -> Tensor:
+        """Return the findings (n, point) that most of the outline near each point shares."""
+        grid = canvas.pixels.with_spacing(_STRETCH / 6)
+        at, votes = sampler(self.points, canvas, grid), 2 * found.to(self.points) - 1
+        return found & (at(positive_blur(at.adjoint(votes), _STRETCH / 2 / max(grid.spacing))) > 0)
 
     def _pooled(self, values: Tensor, canvas: Canvas) -> Tensor:
         """Return each point's sum of (..., point) over the points near it that face the same way.

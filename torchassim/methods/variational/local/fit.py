@@ -28,13 +28,15 @@ from torchassim.observations.walls import FINE_SPACING, Walls
 _FEWEST_LOOPS = {False: 5, True: 3}
 """With a `tolerance` under 1, and from 1 up. The covariances need so many to follow the flow."""
 _DECIDING_LOOP = 1
-"""The walls, the dynamics and the camera are chosen once the first loop has sharpened the flow."""
+"""The walls and the dynamics are chosen once the first loop has sharpened the flow."""
 _DIVERGENCE_LOOP = 2
 """By then, the covariances show where a divergence is to be looked for."""
 _STEPS_PER_INNER_LOOP = {False: 1.15, True: 1.4}
 """Of conjugate gradients, without a wall and with one, which slows their convergence."""
 _LASTING_PARTICLES = -0.1
 """Frames two apart add information where successive pairs' noise has a correlation under this."""
+_NEAR = 1.5
+"""A loop that moves the flow by under so many expected errors leaves its linearisation valid."""
 _REFINEMENTS = (1.15, 1.7)
 """The least factor for which the grid is refined, and the largest in one loop."""
 
@@ -71,8 +73,11 @@ class LocalFit:
         if settings.grid_spacing is not None:
             self._regrid(self.canvas.pixels.with_spacing(settings.grid_spacing))
         fewest = min(_FEWEST_LOOPS[settings.tolerance >= 1], settings.outer_loops)
+        error = 0.0
         for loop in range(settings.outer_loops):
-            model = self._outer_loop(loop)
+            # Once the flow is nearly known, the images need be warped only for every second loop.
+            is_near = loop > 0 and loop % 2 == 0 and self.change < _NEAR * error
+            model = self._outer_loop(loop, is_near)
             posterior = self.posterior(cells=4)
             error = math.sqrt(self._mean_where_seen(posterior.variance.sum(1)))
             self.converged = loop + 1 >= fewest and self.change <= settings.tolerance * error
@@ -120,11 +125,10 @@ class LocalFit:
         """Move a finished fit by this share of the way to another."""
         self.velocity = self.velocity.lerp(other.velocity(self.grid), share)
 
-    def _outer_loop(self, loop: int) -> InPlace:
+    def _outer_loop(self, loop: int, is_near: bool) -> InPlace:
         """Take one, and return the model that the new velocities were fitted under."""
         model = self.model()
-        # Once the flow is nearly known, the images need be warped only for every second loop.
-        if loop == 0 or loop % 2 or self.observed.pairs.reference.shape != self.velocity.shape:
+        if not is_near or self.observed.pairs.reference.shape != self.velocity.shape:
             self.observed = self._linearise(model, loop)
         if loop == 0:
             self._learn(model, self.posterior(cells=4))
@@ -144,7 +148,7 @@ class LocalFit:
     def _linearise(self, model: InPlace, loop: int) -> Observed:
         grid, trajectory, term = self.grid, self.trajectory, self.term
         acceleration = self._acceleration(trajectory, model)
-        data = term.linearise_along(trajectory, acceleration, calibrates=loop <= _DECIDING_LOOP)
+        data = term.linearise_along(trajectory, acceleration)
         if loop == _DECIDING_LOOP and self.walls is None and not self._mask.all():
             fine = trajectory.on(self.canvas.pixels.with_spacing(FINE_SPACING))
             outline = Walls.around(self._mask)
