@@ -61,8 +61,9 @@ def best_of_peer(name: str, case: cases.Case) -> tuple[float, float]:
     tool, settings = peers.PEERS[name]
     images, results = peers.as_bytes(case.images.numpy()), []
     for setting in settings:
-        velocity, seconds = timed(partial(peers.at_frames, tool, images, setting))
-        for frames, pixels in product((0, 0.7, 1.5), (0, 1.5, 3)):
+        run = peers.of_pairs if case.pairs else peers.at_frames
+        velocity, seconds = timed(partial(run, tool, images, setting))
+        for frames, pixels in product((0,) if case.pairs else (0, 0.7, 1.5), (0, 1.5, 3)):
             smooth = ndimage.gaussian_filter(velocity, (frames, 0, pixels, pixels), mode="nearest")
             results.append((case.score(torch.from_numpy(smooth)), seconds))
     return min(results)
@@ -71,11 +72,11 @@ def best_of_peer(name: str, case: cases.Case) -> tuple[float, float]:
 def compare(name: str, case: cases.Case, methods: list[str], device: str) -> None:
     rows = {peer: best_of_peer(peer, case) for peer in peers.PEERS}
     for label in methods:
-        work = partial(torchassim.assimilate, case.images, METHODS[label], device=device)
+        work = partial(torchassim.assimilate, case.frames(), METHODS[label], device=device)
         flow, seconds = timed(work, device)
         rows[label] = case.score(flow.velocity), seconds
     for label, (score, seconds) in rows.items():
-        per_pair, ratio = seconds / (len(case.images) - 1), seconds / rows["OpenPIV"][1]
+        per_pair, ratio = seconds / case.pair_count, seconds / rows["OpenPIV"][1]
         print(f"| {name} | {label} | {score:.4f} | {per_pair:.2f} | {ratio:.2f} |", flush=True)
 
 

@@ -52,7 +52,7 @@ def rows(names: list[str], method: Any, prior: torch.nn.Module) -> Iterator[tupl
     for name in names:
         case = CASES[name]()
         (old, usual), (new, seconds) = (
-            timed(partial(torchassim.assimilate, case.images, each, device="cpu"))
+            timed(partial(torchassim.assimilate, case.frames(), each, device="cpu"))
             for each in (method, replace(method, prior=prior))
         )
         errors = case.score(old.velocity), case.score(new.velocity)

@@ -17,7 +17,7 @@ from torchassim.experiments.simulation import Simulation
 from torchassim.fields.resize import fill
 from torchassim.fields.warp import sample
 from torchassim.io.truth import read_truth
-from torchassim.methods.variational import four_d_var
+from torchassim.methods.variational.solution import Solution
 
 Rows = Iterator[tuple[Any, ...]]
 INNER = (..., slice(BORDER, -BORDER), slice(BORDER, -BORDER))
@@ -62,7 +62,7 @@ def sequences() -> Iterator[tuple[str, Tensor, Tensor]]:
 def bars() -> Rows:
     """The time of the error bars is taken within the run, over that of the rest of it."""
     yield "case", "error", "spread", "within 2 std", "widest fifth over narrowest", "added time"
-    untimed, spent = four_d_var.error_bars_of, []
+    untimed, spent = Solution.error_bars, []
 
     def timed(fit: Any) -> Tensor:
         start = time.process_time()
@@ -70,7 +70,7 @@ def bars() -> Rows:
         spent.append(time.process_time() - start)
         return result
 
-    four_d_var.error_bars_of = timed
+    Solution.error_bars = timed
     for name, images, truth in sequences():
         spent.clear()
         start = time.process_time()

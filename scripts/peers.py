@@ -70,3 +70,8 @@ def at_frames(tool: Callable[[Array, Array, Any], Array], images: Array, setting
     """Return the velocity (time, 2, y, x): the mean of the displacements around each frame."""
     between = [tool(first, second, setting) for first, second in pairwise(images)]
     return np.array([(a + b) / 2 for a, b in pairwise([between[0], *between, between[-1]])])
+
+
+def of_pairs(tool: Callable[[Array, Array, Any], Array], images: Array, setting: Any) -> Array:
+    """Return the displacement (pair, 2, y, x) of images (0, 1), (2, 3), and so on."""
+    return np.array([tool(*pair, setting) for pair in zip(images[::2], images[1::2], strict=True)])

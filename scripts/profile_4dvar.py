@@ -13,7 +13,7 @@ import torch
 
 import torchassim
 from torchassim.methods.image_term import ImageTerm
-from torchassim.methods.variational import four_d_var, lbfgs, outer_loop
+from torchassim.methods.variational import lbfgs, outer_loop, solution
 
 EVALUATIONS = "inner loop: the cost and its gradient"
 PARTS = {
@@ -21,7 +21,7 @@ PARTS = {
     "inner loop: L-BFGS, and setting up": [(outer_loop, "analyse")],
     "warping the frames, and normal equations": [(ImageTerm, "__init__"), (ImageTerm, "linearise")],
     "learning the spectra": [(outer_loop.OuterLoop, "_learn")],
-    "error bars": [(four_d_var, "error_bars_of")],
+    "error bars": [(solution.Solution, "error_bars")],
 }
 seconds, calls, transforms, running = Counter(), Counter(), Counter(), ["the rest"]
 
