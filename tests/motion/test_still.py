@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from scenes import drifting, rms, spots, uniform
+from scenes import drifting, rms, seeded, spots, uniform
 
 import torchassim
+from torchassim.experiments.simulation import Simulation
 from torchassim.motion.still import find_still
 
 BACKGROUND = drifting(0, 0, frames=1, seed=1)
@@ -61,3 +62,9 @@ def test_a_line_of_glare_along_the_flow_is_taken_out_although_no_trial_can_expos
     assert (images - find_still(images, [1, 3]).within(images))[:, 50:70].mean(
         (0, 2)
     ).diff().abs().max() < 60
+
+
+@pytest.mark.parametrize(("speed", "crossing"), [(3, 0), (3, 0.1), (5, 0.1)])
+def test_particles_at_rest_beside_a_jet_are_no_background(speed, crossing):
+    film = Simulation("jet", "particles", 96, 112, 6, speed, crossing=crossing).run(seeded(1))
+    assert find_still(film.images, [1, 3]) is None

@@ -93,13 +93,12 @@ def _trial(images: Tensor, firsts: Sequence[int], skew: float) -> Tensor:
     others = (torch.cat([images[:first], images[first + 2 :]]) for first in firsts)
     held_out = torch.stack([_sharp_part(_level(part, skew)) for part in others])
     cleared = pairs - held_out[:, None]
-    misfits = torch.stack(
-        [
-            _misfit(cleared, _quick_flow(cleared)),
-            _misfit(pairs, _quick_flow(pairs)),
-            _misfit(pairs, 0 * pairs),
-        ]
-    )
+    flow = _quick_flow(cleared)
+    # Particles at rest beside a jet hold the quick flow back, as a background would. But the jet's
+    # own frames fit the better flow too, where frames with a background do not.
+    own, under_better = _misfit(pairs, _quick_flow(pairs)), _misfit(pairs, flow)
+    old = torch.where(_blur(own, _DETAIL) < _blur(under_better, _DETAIL), own, under_better)
+    misfits = torch.stack([_misfit(cleared, flow), old, _misfit(pairs, 0 * pairs)])
     misfits = misfits.masked_fill(misfits.isnan().any(0), torch.nan)
     floor = 0.05 * misfits[1].nanmean() + 1e-6
     new, old, at_rest = _blur(misfits, _REGION) + floor
