@@ -12,7 +12,9 @@ from torchassim.experiments.simulation import Simulation
     "flow", ["turbulence", "shear_layer", "source", "wall_layer", "jet", "sheet"]
 )
 def test_the_true_velocity_carries_one_frame_to_the_next(flow, tracer):
-    filmed = Simulation(flow, tracer, 64, 72, frames=2, noise=0).run(seeded())
+    # A jet moves only a quarter of the frame, and must outweigh the dye's diffusion in the rest.
+    faster = {"speed": 4} if flow == "jet" else {}
+    filmed = Simulation(flow, tracer, 64, 72, frames=2, noise=0, **faster).run(seeded())
     first, second = filmed.images.numpy()
     here, half = np.indices(first.shape), filmed.velocity.mean(0).nan_to_num().numpy()[::-1] / 2
     left = ndimage.map_coordinates(second, here + half) - ndimage.map_coordinates(

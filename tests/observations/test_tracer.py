@@ -29,9 +29,10 @@ def test_a_band_and_a_core_without_tracer_are_flagged_and_uncertain(method, nois
 
 
 @pytest.mark.parametrize("camera", [{"particle_density": 0.004}, {"noise": 30}, {"tracer": "dye"}])
-def test_sparse_or_noisy_particles_and_dye_are_seen(camera):
+def test_sparse_or_noisy_particles_and_dye_are_mostly_seen(camera):
     images = Simulation(height=160, width=160, frames=2, **camera).run(seeded()).images
-    assert without_tracer(images).float().mean() < 0.08
+    # Sparse particles do leave holes of 50 pixels, and those are rightly flagged.
+    assert without_tracer(images).float().mean() < (0.2 if "particle_density" in camera else 0.02)
 
 
 def test_particles_of_one_pixel_are_not_taken_for_noise():

@@ -37,11 +37,12 @@ def test_poiseuille_flow_gives_its_wall_shear(method):
         assert float(profile[wall]) == pytest.approx(exact[wall], abs=0.03)
 
 
-def test_couette_flow_gives_its_shear_at_the_wall_that_rests_and_at_the_one_that_moves():
+def test_couette_flow_gives_its_wall_shear_and_the_wall_that_moves_is_not_held():
     flow = channel(couette)
     profile = flow.u.mean((0, 2))
-    assert float(flow.vorticity[:, [10, 69], 8:-8].mean()) == pytest.approx(0.08, rel=0.05)
-    assert profile[[10, 69]].tolist() == pytest.approx([4.76, 0.04], abs=0.04)
+    assert float(flow.vorticity[:, 69, 8:-8].mean()) == pytest.approx(0.08, rel=0.05)
+    assert profile[13:70].tolist() == pytest.approx(couette(HEIGHT[13:70, 0]).tolist(), abs=0.02)
+    assert float(profile[10]) == pytest.approx(4.76, rel=0.03)
 
 
 def test_a_wall_without_friction_is_not_taken_for_no_slip():

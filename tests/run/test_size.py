@@ -39,9 +39,11 @@ def test_tiles_leave_no_seam_and_pass_over_what_has_no_fluid():
     assert tiled.u_std.isnan().equal(whole.u_std.isnan())
     x = (torch.arange(400) - 199.5) / 25
     for name, truth in (("v", x.sin()), ("vorticity", x.cos() / 25)):
-        error = (getattr(tiled, name) - truth)[:, 6:-6].square().mean((0, 1)).sqrt()
-        in_one_tile, across_seams = error[6:84].max(), error[84:232].max()
-        assert across_seams < min(1.5 * in_one_tile, 0.04 * truth.max())
+        in_one_piece, across_seams = (
+            (getattr(flow, name) - truth)[:, 6:-6, 84:232].square().mean((0, 1)).sqrt().max()
+            for flow in (whole, tiled)
+        )
+        assert across_seams < min(1.5 * in_one_piece, 0.04 * truth.max())
 
 
 @pytest.mark.parametrize(("options", "ranks"), [({}, 3), ({"pairs": True}, 2), ({"stop": 2}, 3)])

@@ -34,6 +34,7 @@ class LearnedPrior(nn.Module):
         require(isinstance(weights, str | os.PathLike | None), "prior.weights", weights, "a path")
         path = SHIPPED if weights is None else Path(weights).expanduser()
         path = path / "prior.pt" if path.is_dir() else path
+        self.is_shipped = weights is None
         with torch.random.fork_rng([]):
             self.network = Network().requires_grad_(False)
         stored = stored_by_training(path, "prior.weights", KIND)

@@ -90,7 +90,8 @@ def _record(tracker: Tracker, frame: Frames, offset: float, observer: Observer) 
         kinematics = torch.zeros(4, *frame.shape, device=frame.fluid.device)
         std = torch.full_like(kinematics[:2], UNKNOWN_STD)
     else:
-        kinematics, std = tracker.cycle.estimate(offset)
+        with torch.no_grad():  # A closure may have parameters that ask for gradients.
+            kinematics, std = tracker.cycle.estimate(offset)
     figures = {"spread": float(std.square().sum(0)[frame.fluid].mean().sqrt()), **tracker.figures()}
     observer.iteration(
         {f"filter/{name}": value for name, value in figures.items()}, kinematics, std

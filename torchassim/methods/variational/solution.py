@@ -10,7 +10,10 @@ from torchassim.methods.variational.changing_tracer import refit_if_tracer_chang
 from torchassim.methods.variational.denoising import apply_denoiser
 from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of
-from torchassim.methods.variational.local.blending import blend_with_denoiser
+from torchassim.methods.variational.local.blending import (
+    blend_with_denoiser,
+    knows_only_plane_flows,
+)
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.results import (
     local_error_bars,
@@ -23,7 +26,7 @@ from torchassim.observations.brightness import Camera
 from torchassim.observations.walls import NONE, Walls
 from torchassim.priors.forms import form_of
 
-_BORNE_OUT = 0.5
+_BORNE_OUT = 0.7
 """The least weight of a denoiser that shows a flow to be of the kind that it was trained on."""
 
 
@@ -94,8 +97,9 @@ def solve_window(fit: WindowFit, fluid: Tensor) -> Solution:
     # A denoiser corrects the finished homogeneous fit. Without one, that need only choose the
     # model, and a divergence that the half-size images show has done so already.
     is_start, given_walls = wanted is not False and not denoises, fit.walls
-    start = fit.start_coarse(may_hand_over=is_start)
-    if not (is_start and fit.has_depth()):
+    ends_on_depth = is_start or (wanted is not False and knows_only_plane_flows(settings.prior))
+    start = fit.start_coarse(may_hand_over=ends_on_depth)
+    if not (ends_on_depth and fit.has_depth()):
         fit.refine(start, may_hand_over=is_start)
     is_local = fit.suits_local() if wanted is None else wanted
     if not is_local and has_mask and fit.walls is None:

@@ -59,9 +59,7 @@ def updated_priors(
     The update expects a fit to show one unit of energy for each degree of freedom. About half of
     that is noise of the data, so where the cost misjudges the noise, the expectation follows.
     """
-    pairs = observed.pairs
-    measured = pairs.gradient.square().mean() / pairs.curvature[:, ::2].mean().clamp_min(1e-30)
-    ratio = min(max(float(measured) / observed.weight, _NOISE_RATIOS[0]), _NOISE_RATIOS[1])
+    ratio = min(max(observed.noise_ratio(), _NOISE_RATIOS[0]), _NOISE_RATIOS[1])
     largest = max(observed.information(), 1e-9) * (_LONGEST_DECIDED / priors[0].k_max) ** 6
     parts = zip(priors, terms, posterior.freedom, observed.noise_by_term(), strict=False)
     return [

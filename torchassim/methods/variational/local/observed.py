@@ -96,6 +96,11 @@ class Observed:
         long = [] if self.long_pairs is None else [self.long_pairs.data]
         return sum(float(data.mean_information().mean()) for data in (self.pairs, *long))
 
+    def noise_ratio(self) -> float:
+        """Return the variance of the data's gradient, over that which the cost assumes."""
+        assumed = self.weight * self.pairs.curvature[:, ::2].mean()
+        return float(self.pairs.gradient.square().mean() / assumed.clamp_min(1e-30))
+
     def noise_by_term(self) -> tuple[float, float]:
         """Return the real noise over the assumed, for a steady flow and for a typical change."""
         assumed = 1 + 2 * SLOW_CHANGE * self.correlation

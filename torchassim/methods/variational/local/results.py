@@ -17,9 +17,9 @@ from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.transport import InPlace, at_frames
 from torchassim.priors.spectra import Spectra
 
-_LASTING = 0.8
-"""A particle is taken to be seen in the number of pairs to this power. It is set on the error bars
-of simulated channel flow and isotropic turbulence, between 0 for one pair and 1 for all."""
+_NOISE_RATIOS = (0.6, 1.3)
+"""Bounds on the measured noise of the data over the assumed, where it scales the error bars. They
+are set on particle images with a known truth: sparse or blurred ones show too little noise."""
 
 
 def local_records(fit: LocalFit) -> Tensor:
@@ -37,8 +37,10 @@ def local_error_bars(fit: LocalFit) -> Tensor:
     """Return the deviations (record, 2, y, x). Frames that match only by chance tell nothing."""
     canvas, timing = fit.canvas, fit.timing
     # Along the paths, a state learns from the others only what the same particles show again.
-    sightings = timing.chain**_LASTING if fit.dynamics == ADVECTION else 1.0
+    sightings = timing.chain if fit.dynamics == ADVECTION else 1
     variance = fit.posterior(2, sightings, fit.term.tracer(fit.grid)).variance
+    # About half of the posterior variance is noise of the data, whose size has been measured.
+    variance *= (1 + min(max(fit.observed.noise_ratio(), _NOISE_RATIOS[0]), _NOISE_RATIOS[1])) / 2
     shape = variance.shape[2:]
     if timing.linked:
         variance = at_frames(InPlace(), variance, timing)
