@@ -13,7 +13,7 @@ import xarray
 from scipy import ndimage
 
 import torchassim
-from torchassim.io.chart import EARTH_RADIUS
+from torchassim.io.coordinates.space import EARTH_RADIUS
 
 METHODS = {
     "4dvar": torchassim.FourDVar(),

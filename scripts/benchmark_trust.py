@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torchassim
-from torchassim.analysis.scores import BORDER
+from torchassim.diagnostics.scores import BORDER
 from torchassim.experiments.simulation import Simulation
 from torchassim.fields.resize import fill
 from torchassim.fields.warp import sample

@@ -18,7 +18,7 @@ from scipy import ndimage
 from torch import Tensor
 
 import torchassim
-from torchassim.analysis.scores import vorticity_by_differences
+from torchassim.diagnostics.scores import vorticity_by_differences
 from torchassim.experiments.simulation import Simulation
 
 Rows = Iterator[tuple[Any, ...]]

@@ -12,7 +12,7 @@ import torch
 from benchmark_filters import row
 
 import torchassim
-from torchassim.analysis.scores import nearest_vortices
+from torchassim.diagnostics.scores import nearest_vortices
 from torchassim.experiments.simulation import Simulation
 
 METHODS = {"vortex_fit": torchassim.VortexFit(), "pf": torchassim.ParticleFilter()}

@@ -13,7 +13,7 @@ from scipy import ndimage
 from torch import Tensor
 
 import torchassim
-from torchassim.analysis.scores import ErrorScore, mean_square
+from torchassim.diagnostics.scores import ErrorScore, mean_square
 from torchassim.experiments.simulation import Simulation
 from torchassim.io.truth import read_truth
 

@@ -12,8 +12,9 @@ import cases
 import torch
 
 import torchassim
-from torchassim.methods.image_term import ImageTerm
-from torchassim.methods.variational import four_d_var, lbfgs, outer_loop
+from torchassim.methods.variational import four_d_var, lbfgs
+from torchassim.methods.variational.weak import outer_loop
+from torchassim.observations.image import ImageTerm
 
 EVALUATIONS = "inner loop: the cost and its gradient"
 PARTS = {

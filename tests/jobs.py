@@ -5,7 +5,7 @@ import shutil
 from hydra import compose, initialize_config_module
 
 import torchassim
-from torchassim.io.netcdf import FlowWriter
+from torchassim.io.writers.netcdf import FlowWriter
 from torchassim.run.folder import CHECKPOINT, prepare
 from torchassim.run.job import Job
 from torchassim.run.overrides import quote_paths

@@ -11,15 +11,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchassim.analysis.interpolation import interpolate as interpolate
+    from torchassim.api import assimilate as assimilate
+    from torchassim.api import fill_gaps as fill_gaps
+    from torchassim.api import forecast as forecast
+    from torchassim.api import track as track
     from torchassim.dynamics.rollout import rollout as rollout
     from torchassim.errors import InputError as InputError
     from torchassim.flow import Flow as Flow
     from torchassim.frames import Frames as Frames
-    from torchassim.io.opening import open as open
-    from torchassim.io.reading import read as read
-    from torchassim.methods.filters.ensemble_kalman import EnKF as EnKF
-    from torchassim.methods.filters.ensemble_kalman import WEnKF as WEnKF
+    from torchassim.io.read import read as read
+    from torchassim.io.writers.flow_file import open as open
+    from torchassim.methods.ensemble.enkf import EnKF as EnKF
+    from torchassim.methods.ensemble.enkf import WEnKF as WEnKF
     from torchassim.methods.two_frame import HornSchunck as HornSchunck
     from torchassim.methods.two_frame import StochasticLucasKanade as StochasticLucasKanade
     from torchassim.methods.variational.four_d_var import FourDVar as FourDVar
@@ -30,16 +33,13 @@ if TYPE_CHECKING:
     )
     from torchassim.methods.vortices.particle_filter import ParticleFilter as ParticleFilter
     from torchassim.methods.vortices.vortex_fit import VortexFit as VortexFit
+    from torchassim.nowcast.interpolation import interpolate as interpolate
     from torchassim.priors.base import Gaussian as Gaussian
     from torchassim.priors.learned import LearnedPrior as LearnedPrior
-    from torchassim.priors.spectrum import Spectrum as Spectrum
-    from torchassim.run.api import assimilate as assimilate
-    from torchassim.run.api import track as track
-    from torchassim.run.filling import fill_gaps as fill_gaps
-    from torchassim.run.forecasting import forecast as forecast
+    from torchassim.priors.matern import Spectrum as Spectrum
 
 _HOMES = {
-    "EnKF": "methods.filters.ensemble_kalman",
+    "EnKF": "methods.ensemble.enkf",
     "Flow": "flow",
     "FourDVar": "methods.variational.four_d_var",
     "FourDVarFast": "methods.variational.four_d_var",
@@ -49,20 +49,20 @@ _HOMES = {
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",
     "ParticleFilter": "methods.vortices.particle_filter",
-    "Spectrum": "priors.spectrum",
+    "Spectrum": "priors.matern",
     "StochasticLucasKanade": "methods.two_frame",
     "VortexFit": "methods.vortices.vortex_fit",
-    "WEnKF": "methods.filters.ensemble_kalman",
-    "assimilate": "run.api",
-    "open": "io.opening",
-    "read": "io.reading",
-    "track": "run.api",
-    "fill_gaps": "run.filling",
-    "forecast": "run.forecasting",
+    "WEnKF": "methods.ensemble.enkf",
+    "assimilate": "api",
+    "open": "io.writers.flow_file",
+    "read": "io.read",
+    "track": "api",
+    "fill_gaps": "api",
+    "forecast": "api",
     "Gaussian": "priors.base",
     "LearnedPrior": "priors.learned",
     "rollout": "dynamics.rollout",
-    "interpolate": "analysis.interpolation",
+    "interpolate": "nowcast.interpolation",
 }
 __all__ = [name for name in _HOMES if name != "open"]  # A star import must not hide the built-in.
 

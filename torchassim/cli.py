@@ -19,9 +19,8 @@ from omegaconf.errors import OmegaConfBaseException
 from torchassim.errors import InputError, nearest, require, require_boolean
 from torchassim.run import folder as layout
 from torchassim.run.command import run_job
-from torchassim.run.keys import unknown_key
-from torchassim.run.overrides import quote_paths
-from torchassim.run.ranks import RankLost, Ranks
+from torchassim.run.distributed import RankLost, Ranks
+from torchassim.run.overrides import quote_paths, unknown_key
 from torchassim.run.stopping import Terminated, stoppable
 from torchassim.run.sweep import DONE, SweepStart, report_job, sum_up
 
@@ -127,7 +126,7 @@ def _folder(config: DictConfig, path: str) -> Path:
 
 
 def _train(config: DictConfig, runtime: Any, folder: Path) -> dict[str, Any]:
-    from torchassim.run.training import PRIOR, train_into
+    from torchassim.training.command import PRIOR, train_into
 
     error = train_into(folder, config)
     print(f"On the held-out runs, the error is {error:.1%} of the Gaussian prior's.")

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from torchassim.fields import blobs
 from torchassim.fields.polynomials import TERMS, Polynomials
-from torchassim.motion.particles.pattern import Pattern
+from torchassim.motion.vortex_fit.vortex_set import Pattern
 
 
 def blob(x, y, strength, radius):

@@ -14,9 +14,8 @@ from torchassim import FourDVar, InputError, LearnedPrior
 from torchassim.experiments.simulation import Simulation
 from torchassim.fields.grid import SpectralGrid
 from torchassim.priors.learned import SHIPPED
+from torchassim.priors.matern import Matern, Spectra
 from torchassim.priors.network import inputs_of, turned, turned_velocity
-from torchassim.priors.spectra import Spectra
-from torchassim.priors.spectrum import Matern
 
 PINNED = [-0.0234, -0.029, -0.0119]
 """Users' weights rely on these inputs and layers. A change needs a new format."""

@@ -22,7 +22,7 @@ from torchassim.io.scene import scene_of, within_mask
 from torchassim.report import maps
 from torchassim.report.digest import Curve, Digest
 from torchassim.report.page import write_page
-from torchassim.run.outlook import Outlook
+from torchassim.run.products import Outlook
 
 MARKUP = "<img src=x onerror=window.ran=1><script>window.ran=1<!--\"'&amp;{{7*7}}"
 VERDICT = {

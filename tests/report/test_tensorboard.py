@@ -11,7 +11,7 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import backend_context, plugin_data_pb2
 
-from torchassim.run import views
+from torchassim.run import monitors
 
 CURVES = {
     "4dvar": {"cost/data", "cost/prior", "cost/model_error"},
@@ -29,7 +29,7 @@ SMALL = ["simulation.height=32", "simulation.width=48", "simulation.frames=3"]
 def sweep(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(views, "draw_flow", lambda *_: None)  # It takes longer than these fits.
+        patch.setattr(monitors, "draw_flow", lambda *_: None)  # It takes longer than these fits.
         return folder, {name: run_into(folder / name, *SMALL, method=name) for name in CURVES}
 
 

@@ -26,7 +26,7 @@ from torchassim import (
     WEnKF,
 )
 from torchassim.experiments.simulation import Simulation
-from torchassim.run.keys import refuse_misspelt, unknown_key
+from torchassim.run.overrides import refuse_misspelt, unknown_key
 
 SCRIPT = [str(Path(sys.executable).with_name("torchassim"))]
 MODULE = [sys.executable, "-m", "torchassim"]

@@ -8,8 +8,8 @@ import pytest
 from jobs import run_into
 
 import torchassim
+from torchassim.run.monitors import Views
 from torchassim.run.stopping import Terminated, stop_if_asked, stoppable, undisturbed
-from torchassim.run.views import Views
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no signal masks")
 STOPS = {signal.SIGINT: KeyboardInterrupt, signal.SIGTERM: Terminated}

@@ -3,7 +3,7 @@ import csv
 from jobs import configured
 from PIL import Image
 
-from torchassim.run.comparison import write_comparison
+from torchassim.run.experiment import write_comparison
 from torchassim.run.job import Job
 
 

@@ -12,8 +12,8 @@ from PIL import Image
 from scenes import three_vortices
 
 from torchassim import InputError
-from torchassim.analysis.scores import reconstruction_error
-from torchassim.run.comparison import write_comparison
+from torchassim.diagnostics.scores import reconstruction_error
+from torchassim.run.experiment import write_comparison
 from torchassim.run.job import Job
 from torchassim.run.results import write_results
 

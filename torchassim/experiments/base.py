@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
-from torchassim.analysis.comparison import SPREAD, VELOCITY, VORTICITY
+from torchassim.diagnostics.comparison import SPREAD, VELOCITY, VORTICITY
 from torchassim.errors import InputError, require_integer
 from torchassim.methods.base import Method
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torchassim.experiments.base import Comparison, configured_as
 from torchassim.methods.base import Method
-from torchassim.methods.filters.ensemble_kalman import WEnKF
+from torchassim.methods.ensemble.enkf import WEnKF
 from torchassim.methods.two_frame import StochasticLucasKanade
 from torchassim.methods.variational.four_d_var import FourDVar
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from torchassim.analysis.comparison import CENTRES, RECONSTRUCTION, SPREAD, VELOCITY, VORTICITY
+from torchassim.diagnostics.comparison import CENTRES, RECONSTRUCTION, SPREAD, VELOCITY, VORTICITY
 from torchassim.experiments.base import Comparison, configured_as
 from torchassim.methods.base import Method
 from torchassim.methods.vortices.particle_filter import ParticleFilter

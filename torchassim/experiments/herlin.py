@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import torch
 
-from torchassim.analysis.comparison import ANGLE, END_POINT, NORM
+from torchassim.diagnostics.comparison import ANGLE, END_POINT, NORM
 from torchassim.errors import require, require_number
 from torchassim.experiments.base import Comparison, configured_as
 from torchassim.flow import Flow

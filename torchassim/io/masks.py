@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.arrays import ImageStack, as_array, load_npy
-from torchassim.io.gridded import Gridded
-from torchassim.io.listing import list_files
+from torchassim.io.readers.arrays import ImageStack, as_array, load_npy
+from torchassim.io.readers.files import list_files
+from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import Images, Recording, is_path, open_recording
 
 

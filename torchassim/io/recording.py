@@ -10,18 +10,24 @@ import xarray
 from torch import Tensor
 
 from torchassim.errors import InputError, require
-from torchassim.io import gridded, images, vector_text, video
-from torchassim.io.arrays import ImageStack, load_npy
-from torchassim.io.chart import Chart
-from torchassim.io.clock import Clock, require_rising
-from torchassim.io.listing import find_files, list_files, of_kind, some, split_name
-from torchassim.io.numbering import pairs_together
-from torchassim.io.vector_files import FLO, VectorFiles, vector_suffixes
-from torchassim.io.vectors import Vectors, components, gridded_vectors
+from torchassim.io.coordinates.space import Chart
+from torchassim.io.coordinates.time import Clock, require_rising
+from torchassim.io.readers import images, netcdf, vector_text, video
+from torchassim.io.readers.arrays import ImageStack, load_npy
+from torchassim.io.readers.files import (
+    find_files,
+    list_files,
+    of_kind,
+    pairs_together,
+    some,
+    split_name,
+)
+from torchassim.io.readers.vector_files import FLO, VectorFiles, vector_suffixes
+from torchassim.io.readers.vectors import Vectors, components, gridded_vectors
 
 _ARRAYS = {".npy"}
 _VECTORS = FLO | vector_text.SUFFIXES
-_KINDS = (video.SUFFIXES, gridded.SUFFIXES, _ARRAYS, images.SUFFIXES, _VECTORS)
+_KINDS = (video.SUFFIXES, netcdf.SUFFIXES, _ARRAYS, images.SUFFIXES, _VECTORS)
 
 
 class Images(Protocol):
@@ -75,8 +81,8 @@ def open_recording(
         require(name != "", key, source, "a path")
         files = find_files(source, _kind(source, skip, variable, key), key, skip)
     suffix = split_name(files[0])[1] if files else None
-    if suffix in gridded.SUFFIXES:
-        datasets = {str(file): gridded.open_netcdf(file) for file in files}
+    if suffix in netcdf.SUFFIXES:
+        datasets = {str(file): netcdf.open_netcdf(file) for file in files}
         return _gridded(name, datasets, variable, select, timed, files)
     require(variable is None, "variable", variable, f"left out, as {name} is not NetCDF")
     if suffix not in (".tif", ".tiff"):
@@ -102,8 +108,8 @@ def _kind(where: Any, skip: Collection[Path], variable: str | None, key: str) ->
     """Return the suffixes of the frames, in a folder that may hold a preview or a truth too."""
     skipped = {file.resolve() for file in skip}
     found = [file for file in list_files(where, key) if file.resolve() not in skipped]
-    if variable is not None and of_kind(found, gridded.SUFFIXES):
-        return gridded.SUFFIXES
+    if variable is not None and of_kind(found, netcdf.SUFFIXES):
+        return netcdf.SUFFIXES
     if len(of_kind(found, images.SUFFIXES)) > 1 or of_kind(found, {".tif", ".tiff"}):
         return images.SUFFIXES
     kind = next((kind for kind in _KINDS[:-1] if of_kind(found, kind)), None)
@@ -124,7 +130,7 @@ def _gridded(
 ) -> Recording:
     first = next(iter(datasets.values()))
     names = components(first, variable)
-    source = gridded.Gridded(datasets, names[0] if names else variable, select, timed)
+    source = netcdf.Gridded(datasets, names[0] if names else variable, select, timed)
     vectors = gridded_vectors(source, first, names, variable is not None) if names else None
     files = files if source.clock is None and len(source) == len(files) else ()
     return Recording(name, source, source.label, source.clock, source.chart, files, vectors)

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from torchassim.flow import Flag, Flow, tables
 from torchassim.frames import Frames, ImageSource, seen_part
-from torchassim.io.ahead import ReadAhead
+from torchassim.io.coordinates.units import Units, in_units
 from torchassim.io.masks import Region
-from torchassim.io.particles import in_units
-from torchassim.io.units import Units
-from torchassim.io.vectors import Vectors
+from torchassim.io.prefetch import ReadAhead
+from torchassim.io.readers.vectors import Vectors
 
 _FRAMES_KEPT, _PIXELS_KEPT = 16, 2**21
 """So many of the latest frames are kept, or more up to so many pixels, and none is read twice."""

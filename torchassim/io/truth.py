@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchassim.errors import InputError
 from torchassim.frames import Frames
-from torchassim.io.arrays import as_array, load_npy
-from torchassim.io.cf import text, unpacked
-from torchassim.io.decoding import to_tensor, worded_failure
-from torchassim.io.gridded import open_netcdf
-from torchassim.io.listing import find_files
+from torchassim.io.coordinates.cf import text, unpacked
+from torchassim.io.readers.arrays import as_array, load_npy
+from torchassim.io.readers.decoding import to_tensor, worded_failure
+from torchassim.io.readers.files import find_files
+from torchassim.io.readers.netcdf import open_netcdf
+from torchassim.io.readers.vector_files import read_flo
 from torchassim.io.scene import Scene, scene_of
-from torchassim.io.vector_files import read_flo
 
 
 @dataclass(frozen=True)

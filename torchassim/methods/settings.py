@@ -7,8 +7,7 @@ from torchassim.dynamics.closure import Closure, require_closure
 from torchassim.errors import require, require_integer, require_number
 from torchassim.fields.grid import SpectralGrid
 from torchassim.observations.brightness import Camera
-from torchassim.priors.spectra import Spectra
-from torchassim.priors.spectrum import Spectrum
+from torchassim.priors.matern import Spectra, Spectrum
 
 DYNAMICS = NAVIER_STOKES, PERSISTENCE = "navier_stokes", "persistence"
 ADVECTION = "advection"

@@ -7,12 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.timing import per_pair
 from torchassim.errors import require_between, require_integer
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, flow_at
-from torchassim.methods.timing import per_pair
 from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.lucas_kanade import stochastic_lucas_kanade
 from torchassim.motion.raft import load_raft, raft

@@ -9,7 +9,7 @@ from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.observations.alignment import FramePairs, pyramid_scales
 from torchassim.observations.brightness import band_pass
-from torchassim.observations.drift import large_drift
+from torchassim.observations.global_shift import large_drift
 
 _MARGIN = 16
 _BLUR, _BACKGROUND = 0.7, 8.0

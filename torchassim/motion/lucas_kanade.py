@@ -13,7 +13,7 @@ from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scale
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import Camera, band_pass
 from torchassim.observations.calibration import calibrate, coarse_widths
-from torchassim.observations.drift import large_drift
+from torchassim.observations.global_shift import large_drift
 
 _MARGIN = 16
 _CELLS_PER_WINDOW = 3.0

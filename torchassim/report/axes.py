@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from matplotlib.ticker import MaxNLocator
 
-from torchassim.io.units import Units
+from torchassim.io.coordinates.units import Units
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchassim.analysis.energy import Moments, energy_spectrum
-from torchassim.analysis.mismatch import mismatch
+from torchassim.diagnostics.energy import Moments, energy_spectrum
+from torchassim.diagnostics.residuals import mismatch
 from torchassim.fields.resize import resize
 from torchassim.flow import Flag, Flow, records
 from torchassim.frames import Frames
-from torchassim.io.units import Units
+from torchassim.io.coordinates.units import Units
 
 _SLIDES, _LONGEST_SIDE, _PIXELS = 50, 800, 5_000_000
 """The most records that are kept, and their most pixels: along a side, and all together."""

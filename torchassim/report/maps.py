@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassim.analysis.energy import turbulence_intensity
+from torchassim.diagnostics.energy import turbulence_intensity
 from torchassim.report.axes import Scale, number
 from torchassim.report.digest import Digest
 from torchassim.report.painting import Colours, arrow_path

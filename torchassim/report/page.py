@@ -11,7 +11,7 @@ import cftime
 import jinja2
 import torch
 
-from torchassim.io.units import Units
+from torchassim.io.coordinates.units import Units
 from torchassim.report import charts, maps
 from torchassim.report.axes import map_axes, number
 from torchassim.report.digest import Digest, evenly

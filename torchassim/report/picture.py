@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchassim.flow import Flow
-from torchassim.io.units import Units
+from torchassim.io.coordinates.units import Units
 from torchassim.report.axes import map_axes
 from torchassim.report.tracks import draw_tracks
 

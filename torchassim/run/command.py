@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig, OmegaConf
 
 from torchassim.errors import InputError, require, require_boolean
-from torchassim.io.listing import list_files
+from torchassim.io.readers.files import list_files
 from torchassim.run import folder as layout
-from torchassim.run.keys import refuse_misspelt
-from torchassim.run.ranks import Ranks
+from torchassim.run.distributed import Ranks
+from torchassim.run.overrides import refuse_misspelt
 
 if TYPE_CHECKING:
     from torchassim.run.job import Job
@@ -46,8 +46,8 @@ def run_job(config: DictConfig, runtime: DictConfig, folder: Path) -> dict[str, 
 
 def _checked_job(config: DictConfig, ranks: Ranks) -> "Job":
     # The imports are late, so that --help and errors do not wait for libraries they do not need.
-    from torchassim.io.export import chosen_formats, require_exportable
     from torchassim.io.scene import scene_of
+    from torchassim.io.writers.export import chosen_formats, require_exportable
     from torchassim.run.job import Job
 
     formats = chosen_formats(config.export)
@@ -61,7 +61,7 @@ def _checked_job(config: DictConfig, ranks: Ranks) -> "Job":
 
 
 def _compare(job: "Job", runtime: DictConfig, folder: Path) -> None:
-    from torchassim.run.comparison import write_comparison
+    from torchassim.run.experiment import write_comparison
 
     assert job.experiment is not None
     layout.prepare(folder)
@@ -73,8 +73,8 @@ def _compare(job: "Job", runtime: DictConfig, folder: Path) -> None:
 def _estimate(
     job: "Job", runtime: DictConfig, folder: Path, resume: bool, ranks: Ranks
 ) -> dict[str, Any] | None:
-    from torchassim.run import resuming
-    from torchassim.run.identity import identity_of
+    from torchassim.run.checkpoint import resume as resuming
+    from torchassim.run.checkpoint.fingerprint import identity_of
 
     with ExitStack() as stack:
         work = False

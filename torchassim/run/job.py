@@ -13,18 +13,18 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from torchassim.analysis.comparison import CENTRES, RECONSTRUCTION, Reference
-from torchassim.analysis.scores import mean_square
+from torchassim.diagnostics.comparison import CENTRES, RECONSTRUCTION, Reference
+from torchassim.diagnostics.scores import mean_square
 from torchassim.errors import InputError, require, require_boolean, require_integer
 from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
-from torchassim.io.reading import read
+from torchassim.io.read import read
 from torchassim.io.scene import scene_of
 from torchassim.io.truth import read_truth, truth_in_pixels
 from torchassim.methods.base import Method
-from torchassim.priors.forms import try_denoiser
-from torchassim.run.api import seeded_generator, suited
-from torchassim.run.moments import require_sequence
+from torchassim.pipeline.samples import require_sequence
+from torchassim.pipeline.stream import seeded_generator, suited
+from torchassim.priors.adapters import try_denoiser
 
 log = logging.getLogger(__name__)
 

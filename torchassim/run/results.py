@@ -12,28 +12,27 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from torchassim.analysis.scores import ErrorScore
+from torchassim.diagnostics.scores import ErrorScore
 from torchassim.flow import Flow
-from torchassim.io.export import FORMATS, chosen_formats, export, remove_export
-from torchassim.io.netcdf import FlowWriter
-from torchassim.io.opening import stored_records
-from torchassim.io.particles import TableWriter
 from torchassim.io.scene import expressed, scene_of
+from torchassim.io.writers.export import FORMATS, chosen_formats, export, remove_export
+from torchassim.io.writers.flow_file import stored_records
+from torchassim.io.writers.netcdf import FlowWriter
+from torchassim.io.writers.tables import TableWriter
 from torchassim.methods.base import Observer
 from torchassim.methods.two_frame import HornSchunck
+from torchassim.pipeline.partition import share_of
+from torchassim.pipeline.segments import renumbered
+from torchassim.pipeline.stream import stream
 from torchassim.report.progress import ProgressBar
 from torchassim.run import folder as layout
-from torchassim.run.api import stream
-from torchassim.run.extras import Extra
+from torchassim.run.checkpoint.store import Journal, bearable_thinning
+from torchassim.run.distributed import Ranks
 from torchassim.run.job import Job
-from torchassim.run.journal import Journal
-from torchassim.run.outlook import Outlook
-from torchassim.run.ranks import Ranks
-from torchassim.run.shares import share_of
+from torchassim.run.monitors import Views
+from torchassim.run.optional_output import Extra
+from torchassim.run.products import Outlook
 from torchassim.run.stopping import undisturbed
-from torchassim.run.stretches import renumbered
-from torchassim.run.thinning import bearable_thinning
-from torchassim.run.views import Views
 from torchassim.weights import write_whole
 
 log = logging.getLogger(__name__)

@@ -14,11 +14,11 @@ from scenes import lamb_oseen, seeded
 
 from torchassim import ParticleFilter
 from torchassim.fields.canvas import Canvas
-from torchassim.methods.filters.weights import effective_size, systematic_resample, tempering
-from torchassim.methods.vortices.cycle import Cycle
-from torchassim.methods.vortices.scoring import log_likelihood, on_regions
-from torchassim.motion.particles.cells import Cells
-from torchassim.motion.particles.pattern import Pattern
+from torchassim.methods.ensemble.resampling import effective_size, systematic_resample, tempering
+from torchassim.methods.vortices.likelihood import log_likelihood, on_regions
+from torchassim.methods.vortices.particle_filter import Cycle
+from torchassim.motion.vortex_fit.cells import Cells
+from torchassim.motion.vortex_fit.vortex_set import Pattern
 
 CIRCULATION, RADIUS, WALK, PRECISION, CENTRE = 2.0, 8.0, 0.1, 2e5, 31.5 + 31.5j
 

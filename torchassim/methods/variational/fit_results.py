@@ -6,14 +6,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.timing import Instants
+from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer
-from torchassim.methods.timing import Instants
-from torchassim.methods.trajectory import Trajectory
-from torchassim.methods.variational.analysis import Hypothesis
-from torchassim.methods.variational.outer_loop import OuterLoop, Term
+from torchassim.methods.variational.weak.inner_loop import Hypothesis
+from torchassim.methods.variational.weak.outer_loop import OuterLoop, Term
 
 
 class Progress(Protocol):

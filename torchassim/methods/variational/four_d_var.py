@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.timing import Timing
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, flow_at
-from torchassim.methods.timing import Timing
 from torchassim.methods.variational.fit_results import reporter
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.solution import solve_window
-from torchassim.methods.variational.window_fit import WindowFit
+from torchassim.methods.variational.weak.images import WindowFit
 from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.observations.continuity import CONTINUITY
 from torchassim.observations.contrast import level, standardise

@@ -8,23 +8,23 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.timing import Instants, Timing
 from torchassim.errors import require
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flag, Flow, concatenate
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, flow_at
 from torchassim.methods.settings import flow_settings
-from torchassim.methods.timing import Instants, Timing
 from torchassim.methods.two_frame import HornSchunck, Raft, StochasticLucasKanade
-from torchassim.methods.variational.denoising import apply_denoiser
-from torchassim.methods.variational.error_bars import error_bars
 from torchassim.methods.variational.fit_results import records_of, reporter
 from torchassim.methods.variational.settings import MotionSettings
-from torchassim.methods.variational.vector_fit import VectorFit, fit_vectors
+from torchassim.methods.variational.uncertainty.posterior import error_bars
+from torchassim.methods.variational.weak.denoiser import apply_denoiser
+from torchassim.methods.variational.weak.vectors import VectorFit, fit_vectors
 from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.methods.vortices.vortex_fit import VortexFit
 from torchassim.observations.walls import NONE, Walls
-from torchassim.priors.spectra import Spectra
+from torchassim.priors.matern import Spectra
 
 ESTIMATORS: dict[str, Callable[[Any], Method]] = {
     "slk": lambda _: StochasticLucasKanade(window=3, window_ratio=0.5),  # Wider, in half the time.

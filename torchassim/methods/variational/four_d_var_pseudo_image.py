@@ -14,10 +14,10 @@ from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, flow_at
 from torchassim.methods.variational.fit_results import progress_of
-from torchassim.methods.variational.pseudo_image_bars import pseudo_image_bars
-from torchassim.methods.variational.pseudo_image_denoising import apply_denoiser
-from torchassim.methods.variational.pseudo_image_fit import PseudoImageFit, fit_pseudo_image
 from torchassim.methods.variational.settings import PseudoImageSettings
+from torchassim.methods.variational.strong.denoiser import apply_denoiser
+from torchassim.methods.variational.strong.solver import PseudoImageFit, fit_pseudo_image
+from torchassim.methods.variational.strong.uncertainty import pseudo_image_bars
 from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.observations.contrast import standardise
 from torchassim.observations.white_noise import coherent_part

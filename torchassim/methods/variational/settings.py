@@ -17,13 +17,13 @@ from torchassim.methods.settings import (
     FlowSettings,
     ModelSettings,
 )
-from torchassim.methods.variational.analysis import SCHEMES
+from torchassim.methods.variational.weak.inner_loop import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.observations.walls import WALLS
+from torchassim.priors.adapters import form_of
 from torchassim.priors.base import Prior
-from torchassim.priors.forms import form_of
+from torchassim.priors.matern import Spectrum
 from torchassim.priors.spectral import SpectralPrior
-from torchassim.priors.spectrum import Spectrum
 
 COVARIANCES = LOCAL, HOMOGENEOUS = "local", "homogeneous"
 

@@ -6,9 +6,6 @@ from typing import Any
 from torch import Tensor
 
 from torchassim.methods.settings import as_settings
-from torchassim.methods.variational.changing_tracer import refit_if_tracer_changes
-from torchassim.methods.variational.denoising import apply_denoiser
-from torchassim.methods.variational.error_bars import error_bars_of
 from torchassim.methods.variational.fit_results import records_of
 from torchassim.methods.variational.local.blending import blend_with_denoiser
 from torchassim.methods.variational.local.fit import LocalFit
@@ -18,10 +15,13 @@ from torchassim.methods.variational.local.results import (
     local_spectra,
 )
 from torchassim.methods.variational.settings import HOMOGENEOUS, LOCAL
-from torchassim.methods.variational.window_fit import WindowFit
+from torchassim.methods.variational.uncertainty.posterior import error_bars_of
+from torchassim.methods.variational.weak.denoiser import apply_denoiser
+from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.methods.variational.weak.nonconservative_tracer import refit_if_tracer_changes
 from torchassim.observations.brightness import Camera
 from torchassim.observations.walls import NONE, Walls
-from torchassim.priors.forms import form_of
+from torchassim.priors.adapters import form_of
 
 _BORNE_OUT = 0.5
 """The least weight of a denoiser that shows a flow to be of the kind that it was trained on."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
-from torchassim.motion.particles.least_squares import Forecast, Solution
+from torchassim.motion.vortex_fit.least_squares import Forecast, Solution
 
 _FIRST, _LEAST, _MOST = (0.3, 0.01, 0.01), (0.01, 0.001, 0.001), (30.0, 0.5, 0.4)
 """The random walk in pixels, and the relative changes of circulation and radius, in one step."""

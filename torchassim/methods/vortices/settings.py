@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torchassim.errors import require, require_between, require_integer, require_number
-from torchassim.motion.particles.fit import Fitter
-from torchassim.motion.particles.pair import Pair
-from torchassim.motion.particles.pattern import SOURCE, VORTEX, Pattern
-from torchassim.motion.particles.search import Census
+from torchassim.motion.vortex_fit.fit import Fitter
+from torchassim.motion.vortex_fit.pair import Pair
+from torchassim.motion.vortex_fit.search import Census
+from torchassim.motion.vortex_fit.vortex_set import SOURCE, VORTEX, Pattern
 from torchassim.observations.continuity import BRIGHTNESS, CONTINUITY, OBSERVATIONS
 
 GUIDED, BOOTSTRAP = PROPOSALS = "guided", "bootstrap"

@@ -10,7 +10,7 @@ from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.vortices.structures import Structure, structures, variance_of
-from torchassim.motion.particles.pattern import Pattern
+from torchassim.motion.vortex_fit.vortex_set import Pattern
 
 _FIELD_SAMPLES = 64
 """Enough for the error bars of the velocity, to within a tenth."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
-from torchassim.motion.particles.pattern import Pattern
+from torchassim.motion.vortex_fit.vortex_set import Pattern
 
 _CONCENTRIC = 0.2
 """Of the smaller radius."""

@@ -8,12 +8,11 @@ import torch
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, State
-from torchassim.methods.vortices.pairs import follow
-from torchassim.methods.vortices.records import Interval
 from torchassim.methods.vortices.settings import ParticleSettings, as_settings
 from torchassim.methods.vortices.snapshot import Snapshot
-from torchassim.motion.particles.pair import Pair
-from torchassim.motion.particles.pattern import Pattern
+from torchassim.methods.vortices.stream import Interval, follow
+from torchassim.motion.vortex_fit.pair import Pair
+from torchassim.motion.vortex_fit.vortex_set import Pattern
 
 _SAMPLES = 512
 """Drawn around each fit, for its error bars."""

@@ -7,9 +7,9 @@ import torch
 from scenes import double_grid, random_state, seeded
 from torch.testing import assert_close
 
+from torchassim.dynamics.timing import Timing
 from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.interpolation import PointSampler
-from torchassim.methods.timing import Timing
 from torchassim.methods.variational.local.coupling import Chain, Realisations
 from torchassim.methods.variational.local.inner_loop import minimise
 from torchassim.methods.variational.local.observed import LongPairs, Observed

@@ -4,11 +4,11 @@ A denoiser corrects the homogeneous fit, and finds much of what local covariance
 two answers are rivals, and the result lies between them, where left-out data put it.
 """
 
-from torchassim.methods.variational.denoising import denoise, least_cost_weight
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.observed import Observed
-from torchassim.methods.variational.window_fit import WindowFit
-from torchassim.priors.forms import form_of
+from torchassim.methods.variational.weak.denoiser import denoise, least_cost_weight
+from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.priors.adapters import form_of
 
 
 def blend_with_denoiser(local: LocalFit, homogeneous: WindowFit) -> dict[str, float]:

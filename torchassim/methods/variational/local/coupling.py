@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchassim.methods.timing import Timing, per_pair
+from torchassim.dynamics.timing import Timing, per_pair
 from torchassim.methods.variational.local.transport import Advection, InPlace
 
 

@@ -10,19 +10,19 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchassim.dynamics.base import Persistence
+from torchassim.dynamics.timing import per_pair
+from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.settings import ADVECTION, PERSISTENCE
-from torchassim.methods.timing import per_pair
-from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.local import learning
 from torchassim.methods.variational.local.coupling import Chain, Coupling, Realisations
 from torchassim.methods.variational.local.inner_loop import cost_terms, minimise
 from torchassim.methods.variational.local.observed import LongPairs, Observed, responsive
 from torchassim.methods.variational.local.posterior import Posterior, local_posterior, saturated
 from torchassim.methods.variational.local.transport import Advection, InPlace
-from torchassim.methods.variational.window_fit import WindowFit
+from torchassim.methods.variational.weak.images import WindowFit
 from torchassim.observations.walls import FINE_SPACING, Walls
 
 _FEWEST_LOOPS = {False: 5, True: 3}

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.timing import Timing
 from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
-from torchassim.methods.timing import Timing
-from torchassim.methods.variational.analysis import Hypothesis
 from torchassim.methods.variational.local.observed import Observed
 from torchassim.methods.variational.local.posterior import Posterior, directions
+from torchassim.methods.variational.weak.inner_loop import Hypothesis
 from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.local import LocalPrior
 

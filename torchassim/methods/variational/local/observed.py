@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.timing import Timing, per_pair
+from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.local_mean import positive_blur
-from torchassim.methods.image_term import ImageTerm
-from torchassim.methods.timing import Timing, per_pair
-from torchassim.methods.trajectory import Trajectory
+from torchassim.methods.variational.evidence import SLOW_CHANGE, Exposure
 from torchassim.methods.variational.local.transport import Advection
-from torchassim.methods.variational.statistics import SLOW_CHANGE, Exposure
 from torchassim.observations.brightness import NormalEquations
+from torchassim.observations.image import ImageTerm
 from torchassim.observations.walls import WallTerm
 
 _RESPONSE = 0.85

@@ -11,11 +11,11 @@ from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
 from torchassim.methods.base import UNKNOWN_STD
 from torchassim.methods.settings import ADVECTION
-from torchassim.methods.variational.analysis import Hypothesis
-from torchassim.methods.variational.error_bars import change_within, deviation
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.transport import InPlace, at_frames
-from torchassim.priors.spectra import Spectra
+from torchassim.methods.variational.uncertainty.posterior import change_within, deviation
+from torchassim.methods.variational.weak.inner_loop import Hypothesis
+from torchassim.priors.matern import Spectra
 
 _LASTING = 0.8
 """A particle is taken to be seen in the number of pairs to this power. It is set on the error bars

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.timing import Timing, per_pair
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.interpolation import Shift
 from torchassim.fields.warp import sample
-from torchassim.methods.timing import Timing, per_pair
 
 _LONGEST_SHIFT = 10.0
 """Cells. It bounds the work where a fit runs wild, far from any data."""

@@ -1,0 +1,1 @@
+"""Scores of a result, and the verdict on it."""

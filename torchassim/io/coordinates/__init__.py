@@ -1,0 +1,1 @@
+"""The input's axes in space and time, and their units."""

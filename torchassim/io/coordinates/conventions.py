@@ -1,0 +1,53 @@
+"""The input's coordinates as CF wants them described, whatever the input left out or misspelt."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray
+
+from torchassim.flow import COUNTS_FRAMES, NO_DATE
+from torchassim.io.coordinates.cf import SECONDS, geographic_role
+from torchassim.io.coordinates.space import Chart
+
+_GEOGRAPHIC = {
+    "x": {"standard_name": "longitude", "units": "degrees_east"},
+    "y": {"standard_name": "latitude", "units": "degrees_north"},
+}
+
+
+def described_time(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the attributes of a time, with a unit and an origin."""
+    described = {"long_name": "time", **attributes, "standard_name": "time"}
+    units = str(attributes.get("units", "")).strip()
+    if re.search(r"\ssince\s", units, flags=re.I):
+        return described
+    for spellings in SECONDS:
+        if re.fullmatch(spellings, units.lower()):
+            return described | {"units": f"{spellings.split('|')[-1].rstrip('?')} {NO_DATE}"}
+    own = {"long_name": f"{described['long_name']} ({units})"} if units else {}
+    return described | own | COUNTS_FRAMES
+
+
+def described_coordinates(chart: Chart) -> xarray.Dataset:
+    """Return a chart's coordinates, with the same values."""
+    variables = {}
+    for key, variable in chart.coordinates.variables.items():
+        name, attributes, values = str(key), dict(variable.attrs), variable.values
+        if role := geographic_role(name, variable):
+            attributes |= _GEOGRAPHIC[role]
+        elif attributes.pop("axis", None) == "Z":  # VTK would wrap an X and a Y around a globe.
+            attributes["axis"] = "Z"
+        if name in chart.axes and str(attributes.get("units")).lower().startswith(("pixel", "px")):
+            attributes |= {"units": "1", "long_name": f"{name}, in pixels"}
+        if name in chart.axes and chart.is_map and chart.unit == "m" and "units" in attributes:
+            letter = "xy"[chart.axes.index(name)]
+            attributes.setdefault("standard_name", f"projection_{letter}_coordinate")
+        if "standard_name" not in attributes:
+            attributes.setdefault("long_name", name)
+        if values.dtype.kind == "u" or values.dtype == np.int64:  # CF 1.8 has neither.
+            small = values.astype(np.int32)
+            values = small if np.array_equal(small, values) else values.astype(np.float64)
+        variables[name] = xarray.Variable(variable.dims, values, attributes)
+    return xarray.Dataset(coords=variables)

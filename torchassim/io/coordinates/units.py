@@ -1,0 +1,216 @@
+"""From a method's pixels and frames to the user's coordinates and units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassim.fields.resize import fill
+from torchassim.flow import Flag, Flow, Labels
+from torchassim.io.coordinates.conventions import described_coordinates, described_time
+from torchassim.io.coordinates.regrid import Regrid
+from torchassim.io.coordinates.space import Array, Chart
+from torchassim.io.coordinates.time import Clock
+from torchassim.tables import STRENGTHS, Table
+
+_LENGTHS = {"m": "metres", "pixel": "pixels", "": "units of x and y"}
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Converts what is given on the square pixels of `Frames`, as tensors on the CPU.
+
+    A point is (..., 2): its column and its row there, which may be fractions.
+    """
+
+    chart: Chart
+    """Of the region of interest."""
+    regrid: Regrid
+    clock: Clock
+    spacing: int = 1
+
+    @property
+    def seconds(self) -> float:
+        """The length of a frame in the result's unit of time: seconds where known, or else 1."""
+        return self.clock.seconds or 1.0
+
+    @property
+    def words(self) -> tuple[str, str]:
+        """The units of a velocity and of a vorticity, in words."""
+        rate = "per frame" if self.clock.seconds is None else "per second"
+        return f"{_LENGTHS.get(self.chart.unit, self.chart.unit)} {rate}", rate
+
+    @cached_property
+    def jacobian(self) -> Tensor:
+        """(2, 2, y or 1, x or 1): the lengths along x and y of a step to the next column or row."""
+        return torch.from_numpy(self.chart.jacobian(*self._positions))
+
+    @cached_property
+    def _positions(self) -> tuple[Array, Array]:
+        return self.regrid.positions(self.chart)
+
+    def locate(self, points: Tensor) -> Tensor:
+        """Return the user's (x, y) of points. Longitudes run on across the date line."""
+        axes = (torch.from_numpy(axis) for axis in self._positions)
+        return torch.stack([_at(axis, points) for axis in axes], dim=-1)
+
+    def times(self, frames: Tensor) -> Tensor:
+        """Return the result's times of these numbers of frames, which may be fractions."""
+        if self.clock.values is None:
+            return frames
+        return torch.from_numpy(np.interp(frames.numpy(), self.clock.times, self.clock.values))
+
+    def jacobian_at(self, points: Tensor) -> Tensor:
+        """Return `jacobian` at points, as (..., 2, 2).
+
+        Over `seconds`, it converts a velocity there. Its determinant is the signed area of a pixel.
+        """
+        return _at(self.jacobian, points).movedim((0, 1), (-2, -1))
+
+    def express(self, flow: Flow, flag: Tensor) -> Flow:
+        """Return a method's result as the user gets it, given the flags of the input's cells."""
+        flow, every = self.convert(flow), slice(None, None, self.spacing)
+        flag = flag[:, every, every].clone()
+
+        def placed(fields: Tensor, taps: int = 4) -> Tensor:
+            no_fluid = (flag if fields.ndim == 3 else flag[:, None]) == Flag.NO_FLUID
+            fields = self.regrid.to_input(fields, taps)
+            return fields[..., every, every].masked_fill(no_fluid, torch.nan)
+
+        return replace(
+            flow,
+            time=self.times(flow.time),
+            velocity=placed(flow.velocity),
+            vorticity=placed(flow.vorticity),
+            divergence=placed(flow.divergence),
+            velocity_std=None if flow.velocity_std is None else placed(flow.velocity_std, taps=2),
+            image=None if flow.image is None else placed(flow.image),
+            flag=flag,
+            labels=self._labels,
+        )
+
+    def convert(self, flow: Flow) -> Flow:
+        """Return a method's result in the user's directions and units, still on its own pixels."""
+        jacobian = (self.jacobian / self.seconds).to(flow.velocity)
+        vorticity, divergence = _curl_and_divergence(flow, self.jacobian)
+        std = flow.velocity_std
+        if std is not None:  # In double precision, since squares in SI units can be tiny.
+            std = _times(jacobian.double().square(), std.double().square()).sqrt().to(std)
+        return replace(
+            flow,
+            velocity=_times(jacobian, flow.velocity),
+            vorticity=vorticity / self.seconds,
+            divergence=divergence / self.seconds,
+            velocity_std=std,
+        )
+
+    def to_pixels(self, velocity: Tensor) -> Tensor:
+        """Return a velocity (2, y, x) on the input's cells and in its units as a method sees it."""
+        inverse = torch.linalg.inv(self.jacobian.movedim((0, 1), (-2, -1)))
+        square = self.regrid.to_square(velocity).double()
+        return (_times(inverse.movedim((-2, -1), (0, 1)), square) * self.seconds).to(velocity.dtype)
+
+    @cached_property
+    def _labels(self) -> Labels:
+        every = slice(None, None, self.spacing)
+        attributes = (
+            {"time": described_time(self.clock.attributes)} if self.clock.attributes else {}
+        )
+        if self.chart.unit != "pixel" or self.clock.seconds is not None:
+            attributes |= self._attributes()
+        dimensions = (self.clock.name, *self.chart.dimensions)
+        return Labels(dimensions, described_coordinates(self.chart.part(every, every)), attributes)
+
+    def _attributes(self) -> dict[str, Any]:
+        speed, rate = self.words
+        # CF knows neither pixels nor frames. They are counts, which only the long names spell out.
+        length = "" if self.chart.unit == "pixel" else self.chart.unit
+        per = "" if self.clock.seconds is None else "s-1"
+        velocity, per = f"{length} {per}".strip() or "1", per or "1"
+        u, v = "velocity along x, dx/dt", "velocity along y, dy/dt"
+        if self.chart.spherical:
+            u, v = "eastward velocity", "northward velocity"
+        described = {
+            "u": (f"{u}, in {speed}", velocity),
+            "v": (f"{v}, in {speed}", velocity),
+            "vorticity": (f"vorticity, dv/dx - du/dy, {rate}", per),
+            "divergence": (f"divergence, du/dx + dv/dy, {rate}", per),
+            "u_std": ("standard deviation of the error of u", velocity),
+            "v_std": ("standard deviation of the error of v", velocity),
+        }
+        variables = self.chart.coordinates.variables
+        maps = [str(name) for name in variables if "grid_mapping_name" in variables[name].attrs]
+        mapped = {"grid_mapping": maps[0]} if maps else {}
+        return {
+            name: {"long_name": long_name, "units": units, **mapped}
+            for name, (long_name, units) in described.items()
+        }
+
+
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply vectors (..., 2, y, x) by a field of matrices (2, 2, y, x)."""
+    return matrix[:, 0] * vectors[..., :1, :, :] + matrix[:, 1] * vectors[..., 1:, :, :]
+
+
+def _curl_and_divergence(flow: Flow, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the true vorticity and divergence, per frame, of a flow w that is given on a map.
+
+    With the area A = |det J| and the metric G = JᵀJ / A, they are ±curl(A G w) / A and
+    div(A w) / A. The method's own derivatives are kept, and only what the map adds is differenced.
+    """
+    (a, b), (c, d) = jacobian
+    determinant = a * d - b * c
+    sign, area = determinant.sign().to(flow.vorticity), determinant.abs()
+    metric = (jacobian[:, :, None] * jacobian[:, None]).sum(0) / area
+    excess = metric - torch.eye(2, dtype=metric.dtype, device=metric.device)[..., None, None]
+    if area.numel() == 1 and excess.abs().max() < 1e-9:
+        return sign * flow.vorticity, flow.divergence
+    velocity = fill(flow.velocity)
+    slope_y, slope_x = (
+        part.to(velocity)
+        for part in torch.gradient(area.log().expand(velocity.shape[-2:]), dim=(-2, -1))
+    )
+    extra = _times(excess.to(velocity), velocity)
+    curl = torch.gradient(extra[:, 1], dim=-1)[0] - torch.gradient(extra[:, 0], dim=-2)[0]
+    lowered = velocity + extra
+    curl = curl + slope_x * lowered[:, 1] - slope_y * lowered[:, 0]
+    spread = slope_x * velocity[:, 0] + slope_y * velocity[:, 1]
+    return sign * (flow.vorticity + curl), flow.divergence + spread
+
+
+def _at(values: Tensor, points: Tensor) -> Tensor:
+    """Interpolate (..., y or 1, x or 1) linearly to points, and extrapolate past the edges."""
+    corners = []
+    for place, size in zip(points.double().unbind(-1), values.shape[:-3:-1], strict=True):
+        low = place.nan_to_num().floor().clamp(0, max(size - 2, 0)).long()
+        corners.append((low, (low + 1).clamp_max(size - 1), place - low))
+    (left, right, across), (top, bottom, down) = corners
+    upper, lower = (
+        torch.lerp(values[..., row, left], values[..., row, right], across) for row in (top, bottom)
+    )
+    return torch.lerp(upper, lower, down)
+
+
+def in_units(name: str, table: Table, units: Units) -> Table:
+    """Convert a table from a method's pixels and frames.
+
+    Places and times are those of the result's coordinates. Sizes are true lengths. A circulation
+    changes sign where the user's axes are mirrored, as the vorticity does.
+    """
+    points, strength = torch.stack([table["x"], table["y"]], dim=1), STRENGTHS[name]
+    places, area = units.locate(points), torch.linalg.det(units.jacobian_at(points))
+    variance = torch.zeros_like(places)
+    for step, column in zip(points.new_tensor([[1, 0], [0, 1]]), ("x_std", "y_std"), strict=True):
+        slope = units.locate(points + step / 2) - units.locate(points - step / 2)
+        variance += (slope * table[column][:, None]).square()
+    return table | {
+        "time": units.times(table["time"]),
+        **dict(zip(("x", "y"), places.T, strict=True)),
+        **dict(zip(("x_std", "y_std"), variance.sqrt().T, strict=True)),
+        **{column: table[column] * area.abs().sqrt() for column in ("radius", "radius_std")},
+        strength: table[strength] * (area if name == "vortices" else area.abs()) / units.seconds,
+        f"{strength}_std": table[f"{strength}_std"] * area.abs() / units.seconds,
+    }

@@ -1,0 +1,120 @@
+"""Which frames of a recording are used, whether they are pairs, and when they were taken."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from torchassim.errors import InputError, require
+from torchassim.io.coordinates.time import Clock, given_clock
+from torchassim.io.readers.files import double_frames, some, times_from_names
+from torchassim.io.recording import Recording
+
+log = logging.getLogger(__name__)
+
+
+def choose_frames(
+    recording: Recording, start: int | None, stop: int | None, stride: int, pairs: bool | None
+) -> tuple[Sequence[int], bool]:
+    """Return the frames to use, and whether they are separate pairs, of which `stride` counts."""
+    total, sides = len(recording.images), _sides(recording)
+    within = range(total)[start:stop]
+    if recording.vectors is not None:
+        return _vector_records(recording, within[::stride], pairs), False
+    if pairs is None and total == 2 * len(recording.files) > 2:
+        log.warning("Each file holds two frames. If they are double frames, add pairs=true.")
+    if pairs is None and sides is not None:
+        if len(within) > 2 and double_frames(recording.files, anywhere=False) is None:
+            raise InputError(
+                f"{some(recording.files)} may be double frames, or two series. "
+                "Add pairs=true, or choose one series with a glob."
+            )
+        # One pair is a sequence too, with a record at each frame.
+        pairs = len(within) > 2 or (len(within) == 2 and sides[within[0]][1] == 1)
+        if pairs:
+            log.info(
+                "%s are named as double frames, so pairs=true is taken. "
+                "If they are one sequence, add pairs=false.",
+                some(recording.files),
+            )
+    indices = _paired(recording, within, stride, sides) if pairs else within[::stride]
+    if len(indices) < 2:
+        chosen = "" if len(indices) == total else f", start, stop and stride leave {len(indices)}"
+        raise InputError(
+            f"{recording.name} holds {total} frame{'' if total == 1 else 's'}{chosen}, "
+            "and motion needs at least 2. Give more frames."
+        )
+    return indices, bool(pairs)
+
+
+def _vector_records(recording: Recording, used: range, pairs: bool | None) -> range:
+    name, vectors = recording.name, recording.vectors
+    require(not pairs, "pairs", pairs, f"left out, as {name} holds velocities, not images")
+    if not used:
+        raise InputError(f"start, stop and stride leave no field of {name}. Widen them.")
+    if vectors and not any(vectors.read(index)[0].sum(0).isfinite().any() for index in used):
+        raise InputError(f"{name} has no valid vector: all are flagged, masked or missing.")
+    return used
+
+
+def _sides(recording: Recording) -> list[tuple[str, int]] | None:
+    single = len(recording.files) == len(recording.images)
+    return double_frames(recording.files) if single and recording.vectors is None else None
+
+
+def _paired(
+    recording: Recording, within: range, stride: int, sides: Sequence[tuple[str, int]] | None
+) -> list[int]:
+    counts = Counter(sides[index][0] for index in within) if sides else {}
+    if lone := [index for index in within if sides and counts[sides[index][0]] != 2]:
+        raise InputError(
+            f"{recording.files[lone[0]]} is one of a double frame, and its partner is missing. "
+            "Add that or move this one away, and keep start and stop even."
+        )
+    if len(within) % 2 and len(within) > 1:
+        raise InputError(
+            f"pairs=true needs an even number of frames, but {recording.name} gives "
+            f"{len(within)}. Add the one that is missing, or leave one out with start or stop."
+        )
+    return [index for first in within[: -1 : 2 * stride] for index in (first, first + 1)]
+
+
+def choose_clock(
+    recording: Recording, used: Sequence[int], paired: bool, times: Any, dt: float | None
+) -> Clock:
+    """Return the times of all the frames: as given, as stored, by their names, or else even."""
+    count, clock = len(recording.images), recording.clock
+    if times is not None:
+        clock = given_clock(times, count)
+    elif clock is None:
+        single = len(recording.files) == count > 1
+        named = single and not paired and _sides(recording) is None
+        clock = Clock(times_from_names(recording.files) if named else range(count))
+        if paired and single and _sides(recording) is None:
+            _require_no_gap_in_pairs(recording, used)
+    time_name = getattr(recording.images, "time_name", clock.name)
+    clock = replace(clock, name=time_name)
+    if dt is None:
+        return clock
+    if clock.is_stored and clock.seconds is not None:
+        raise InputError(
+            f"dt={dt}: {recording.name} has times of its own, {clock.seconds:g} s apart. "
+            "Leave dt out, or add times=even to put it in their place."
+        )
+    return clock.every(dt)
+
+
+def _require_no_gap_in_pairs(recording: Recording, used: Sequence[int]) -> None:
+    """Refuse pairs whose numbers show that a missing file has put them out of step."""
+    times = times_from_names(recording.files, warn=False)
+    whole = isinstance(times[-1], int)
+    pairs = list(zip(used[::2], used[1::2], strict=True))
+    least = min(times[second] - times[first] for first, second in pairs)
+    for first, second in pairs:
+        if whole and times[second] - times[first] > least:
+            raise InputError(
+                f"pairs=true would pair {recording.label(first)} with {recording.label(second)}, "
+                "across a gap in the numbering. Move the frame with no partner away, or add "
+                "times=even."
+            )

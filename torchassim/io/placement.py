@@ -1,0 +1,66 @@
+"""`pixel_size`, `y_axis` and `roi`: where the user says that the pixels lie."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from torchassim.errors import InputError, require, require_between
+from torchassim.frames import SMALLEST_SIDE
+from torchassim.io.coordinates.space import Chart
+from torchassim.io.readers.netcdf import Gridded
+from torchassim.io.recording import Recording
+
+
+def choose_chart(
+    recording: Recording, shape: tuple[int, int], pixel_size: Any, y_axis: Any
+) -> Chart:
+    """Return the input's own coordinates, or those of an image."""
+    require(y_axis in ("down", "up"), "y_axis", y_axis, "down or up")
+    size, chart, source = _width_and_height(pixel_size), recording.chart, recording.images
+    if chart is None:
+        chart = Chart.of_pixels(shape, size, upward=y_axis == "up")
+        return chart.renamed(*source.dimensions) if isinstance(source, Gridded) else chart
+    given = {"y_axis": y_axis == "up", "pixel_size": size is not None and chart.unit == "m"}
+    for key in filter(given.get, given):
+        raise InputError(
+            f"{key}: {recording.name} has the coordinates {' and '.join(chart.axes)}, which give "
+            f"the directions and sizes. Leave {key} out."
+        )
+    if size is None:
+        return chart
+    if recording.vectors is not None and chart.unit in ("pixel", ""):  # Vectors are pixels apart.
+        return replace(chart, unit="m", scales=size)
+    x, y = chart.positions()
+    cells = np.abs(np.diff(x, axis=1)).mean(), np.abs(np.diff(y, axis=0)).mean()
+    return replace(chart, unit="m", scales=(size[0] / cells[0], size[1] / cells[1]))
+
+
+def _width_and_height(pixel_size: Any) -> tuple[float, float] | None:
+    if pixel_size is None:
+        return None
+    sides = pixel_size if isinstance(pixel_size, list | tuple) else [pixel_size] * 2
+    require(len(sides) == 2, "pixel_size", pixel_size, "metres per pixel, or [WIDTH,HEIGHT]")
+    for side in sides:
+        require_between("pixel_size", side, 0)
+    return float(sides[0]), float(sides[1])
+
+
+def region_of_interest(roi: Any, shape: tuple[int, int], name: str) -> tuple[slice, slice]:
+    """Return the rows and the columns of [left, top, width, height]."""
+    if roi is None:
+        return slice(None), slice(None)
+    whole = isinstance(roi, Sequence) and all(isinstance(part, Integral) for part in roi)
+    require(whole and len(roi) == 4, "roi", roi, "[LEFT,TOP,WIDTH,HEIGHT], in whole pixels")
+    left, top, width, height = map(int, roi)
+    inside = min(left, top) >= 0 and left + width <= shape[1] and top + height <= shape[0]
+    require(
+        inside and min(width, height) >= SMALLEST_SIDE,
+        "roi",
+        roi,
+        f"[LEFT,TOP,WIDTH,HEIGHT] within the {shape[1]}x{shape[0]} pixels of {name}, "
+        f"and at least {SMALLEST_SIDE} each way",
+    )
+    return slice(top, top + height), slice(left, left + width)

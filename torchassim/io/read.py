@@ -1,0 +1,186 @@
+"""From whatever the user has to `Frames`."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+
+from torchassim.errors import InputError, require, require_boolean, require_integer, require_number
+from torchassim.frames import Frames, require_sides, usual_step
+from torchassim.io.coordinates.regrid import Regrid
+from torchassim.io.coordinates.time import Clock, report_gaps
+from torchassim.io.coordinates.units import Units
+from torchassim.io.frame_selection import choose_clock, choose_frames
+from torchassim.io.masks import files_of, read_region
+from torchassim.io.placement import choose_chart, region_of_interest
+from torchassim.io.readers.arrays import ImageStack, single_image
+from torchassim.io.readers.netcdf import Gridded
+from torchassim.io.recording import Recording, is_path, open_recording
+from torchassim.io.scene import Scene
+
+log = logging.getLogger(__name__)
+
+
+def read(
+    source: Any,
+    *,
+    start: int | None = None,
+    stop: int | None = None,
+    stride: int = 1,
+    pairs: bool | None = None,
+    times: str | Sequence[float] | None = None,
+    variable: str | None = None,
+    select: Mapping[str, int] | None = None,
+    mask: Any = None,
+    ignore: Any = None,
+    missing: float | Sequence[float] | None = None,
+    remove_still: bool = True,
+    roi: Sequence[int] | None = None,
+    pixel_size: float | Sequence[float] | None = None,
+    dt: float | None = None,
+    y_axis: str = "down",
+    spacing: int = 1,
+) -> Frames:
+    """Open a sequence of images. Files are checked now, and read as they are needed.
+
+    Args:
+        source: A folder, glob or file of images, video, NetCDF or .npy; an array or tensor
+            (time, y, x); or an xarray object. NaN marks a pixel that was not seen. Velocity
+            fields are read too: .flo, the text of OpenPIV and PIVlab, or NetCDF with u and v.
+        start, stop, stride: Which frames to use, as in a Python slice. Of pairs, `stride` keeps
+            every n-th.
+        pairs: Whether frames (0, 1), (2, 3), ... are separate pairs. None goes by their names.
+        times: `even`, or each frame's time in frames, in place of what the input says.
+        variable, select: The NetCDF variable, or `"U,V"` for two components of a velocity, and an
+            index along each extra dimension.
+        mask: An image file, array or variable's name that is black, or 0, where there is no
+            fluid. It may hold one image for each frame.
+        ignore: The same for fluid that cannot be seen, such as under an overlay or glare.
+        missing: A value, or several, that marks a pixel as not seen.
+        remove_still: Whether to take out a background that stands still, where there is one.
+        roi: The region of interest, in pixels: left, top, width and height.
+        pixel_size: Metres per pixel, or a pixel's width and height.
+        dt: Seconds per frame of the input.
+        y_axis: `down` or `up`: which way y and v point in an image.
+        spacing: The result keeps every n-th pixel.
+
+    Raises:
+        InputError: With the file or argument at fault, the cause and the cure.
+    """
+    _require_options(start, stop, stride, pairs, variable, select, remove_still, dt, spacing)
+    absent = _missing_values(missing)
+    skip = files_of(mask) + files_of(ignore)
+    recording = open_recording(source, skip, variable, select, timed=times is None)
+    used, paired = choose_frames(recording, start, stop, stride, pairs)
+    clock = choose_clock(recording, used, paired, times, dt)
+    shape = recording.images.check(used)
+    require_sides(recording.name, shape)
+    window = region_of_interest(roi, shape, recording.name)
+    chart = choose_chart(recording, shape, pixel_size, y_axis).part(*window)
+    if dt is None and not clock.is_stored and chart.unit == "pixel":
+        clock = Clock(clock.times, name=clock.name)  # A video's frame rate waits for pixel_size.
+
+    if (vectors := recording.vectors) is not None:
+        vectors, clock = vectors.in_terms_of(chart, clock)
+    fluid = read_region(mask, "mask", recording, used, shape)
+    visible = read_region(ignore, "ignore", recording, used, shape)
+    units = Units(chart, Regrid.of(chart), clock, spacing)
+    scene = Scene(recording.images, shape, window, fluid, visible, absent, units, vectors)
+    when = [clock.times[index] for index in used]
+    step = usual_step(when[:2] if paired else when)
+    frames = Frames(scene, used, when, scene.fixed_fluid(), recording.name, step, paired)
+    if vectors is not None:
+        frames, remove_still = replace(frames, vectors=scene.velocity), False
+    require(bool(frames.fluid.any()), "roi", roi, "a region in which the mask leaves some fluid")
+    if is_path(source):
+        _report(recording, frames, shape)
+    _report_units(recording, frames, units, given=times is not None)
+    return replace(frames, remove_still=remove_still)
+
+
+def _require_options(
+    start: Any,
+    stop: Any,
+    stride: Any,
+    pairs: Any,
+    variable: Any,
+    select: Any,
+    remove_still: Any,
+    dt: Any,
+    spacing: Any,
+) -> None:
+    for key, bound in (("start", start), ("stop", stop)):
+        require(bound is None or isinstance(bound, Integral), key, bound, "a whole number")
+    require_integer("stride", stride, 1)
+    require_integer("spacing", spacing, 1)
+    require_number("dt", dt, 0, strict=True)
+    require_boolean("pairs", False if pairs is None else pairs)
+    require_boolean("remove_still", remove_still)
+    require(isinstance(variable, str | None), "variable", variable, "a variable's name")
+    require(isinstance(select, Mapping | None), "select", select, "as in +select.depth=0")
+
+
+def _missing_values(missing: Any) -> list[float]:
+    values = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
+    numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+    require(numbers, "missing", missing, "a pixel value or a list of them; an image goes in ignore")
+    return [float(value) for value in values]
+
+
+def _report(recording: Recording, frames: Frames, shape: tuple[int, int]) -> None:
+    source, ends = recording.images, (frames.indices[0], frames.indices[-1])
+    kind = "field" if frames.vectors else "pair" if frames.paired else "frame"
+    log.info(
+        "%s: %d %s of %dx%d %s%s, from %s",
+        recording.name,
+        len(frames.record_times),
+        kind + "s" * (len(frames.record_times) > 1),
+        *shape[::-1],
+        "vectors" if frames.vectors else "pixels",
+        f" of {source.variable}" if isinstance(source, Gridded) and not frames.vectors else "",
+        " to ".join(map(recording.label, dict.fromkeys(ends))),
+    )
+
+
+def _report_units(recording: Recording, frames: Frames, units: Units, given: bool) -> None:
+    """Say what could not be known."""
+    if not given and not frames.paired:
+        report_gaps(units.clock.times, frames.indices, recording.label)
+    if frames.vectors is not None:  # They keep the units that they have.
+        return
+    unknown = {
+        "the time between frames (dt)": units.clock.seconds is None,
+        "the size of a pixel in metres (pixel_size)": units.chart.unit != "m",
+    }
+    if any(unknown.values()) and (not all(unknown.values()) or units.chart.unit != "pixel"):
+        lacking = " or ".join(what for what, lacks in unknown.items() if lacks)
+        log.warning("Nothing gives %s, so velocities are in %s.", lacking, units.words[0])
+    if frames.paired and len(frames) > 2 and units.clock.seconds and recording.clock is None:
+        log.info("The time between pairs is not known, so the result's times count dt a frame.")
+
+
+def read_singly(images: Iterable[Any], mask: Any, ignore: Any) -> Iterator[Frames]:
+    """Yield images one by one, each read only when it is asked for. They may never end."""
+    number = -1
+    for number, values in enumerate(images):
+        name = f"Frame {number}"
+        image = single_image(values, name)
+        if number == 0:
+            first, shape = Recording(name, ImageStack(image[None], name)), image.shape
+            fluid, visible = (
+                read_region(source, key, first, [0], (shape[0], shape[1])).at(0)
+                for source, key in ((mask, "mask"), (ignore, "ignore"))
+            )
+        if image.shape != shape:
+            raise InputError(
+                f"{name} has shape {tuple(image.shape)}, but the first has {tuple(shape)}. "
+                "They must have one size."
+            )
+        # This is a copy, as a camera may write the next image into the same memory.
+        seen = image.masked_fill(~visible.to(image.device), torch.nan)
+        yield Frames({number: seen}, [number], [number], fluid, name)
+    if number < 1:
+        raise InputError(f"The images ended after {number + 1}, and motion needs at least 2.")

@@ -1,0 +1,1 @@
+"""The formats of the input: images, video, arrays, NetCDF and velocity fields."""

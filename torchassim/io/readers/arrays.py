@@ -1,0 +1,95 @@
+"""Frames that are held in an array, a tensor or a .npy file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from PIL import Image
+from torch import Tensor
+
+from torchassim.errors import InputError
+from torchassim.io.readers.decoding import require_size, to_grey
+
+
+def load_npy(path: Path) -> NDArray[Any]:
+    """Map a .npy file into memory. Pickled objects are never loaded."""
+    try:
+        values: NDArray[Any] = np.lib.format.open_memmap(path, mode="r")
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(
+            f"{path} cannot be read as an array of numbers ({error}). "
+            "Save it again with numpy.save."
+        ) from error
+    return values
+
+
+def pixels_of(image: Image.Image) -> NDArray[Any]:
+    """Return grey levels, or RGBA. A palette's indices are not its brightness."""
+    plain = image.mode in ("1", "L", "I", "F") or image.mode.startswith("I;")
+    return np.asarray(image if plain else image.convert("RGBA"))
+
+
+def as_array(values: Any, name: str) -> NDArray[Any] | Tensor:
+    """Return real numbers as an array, or as the tensor that they are. Masked values become NaN."""
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise InputError(f"{name} holds complex numbers. Give real ones.")
+        return values.detach()
+    if isinstance(values, list | tuple):
+        parts = [as_array(part, name) for part in values]
+        for index, part in enumerate(parts):
+            if part.shape != parts[0].shape:
+                raise InputError(
+                    f"{name}: item {index} has shape {tuple(part.shape)}, but item 0 has "
+                    f"{tuple(parts[0].shape)}. They must have one size."
+                )
+        return np.array([p.numpy(force=True) if isinstance(p, Tensor) else p for p in parts])
+    if isinstance(values, Image.Image):
+        values = pixels_of(values)
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
+    array = np.asarray(values)
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{name} holds values of type {array.dtype}. Give real numbers.")
+    return array
+
+
+class ImageStack:
+    """An array (time, y, x), or (time, y, x, 3 or 4) in colour, as a source of images."""
+
+    def __init__(self, values: Any, name: str) -> None:
+        self._values = as_array(values, name)
+        shape = tuple(self._values.shape)
+        if len(shape) != 3 and not (len(shape) == 4 and shape[-1] in (3, 4)):
+            raise InputError(
+                f"{name} has shape {shape}. Give at least 2 frames as (time, y, x), "
+                "or (time, y, x, 3) in colour."
+            )
+        self._shape = require_size(name, shape[1], shape[2])
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, index: int) -> Tensor:
+        image = self._values[index]
+        if isinstance(image, Tensor):
+            if image.ndim == 2:
+                return image if image.dtype == torch.float32 else image.double()
+            image = image.numpy(force=True)
+        return to_grey(image)
+
+    def check(self, indices: Sequence[int]) -> tuple[int, int]:
+        return self._shape
+
+
+def single_image(values: Any, name: str) -> Tensor:
+    """Return one array, tensor or Pillow image as a grey image (y, x)."""
+    image = as_array(values, name)
+    if image.ndim != 2 and not (image.ndim == 3 and image.shape[-1] in (3, 4)):
+        raise InputError(
+            f"{name} has shape {tuple(image.shape)}. Give (y, x), or (y, x, 3) in colour."
+        )
+    return ImageStack(image[None], name)[0]

@@ -1,0 +1,192 @@
+"""Image files as grey levels, at their full depth."""
+
+import io
+import re
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+import imagecodecs
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+from torch import Tensor
+
+from torchassim.errors import InputError
+from torchassim.io.readers.arrays import as_array, load_npy, pixels_of
+from torchassim.io.readers.decoding import require_size, to_grey, unzipped, worded_failure
+from torchassim.io.readers.files import split_name
+from torchassim.io.readers.tiff import TiffPages
+
+_PAGED = {".tif", ".tiff", ".gif", ".png"}
+SUFFIXES = {".bmp", ".jpg", ".jpeg", ".pgm", ".ppm", ".pbm", ".pnm", *_PAGED}
+_FORMATS = ("PNG", "BMP", "JPEG", "GIF", "PPM", "WEBP")
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_PNM_HEADER = re.compile(rb"P([56])" + 3 * rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" + rb"\s")
+
+
+class _Pages(Protocol):
+    def __len__(self) -> int: ...
+
+    def inspect(self, index: int) -> tuple[int, int]:
+        """Return a page's (rows, columns). Raise if it is not whole, if possible undecoded."""
+
+    def read(self, index: int) -> NDArray[Any]:
+        """Return its brightness (y, x) or colours (y, x, channel), with rows as they are stored."""
+
+
+class _OneArray:
+    """A page that needs no decoding."""
+
+    def __init__(self, values: Any) -> None:
+        self._values = values
+
+    def __len__(self) -> int:
+        return 1
+
+    def inspect(self, index: int) -> tuple[int, int]:
+        return self._values.shape[0], self._values.shape[1]
+
+    def read(self, index: int) -> NDArray[Any]:
+        return np.asarray(self._values)
+
+
+class _PillowPages:
+    def __init__(self, file: IO[bytes], path: Path) -> None:
+        self._file = file
+        with _own_limit():
+            self._image = Image.open(file, formats=_FORMATS)
+        self._shape = require_size(path, self._image.height, self._image.width)
+        animated = self._image.format in ("GIF", "PNG")
+        self._count = getattr(self._image, "n_frames", 1) if animated else 1
+
+    def __len__(self) -> int:
+        return self._count
+
+    def inspect(self, index: int) -> tuple[int, int]:
+        kind = self._image.format
+        if kind == "PNG" and self._count == 1:
+            with _own_limit():
+                Image.open(io.BytesIO(self._bytes()), formats=_FORMATS).verify()
+        elif kind != "JPEG" or not self._bytes().endswith(b"\xff\xd9"):
+            self.read(index)
+        if kind == "GIF" and index == self._count - 1 and b";" not in self._bytes()[-8:]:
+            raise EOFError("it has no end mark")
+        return self._shape
+
+    def read(self, index: int) -> NDArray[Any]:
+        image = self._image
+        if image.format == "PNG" and image.mode in ("RGB", "RGBA") and self._count == 1:
+            return imagecodecs.png_decode(self._bytes())  # Pillow would keep 8 of 16 bits.
+        with _own_limit():
+            image.seek(index)
+            return pixels_of(image)
+
+    def _bytes(self) -> bytes:
+        place = self._file.tell()
+        self._file.seek(0)
+        content = self._file.read()
+        self._file.seek(place)
+        return content
+
+
+@contextmanager
+def _own_limit() -> Iterator[None]:
+    """Lift Pillow's limit on size, which is under that of the largest cameras."""
+    usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = usual
+
+
+def _pages_of(file: IO[bytes], path: Path, select: Mapping[str, Any]) -> _Pages:
+    """Choose the decoder by a file's content, whatever its suffix says."""
+    start = file.read(2**16)
+    file.seek(0)
+    if start.startswith(_TIFF_STARTS):
+        return TiffPages(file, path, select)
+    if start.startswith(b"\x93NUMPY"):
+        values = as_array(load_npy(path), str(path))
+        if values.ndim != 2 and not (values.ndim == 3 and values.shape[-1] in (3, 4)):
+            raise InputError(
+                f"{path} has shape {values.shape}. Give one image (y, x) in each file."
+            )
+        return _OneArray(values)
+    if header := _PNM_HEADER.match(start):
+        # Pillow would stretch 12 bits to 16, slowly, and cut colour to 8.
+        kind, columns, rows, white = map(int, header.groups())
+        shape = (*require_size(path, rows, columns), 1 if kind == 5 else 3)
+        file.seek(header.end())
+        sample = np.dtype("u1" if white < 256 else ">u2")
+        size = sample.itemsize * rows * columns * shape[2]
+        if len(data := file.read(size)) < size:
+            raise EOFError(f"it holds {len(data)} of {size} bytes")
+        return _OneArray(np.frombuffer(data, sample).reshape(shape))
+    if not start:
+        raise EOFError("it is empty")
+    try:
+        return _PillowPages(file, path)
+    except Image.UnidentifiedImageError:
+        raise ValueError("it does not start as any known kind does") from None
+
+
+class ImageFiles:
+    """The pages of some files, decoded when they are asked for. One file is open at a time."""
+
+    def __init__(self, files: Sequence[Path], select: Mapping[str, Any] | None = None) -> None:
+        self._select, self._closer = select or {}, ExitStack()
+        self._current: tuple[Path, _Pages] | None = None
+        weakref.finalize(self, self._closer.close)
+        self.pages = [(file, page) for file in files for page in range(self._count(file))]
+
+    def __len__(self) -> int:
+        return len(self.pages)
+
+    def __getitem__(self, index: int) -> Tensor:
+        file, page = self.pages[index]
+        with self._opened(file, self._ends_file(index)) as pages:
+            return to_grey(pages.read(page))
+
+    def check(self, indices: Sequence[int]) -> tuple[int, int]:
+        """Return the shape of these frames. A bad one stops the run before it starts."""
+        first = None
+        for index in indices:
+            file, page = self.pages[index]
+            with self._opened(file, self._ends_file(index)) as pages:
+                shape = pages.inspect(page)
+            first = first or shape
+            if shape != first:
+                raise InputError(
+                    f"{file} is {shape[1]}x{shape[0]} pixels, but {self.pages[indices[0]][0]} is "
+                    f"{first[1]}x{first[0]}. "
+                    "Frames must have one size: crop them alike, or move the odd one away."
+                )
+        return first or (0, 0)
+
+    def _ends_file(self, index: int) -> bool:
+        return index + 1 == len(self) or self.pages[index + 1][1] == 0
+
+    def _count(self, file: Path) -> int:
+        if split_name(file)[1] not in _PAGED:
+            return 1
+        with self._opened(file, done=True) as pages:
+            return len(pages)
+
+    @contextmanager
+    def _opened(self, path: Path, done: bool) -> Iterator[_Pages]:
+        """Give a file's pages, and keep it open for the next unless it is `done` with."""
+        with worded_failure(path, "an image"):
+            if self._current is None or self._current[0] != path:
+                self._close()
+                file = self._closer.enter_context(unzipped(path))
+                self._current = path, _pages_of(file, path, self._select)
+            yield self._current[1]
+        if done:
+            self._close()
+
+    def _close(self) -> None:
+        self._current = None
+        self._closer.close()

@@ -1,0 +1,113 @@
+"""The pages of a TIFF file."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+from PIL import Image
+
+from torchassim.io.readers.decoding import require_size
+from torchassim.io.readers.selection import chosen_indices
+
+_PHOTOMETRIC = tifffile.PHOTOMETRIC
+_PLAIN = {_PHOTOMETRIC.MINISBLACK, _PHOTOMETRIC.MINISWHITE, _PHOTOMETRIC.RGB, _PHOTOMETRIC.CFA}
+
+
+class TiffPages:
+    """Thumbnails are left out. Of a stack with channels or depths, `select` picks one series."""
+
+    def __init__(self, file: IO[bytes], path: Path, select: Mapping[str, Any]) -> None:
+        self._file, self._path = file, path
+        with _strictly():
+            self._tiff = tiff = tifffile.TiffFile(file, name=path.name)
+            numbers = [n for n, page in enumerate(tiff.pages) if not page.aspage().is_reduced]
+            self._numbers, self._contiguous = numbers or [0], False
+            if tiff.is_imagej or tiff.is_shaped or tiff.is_ome:
+                self._follow(tiff.series[0], select)
+
+    def _follow(self, series: Any, select: Mapping[str, Any]) -> None:
+        sizes = {a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS"}
+        count = math.prod(sizes.values())
+        # ImageJ describes only the first page of a stack that is over 4 GB.
+        self._contiguous = len(self._tiff.pages) == 1 and series.is_truncated
+        if self._contiguous:
+            self._numbers = list(range(count))
+        # ImageJ calls the frames of a stack Z unless it is told otherwise.
+        time = max(sizes, key=lambda axis: (axis == "T", axis != "C"), default=None)
+        extra = {axis: range(size) for axis, size in sizes.items() if axis != time}
+        if extra and count == len(self._numbers):
+            chosen = chosen_indices(str(self._path), extra, select)
+            pages = np.reshape(self._numbers, list(sizes.values()))
+            self._numbers = pages[tuple(chosen.get(axis, slice(None)) for axis in sizes)].tolist()
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def inspect(self, index: int) -> tuple[int, int]:
+        page, start = self._page(index)
+        shape = require_size(self._path, page.imagelength, page.imagewidth)
+        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+        if start + max(ends) > self._tiff.filehandle.size:
+            raise EOFError(f"it ends within page {self._numbers[index] + 1}")
+        return shape
+
+    def read(self, index: int) -> NDArray[Any]:
+        page, start = self._page(index)
+        if page.photometric not in _PLAIN and page.photometric != _PHOTOMETRIC.PALETTE:
+            with Image.open(self._file) as image:
+                image.seek(self._numbers[index])
+                return np.asarray(image.convert("RGB"))
+        if start:
+            kind = self._tiff.byteorder + page.dtype.char
+            self._tiff.filehandle.seek(page.dataoffsets[0] + start)
+            values = self._tiff.filehandle.read_array(kind, page.size).reshape(page.shape)
+        else:
+            values = page.asarray()
+        return self._brightness(page, values)
+
+    def _page(self, index: int) -> tuple[Any, int]:
+        """Return a page's description, and how far its data lie past those described."""
+        number = self._numbers[index]
+        page = self._tiff.pages[0 if self._contiguous else number].aspage()
+        return page, number * page.nbytes * self._contiguous
+
+    def _brightness(self, page: Any, values: NDArray[Any]) -> NDArray[Any]:
+        if "S" in page.axes:
+            values = np.moveaxis(values, page.axes.index("S"), -1)
+        if page.photometric == _PHOTOMETRIC.PALETTE:
+            # The table has 16 bits, to which writers widen 8 by a factor of 256 or 257.
+            table = page.colormap.T
+            table = table >> 8 if table.max() > 255 else table
+            colours: NDArray[Any] = table[(values if values.ndim == 2 else values[..., 0]) + 0]
+            return colours
+        # tifffile marks boolean arrays so too, but means True by 1.
+        if page.photometric == _PHOTOMETRIC.MINISWHITE and not self._tiff.is_shaped:
+            return -values if values.dtype.kind in "fi" else 2**page.bitspersample - 1 - values
+        return values
+
+
+@contextmanager
+def _strictly() -> Iterator[None]:
+    """Raise what tifffile only logs, as when it passes over the pages that are cut off."""
+    faults: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        message = record.getMessage().rpartition("> ")[2]
+        if any(sign in message for sign in ("page offset", "corrupted", "first page")):
+            faults.append(message)
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)
+    if faults:
+        raise EOFError(faults[0])

@@ -1,0 +1,175 @@
+"""Video files, decoded as they are needed, upright and with their own times."""
+
+import logging
+import weakref
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchassim.errors import InputError
+from torchassim.io.readers.decoding import require_size, to_grey, worded_failure
+
+log = logging.getLogger(__name__)
+
+SUFFIXES = {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".mts"}
+SUFFIXES |= {".m2ts", ".ogv", ".flv", ".3gp"}
+# Only these are tried. Others, such as playlists, would open files that the user did not name.
+_CONTAINERS = "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg,flv"
+_UNTIMED = ("avi", "mpeg", "mpegvideo")
+"""Containers that need not say when a frame is shown, and cannot be sought in exactly."""
+
+
+class Video:
+    """Opening one passes over its packets once, which gives the times without decoding."""
+
+    seconds: list[float]
+    """When each frame is shown."""
+    tick: float
+    """The seconds that those are rounded to."""
+    rate: float | None
+    """The frames a second that the file states."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._next = path, 0
+        self._decoded: Iterator[av.VideoFrame] | None = None
+        self._closer = ExitStack()
+        weakref.finalize(self, self._closer.close)
+        with worded_failure(path, "a video"), self._open() as container:
+            if not container.streams.video:
+                raise InputError(f"{path} holds no video track. Give another file.")
+            stream = container.streams.video[0]
+            require_size(path, stream.height, stream.width)
+            self._index(container, stream)
+            if stream.sample_aspect_ratio not in (None, 0, 1):
+                log.warning(
+                    "%s says that its pixels are %s times as wide as high. They are taken as "
+                    "square unless pixel_size=[WIDTH,HEIGHT] is given.",
+                    path,
+                    stream.sample_aspect_ratio,
+                )
+
+    def __len__(self) -> int:
+        return len(self.seconds)
+
+    def __getitem__(self, index: int) -> Tensor:
+        with worded_failure(self._path, "a video"):
+            frame = self._frame(index)
+            return to_grey(_upright(_pixels(frame), frame))
+
+    def check(self, indices: Sequence[int]) -> tuple[int, int]:
+        """Return the shape of the frames, having decoded the last, where that is quick."""
+        rows, columns = self[indices[0]].shape
+        if self._keys and self[indices[-1]].shape != (rows, columns):
+            raise InputError(f"{self._path} changes size. Choose one part with start and stop.")
+        return rows, columns
+
+    def _open(self) -> Any:
+        options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "file"}
+        return av.open(f"file:{self._path.resolve()}", options=options, metadata_errors="replace")
+
+    def _index(self, container: Any, stream: Any) -> None:
+        untimed, end = container.format.name in _UNTIMED, 0
+        stamps: list[Any] = []
+        keys: list[int] = []
+        for packet in container.demux(stream):
+            if packet.is_corrupt:
+                raise EOFError(f"frame {len(stamps)} is not whole")
+            if packet.size and not packet.is_discard:
+                stamps.append(packet.dts if untimed else packet.pts)
+                keys += [packet.pts] * packet.is_keyframe
+                end = max(end, (stamps[-1] or 0) + (packet.duration or 0))
+        self.rate = float(stream.guessed_rate or stream.average_rate or 0) or None
+        self.tick = float(stream.time_base)
+        if None in stamps:
+            self.seconds, self._keys = [n / (self.rate or 1) for n in range(len(stamps))], []
+        else:
+            self._stamps, self._keys = sorted(stamps), [] if untimed else sorted(keys)
+            self.seconds = [stamp * self.tick for stamp in self._stamps]
+        _require_whole(container, stream, self.seconds, end * self.tick)
+
+    def _frame(self, index: int) -> av.VideoFrame:
+        if not self._keys:
+            if self._decoded is None or index < self._next:
+                self._rewind(None)
+            assert self._decoded is not None
+            for frame in self._decoded:
+                self._next += 1
+                if self._next > index:
+                    return frame
+            raise EOFError(f"it ends before frame {index}")
+        stamp = self._stamps[index]
+        key = bisect_right(self._keys, stamp) - 1
+        ahead = index >= self._next and (key < 1 or self._keys[key - 1] < self._stamps[self._next])
+        if self._decoded is None or not ahead:
+            # Some containers land a little late, and a frame may lean on the key frame before.
+            self._rewind(self._keys[key - 1] if key > 1 else None)
+        assert self._decoded is not None
+        for frame in self._decoded:
+            if frame.pts is not None and frame.pts >= stamp:
+                if frame.pts > stamp or frame.is_corrupt:
+                    break
+                self._next = index + 1
+                return frame
+        raise EOFError(f"frame {index} cannot be decoded")
+
+    def _rewind(self, stamp: int | None) -> None:
+        self._closer.close()
+        container = self._closer.enter_context(self._open())
+        stream = container.streams.video[0]
+        if stamp is not None:
+            container.seek(stamp, stream=stream)
+        self._decoded, self._next = container.decode(stream), 0
+
+
+def _require_whole(container: Any, stream: Any, seconds: Sequence[float], end: float) -> None:
+    """Raise if the last frame ends well before the header says that the video does."""
+    if len(seconds) < 2:
+        raise EOFError(f"it holds {len(seconds)} frames")
+    name, step = container.format.name, max(b - a for a, b in pairwise(seconds))
+    stated = 0.0
+    if name == "avi":  # It counts slots, those of dropped frames too, and shows frames late.
+        stated = float(stream.frames * stream.time_base) - 2 * step
+    elif "mp4" in name and stream.duration:
+        stated = float(((stream.start_time or 0) + stream.duration) * stream.time_base)
+    elif tag := stream.metadata.get("DURATION"):
+        stated = sum(float(part) * 60**n for n, part in enumerate(tag.split(":")[::-1]))
+    elif "matroska" in name and container.duration:
+        stated = container.duration / av.time_base - (
+            len(container.streams) > 1
+        )  # Sound may linger.
+    if stated > max(end, seconds[-1] + step) + step / 2:
+        raise EOFError(f"it ends after {end:.2f} of {stated:.2f} s")
+
+
+def _pixels(frame: av.VideoFrame) -> NDArray[Any]:
+    """Return a frame's colours, or its brightness from 0 to white, at its own depth."""
+    form = frame.format
+    bits = max(component.bits for component in form.components)
+    if form.is_rgb or form.has_palette:
+        return frame.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le")
+    name = "gray" if bits <= 8 else f"gray{bits if bits in (9, 10, 12, 14) else 16}le"
+    plane = frame.reformat(format=name).planes[0]
+    rows = np.frombuffer(bytes(plane), "u1" if bits <= 8 else "<u2").reshape(frame.height, -1)
+    return rows[:, : frame.width]
+
+
+def _upright(values: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:
+    """Turn and mirror a frame as a player would.
+
+    The display matrix takes the pixel (x, y) to (a x + c y, b x + d y).
+    """
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return values
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].astype(float)
+    if abs(b) > abs(a):
+        values, a, d = values.swapaxes(0, 1), c, b
+    return values[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]

@@ -1,0 +1,1 @@
+"""The files of a result: flow.nc and the way back from it, tables and exports."""

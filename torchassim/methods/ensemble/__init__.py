@@ -1,0 +1,1 @@
+"""The ensemble Kalman filters, which give each answer as its frame arrives."""

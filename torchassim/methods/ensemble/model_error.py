@@ -1,0 +1,141 @@
+"""What each pair of frames says of the model's error: its settings, and its trend.
+
+What the user has set stays.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.biot_savart import state_of
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.rings import isotropic, power_within, rings_of
+from torchassim.methods.ensemble.analysis import innovations_of
+from torchassim.methods.ensemble.model import Model
+from torchassim.methods.settings import ModelSettings
+from torchassim.observations.measurement import Measurement
+from torchassim.priors.matern import fit_spectrum
+
+_MEMORY = 0.8
+"""The weight of earlier frames in the contest of the dynamics."""
+_RATIO_LIMITS = (0.5, 1000.0)
+"""The forcing may rise much faster than it falls."""
+_LEAST_FORCING = 0.005
+"""As a share of each ring's deviation in the flow. No model is exact."""
+_LARGEST_FORCING = 10.0
+_LEAST_NOISE = 0.25
+_TREND_MEMORY = 0.8
+
+
+def choose_dynamics(
+    model: Model, analysis: Tensor, measurement: Measurement, window: Tensor, span: float = 1.0
+) -> Model:
+    """Score both forecasts from the last analysis, `span` steps ago, on the new frames."""
+    forecasts = torch.stack([model.navier_stokes.advance(analysis, span), analysis])
+    moved, held = innovations_of(forecasts, measurement) * window
+    # This runs from -1, if persistence is exact, to 1, if Navier-Stokes is.
+    score = ((held - moved) * (held + moved)).sum() / (held - moved).square().sum().clamp_min(1e-9)
+    return replace(model, lead=_MEMORY * model.lead + float(score.clamp(-1, 1).nan_to_num(-1)))
+
+
+def fit_forcing(
+    model: Model,
+    innovations: Tensor,
+    measurement: Measurement,
+    window: Tensor,
+    given: ModelSettings,
+) -> tuple[Model, float]:
+    """Return a model whose forcing explains the innovations, and their size over the expected one.
+
+    The members' perturbed innovations should scatter as widely as their mean is large. Each ring
+    of the forcing's spectrum is multiplied by the ratio of the two, as in Desroziers' method.
+    """
+    grid, spectra = model.grid, model.spectra
+    k2, modes, ratio = _excess(measurement.adjoint(innovations) * window, grid)
+    flow, forcing = spectra.variances(k2, grid)
+    wanted = (forcing * ratio).maximum(_LEAST_FORCING**2 * flow)
+    # A ring counts as far as its forcing shows above the noise.
+    signal = (
+        wanted.maximum(forcing)
+        * float(measurement.typical_precision().max())
+        * math.prod(grid.shape)
+    )
+    evidence = modes * float(window.square().mean()) * (signal / (1 + signal)).sqrt() + 1e-30
+    rotational, divergent = (
+        old
+        if part.rms == 0
+        else fit_spectrum(k2, power, weight, grid.area, fixed, _LARGEST_FORCING)
+        for power, weight, part, fixed, old in zip(
+            wanted, evidence, given.spectra[:2], given.spectra[2:], spectra[2:], strict=True
+        )
+    )
+    spectra = spectra._replace(rotational_error=rotational, divergent_error=divergent)
+    return replace(model, spectra=spectra), math.sqrt((evidence * ratio).sum() / evidence.sum())
+
+
+def _excess(pull: Tensor, grid: SpectralGrid) -> tuple[Tensor, Tensor, Tensor]:
+    """Return k², the modes, and the mean's power over the scatter's, for both parts of Hᵀ R⁻¹ d."""
+    parts = state_of(pull, grid) * grid.inverse_k2.sqrt()
+    mean = parts.mean(0)
+    power = torch.stack([grid.power(mean), grid.power(parts - mean).sum(0) / (len(parts) - 1)])
+    # Modes that the state does not hold show how far the noise is overstated. Half is believed.
+    found, expected = (power * (1 - grid.resolved)).sum((-2, -1))
+    noise = float((found / expected.clamp_min(1e-30)).min().clamp(_LEAST_NOISE, 1).sqrt())
+    k2, modes, (found, expected) = rings_of(power, grid)
+    return k2, modes, (found / (noise * expected).clamp_min(1e-300)).clamp(*_RATIO_LIMITS)
+
+
+def fit_flow(model: Model, members: Tensor, window: Tensor, given: ModelSettings) -> Model:
+    """Return a model with the spectra of the mean, fitted where it stands above the spread."""
+    grid, mean = model.grid, members.mean(0)
+    spread = power_within(window, members - mean, grid).sum(0) / (len(members) - 1)
+    power = torch.stack([power_within(window, mean, grid), spread]) * grid.inverse_k2
+    k2, modes, (known, unknown) = rings_of(power, grid)
+    total = (known + unknown).clamp_min(1e-300)
+    evidence = modes * float(window.square().mean()) * (known / total) ** 4 + 1e-9
+    speeds = 1.5 * (modes * total).sum(1).sqrt()
+    rotational, divergent = (
+        fit_spectrum(k2, power, weight, grid.area, fixed, float(speed))
+        for power, weight, fixed, speed in zip(
+            known, evidence, given.spectra[:2], speeds, strict=True
+        )
+    )
+    return replace(
+        model, spectra=model.spectra._replace(rotational=rotational, divergent=divergent)
+    )
+
+
+class Trend:
+    """Regresses each correction of the mean on the one before, ring by ring.
+
+    A pair of frames shows the flow half a frame before the second. Without this, a stream that
+    speeds up would be reported that much late. A camera's shake does not last, and is left alone.
+    """
+
+    def __init__(self, grid: SpectralGrid) -> None:
+        self.grid = grid
+        self._last = grid.ik.new_zeros(2, *grid.k2.shape)
+        self._products = self._squares = self._last.real.clone()
+
+    def saved(self) -> list[Tensor]:
+        return [self._last, self._products, self._squares]
+
+    @classmethod
+    def restored(cls, saved: list[Tensor], grid: SpectralGrid) -> "Trend":
+        trend = cls(grid)
+        trend._last, trend._products, trend._squares = (part.to(grid.device) for part in saved)
+        return trend
+
+    def add(self, correction: Tensor) -> None:
+        product = (correction * self._last.conj()).real
+        square = (correction.abs().square() + self._last.abs().square()) * (self._last != 0) / 2
+        self._products = _TREND_MEMORY * self._products + product
+        self._squares = _TREND_MEMORY * self._squares + square
+        self._last = correction
+
+    def per_frame(self) -> Tensor:
+        """Return the change of the state to expect, beyond the model's."""
+        products, squares = (isotropic(part, self.grid) for part in (self._products, self._squares))
+        return (products / squares.clamp_min(1e-30)).clamp(0, 1) * self._last

@@ -1,0 +1,83 @@
+"""One pair of frames, as an instrument that measures the flow between them."""
+
+from dataclasses import asdict
+
+from torch import Tensor
+
+from torchassim.dynamics.timing import Timing
+from torchassim.dynamics.trajectory import Trajectory
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.resize import resize
+from torchassim.methods.base import State
+from torchassim.methods.ensemble.model import Model
+from torchassim.methods.ensemble.settings import FilterSettings
+from torchassim.motion.lucas_kanade import local_fit
+from torchassim.observations.brightness import Camera, NormalEquations
+from torchassim.observations.image import ImageTerm
+from torchassim.observations.measurement import CurlMeasurement, ImageMeasurement, Measurement
+
+_EDGE = 8.0
+"""Pixels over which the window fades towards what is not seen."""
+
+
+class Sensor:
+    """Holds two standardised images (2, y, x), taken `interval` steps apart."""
+
+    seen: Tensor
+    """The share of each cell that both frames show."""
+    window: Tensor
+    """The same, faded towards its edges: the weight of each cell in statistics."""
+    data: NormalEquations
+    """As of the last linearisation."""
+
+    def __init__(
+        self,
+        images: Tensor,
+        canvas: Canvas,
+        grid: SpectralGrid,
+        settings: FilterSettings,
+        interval: float = 1.0,
+    ) -> None:
+        self.images, self.interval = images, interval
+        self.term = ImageTerm(images, canvas, 1, settings, Timing((interval,)))
+        self._pixels, self._slk = canvas.pixels, settings.observation == "slk"
+        seen = (~images.isnan().any(0)).to(images.dtype)
+        self.seen = resize(canvas.embed(seen, margin=0), grid.shape)
+        nearby = self.seen * grid.blur(self.seen, _EDGE)
+        self.window = (2 * nearby / nearby.max() - 1).clamp_min(0).square()
+
+    def saved(self) -> State:
+        return {
+            "images": self.images,
+            "interval": self.interval,
+            "camera": asdict(self.term.camera),
+            "data": dict(vars(self.data)),
+        }
+
+    @classmethod
+    def restored(
+        cls, state: State, canvas: Canvas, grid: SpectralGrid, settings: FilterSettings
+    ) -> "Sensor":
+        sensor = cls(state["images"].to(grid.device), canvas, grid, settings, state["interval"])
+        sensor.term.camera = Camera(**state["camera"])
+        sensor.data = NormalEquations(**{n: v.to(grid.device) for n, v in state["data"].items()})
+        return sensor
+
+    def linearise(self, model: Model, state: Tensor) -> ImageMeasurement:
+        """Return the normal equations of the frames, warped by a state as in (4.8)."""
+        self.data = self.term.linearise(Trajectory(state[None], model.grid), model.dynamics)
+        return ImageMeasurement.of(self.data, model.grid)
+
+    def measure(self, model: Model, state: Tensor, scale: float) -> Measurement:
+        """Return the observation that the settings ask for. Lucas-Kanade's window is `scale`."""
+        measurement, grid = self.linearise(model, state), model.grid
+        if not self._slk:
+            return measurement
+        fit = local_fit(self.term.aligned[0], self.term.camera, self._pixels, scale)
+        increment, variance = (
+            resize(part[0], grid.shape)
+            for part in (fit.increment / self.interval, fit.variance / self.interval**2)
+        )
+        precision = self.seen / variance.mean(0)
+        return CurlMeasurement(grid, measurement.reference, increment, precision, scale)

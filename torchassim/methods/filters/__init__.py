@@ -1,1 +1,0 @@
-"""Methods that give each answer as its frame arrives."""

@@ -1,0 +1,1 @@
+"""Strong-constraint 4D-Var, on vorticity and a pseudo-image."""

@@ -1,0 +1,1 @@
+"""Error bars of a variational fit."""

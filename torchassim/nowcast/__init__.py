@@ -1,0 +1,1 @@
+"""Carrying images along a flow: forecasts, filled gaps, and the flow between its records."""

@@ -1,0 +1,40 @@
+"""Where the tracer has steadily appeared or vanished, as rain does over hills or out of range."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchassim.fields.local_mean import local_mean
+from torchassim.nowcast.semi_lagrangian import Moment, carried
+
+_WIDTHS = (2.0, 4.0, 8.0, 16.0, 32.0)
+
+
+def steady_growth(moments: Sequence[Moment]) -> Tensor:
+    """Return the rate (y, x) at which brightness changes along the paths, as far as it lasts.
+
+    The mean rate is split into bands of scale. Each keeps the share of its variance that the
+    earlier and the later frames have in common, which is Wiener's filter for a steady signal.
+    """
+    growth = torch.zeros_like(moments[-1].image)
+    if len(moments) < 3:
+        return growth
+    rates = torch.stack(
+        [
+            (b.image - carried(a.image, b.path_to(a))) / (b.time - a.time)
+            for a, b in pairwise(moments)
+        ]
+    )
+    rates = rates - rates.flatten(1).nanmedian(1).values[:, None, None]  # That is flicker.
+    halves = torch.stack([half.nanmean(0) for half in rates.chunk(2)])
+    seen = ~halves.isnan().any(0)
+    coarser = torch.zeros_like(halves)
+    for width in reversed(_WIDTHS):
+        smooth = local_mean(halves, width)
+        (early, late), coarser = smooth - coarser, smooth
+        mean = (early + late) / 2
+        lasting = (early * late * seen).sum() / (mean.square() * seen).sum().clamp_min(1e-30)
+        growth += lasting.clamp_min(0) * mean
+    return growth

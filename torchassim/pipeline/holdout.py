@@ -1,0 +1,78 @@
+"""Trying a method on pixels that it has not seen."""
+
+import logging
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchassim.diagnostics.residuals import Residuals, residuals
+from torchassim.fields.local_mean import local_mean
+from torchassim.fields.resize import erode, fill
+from torchassim.flow import Flow, concatenate
+from torchassim.frames import Frames
+from torchassim.methods.base import Method, Observer
+from torchassim.nowcast.semi_lagrangian import Moment
+from torchassim.pipeline.segments import estimate
+
+_SIDE, _FRAMES, _PATCH = 192, 3, 8
+_PERIOD = 2.75
+"""In patches."""
+
+
+def left_out_residuals(
+    frames: Frames, first: int, method: Method, generator: torch.Generator
+) -> Residuals | None:
+    """Run on a part of the frames from `first` on, and score patches hidden from the second."""
+    part = frames.part(first, first + (2 if frames.paired else _FRAMES))
+    images = part.load()
+    rows, columns = _busiest(images[:2])
+    images, fluid = images[:, rows, columns], frames.fluid[rows, columns]
+    hidden, shown = patches(fluid, _PATCH), images.clone()
+    shown[1] = images[1].masked_fill(hidden, torch.nan)
+    trial = Frames(shown, range(len(part)), part.times, fluid, step=part.step, paired=part.paired)
+    flow = run_quietly(trial, method, generator)
+    moments = []
+    for time, image in zip(part.times[:2], images, strict=False):
+        velocity = flow.velocity[(flow.time - time).abs().argmin()]
+        moments.append(Moment(time, image.to(velocity.dtype), fill(velocity)))
+    # The score blurs a little, so the rim of a patch is not left out for certain.
+    return residuals(moments[0], moments[1], erode(hidden, 1))
+
+
+def _busiest(pair: Tensor) -> tuple[slice, slice]:
+    """Return the part in which the detail of most pixels changes."""
+    pair = (pair - pair.nanmean()).float()
+    change = pair[1] - pair[0]
+    detail = (local_mean(change, 1.0) - local_mean(change, 4.0)).abs() * change.isfinite()
+    return densest(detail.minimum(2 * detail.mean()), _SIDE)  # One bright spot must not decide.
+
+
+def densest(amounts: Tensor, side: int) -> tuple[slice, slice]:
+    """Return the square of (y, x), at most so wide, that holds the most."""
+    height, width = (min(length, side) for length in amounts.shape)
+    stride = side // 6
+    means = F.avg_pool2d(amounts[None], (height, width), stride)[0]
+    top, left = (stride * place for place in divmod(int(means.argmax()), means.shape[1]))
+    return slice(top, top + height), slice(left, left + width)
+
+
+def patches(field: Tensor, width: int) -> Tensor:
+    """Return a lattice of squares over a field (y, x), which covers an eighth of it."""
+    period = round(_PERIOD * width)
+    down, across = (
+        (torch.arange(side, device=field.device) - period // 3) % period < width
+        for side in field.shape
+    )
+    return down[:, None] & across
+
+
+def run_quietly(frames: Frames, method: Method, generator: torch.Generator) -> Flow:
+    """A trial's warnings would pass for those of the run."""
+    logger = logging.getLogger("torchassim")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        return concatenate(list(estimate(frames, method, Observer(), generator)))
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,86 @@
+"""Giving a method the frames in stretches that it can take, whatever the gaps and the pairing."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import torch
+
+from torchassim.flow import Flow, concatenate, records, tables, time_tensor
+from torchassim.frames import Frames
+from torchassim.methods.base import Method, Observer, State
+from torchassim.pipeline.sub_observer import Relay
+from torchassim.tables import averaged
+
+LONGEST_INTERVAL = 4.5
+"""In steps. Frames that are further apart have too little in common to be fitted together."""
+
+
+def estimate(
+    frames: Frames, method: Method, observer: Observer, generator: torch.Generator
+) -> Iterator[Flow]:
+    """Yield the flow at every record, in order, in pixels and frames.
+
+    If it is resumed, some of the records from before the checkpoint may come again.
+    """
+    if frames.paired and getattr(method, "takes_pairs", False):
+        yield from method.estimate(frames, observer, generator)
+        return
+    state = observer.resumed() or {"stretch": 0, "named": 0, "method": None}
+    named = state["named"]
+
+    def keep(own: State | None) -> None:
+        observer.checkpoint(state | {"named": named, "method": own})
+
+    def run(start: int, stop: int, resumable: bool = False) -> Iterator[Flow]:
+        """A stretch numbers its particles from 0, but the result uses no identity twice."""
+        nonlocal named
+        relay = Relay(observer, start, *((state["method"], keep) if resumable else ()))
+        for flow in method.estimate(frames.sequence(start, stop), relay, generator):
+            flow, unused = renumbered(flow, state["first_name"])
+            named = max(named, unused)
+            yield flow
+
+    for number, (start, stop) in list(enumerate(_stretches(frames)))[state["stretch"] :]:
+        if number == state["stretch"] and "random" in state:
+            generator.set_state(state["random"])
+        else:
+            random = generator.get_state()
+            state = {"stretch": number, "first_name": named, "random": random, "method": None}
+        keep(state["method"])
+        if frames.paired:
+            yield _at_middle(concatenate(list(run(start, stop))), frames.record_times[number])
+        elif stop - start > 1 or frames.vectors is not None:
+            yield from run(start, stop, resumable=True)
+        else:  # A frame on its own has only the nearer of its neighbours to go by.
+            intervals = frames.intervals()
+            first = min(range(len(intervals))[max(start - 1, 0) : stop], key=intervals.__getitem__)
+            both = concatenate(list(run(first, first + 2)))
+            yield records(both, slice(1) if start == first else slice(-1, None))
+
+
+def renumbered(flow: Flow, first: int) -> tuple[Flow, int]:
+    """Return the flow with its particles numbered from `first`, and the next unused identity."""
+    renamed: dict[str, Any] = {n: t | {"id": t["id"] + first} for n, t in tables(flow).items()}
+    unused = max([first, *(1 + n for table in renamed.values() for n in table["id"].tolist())])
+    return replace(flow, **renamed), unused
+
+
+def _stretches(frames: Frames) -> Iterator[tuple[int, int]]:
+    if frames.paired:
+        return pairwise(range(0, len(frames) + 1, 2))
+    cuts = [n + 1 for n, interval in enumerate(frames.intervals()) if interval > LONGEST_INTERVAL]
+    return pairwise([0, *cuts, len(frames)])
+
+
+def _at_middle(pair: Flow, time: float) -> Flow:
+    """Return the mean of the records at the two frames of a pair."""
+    means = {
+        name: values.mean(0, keepdim=True)
+        for name in ("velocity", "vorticity", "divergence", "velocity_std", "image")
+        if (values := getattr(pair, name)) is not None
+    }
+    means |= {name: averaged(table, time) for name, table in tables(pair).items()}
+    when, flag = time_tensor([time], pair.time.device), pair.flag.amax(0, keepdim=True)
+    return replace(records(pair, slice(1)), time=when, flag=flag, **means)

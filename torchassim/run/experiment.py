@@ -1,0 +1,46 @@
+"""Running an experiment that compares methods into its result folder."""
+
+import logging
+from pathlib import Path
+
+import torch
+
+from torchassim.diagnostics.comparison import Entry, Results
+from torchassim.experiments.base import Comparison
+from torchassim.pipeline.stream import stream
+from torchassim.report import comparison as report
+from torchassim.report.progress import ProgressBar
+from torchassim.run import folder as layout
+from torchassim.run.job import Job
+from torchassim.run.stopping import stop_if_asked
+
+log = logging.getLogger(__name__)
+
+
+def write_comparison(job: Job, experiment: Comparison, folder: Path) -> str:
+    """Write the scores, the figures and the table into a prepared folder. Return the table."""
+    reference, columns = job.reference, experiment.columns
+    tabled = job.tabled(experiment)
+    pictured, runs = tabled[len(tabled) // 2], dict[str, list[Entry]]()
+    for name, method in experiment.methods(job.method).items():
+        for repeat in range(experiment.seeds):
+            stop_if_asked()
+            log.info("Running %s%s.", name, f", seed {repeat + 1}" * (experiment.seeds > 1))
+            seed = (job.generator.initial_seed() + repeat) % 2**64
+            generator = torch.Generator(job.generator.device).manual_seed(seed)
+            with ProgressBar(len(job.frames)) as bar:
+                pieces = stream(job.frames, method, bar, generator)
+                runs.setdefault(name, []).append(Entry.of(pieces, reference, columns, pictured))
+    results = Results(runs, reference, columns)
+    report.write_csv(results, folder / "errors.csv")
+    report.draw_errors(results, folder / "errors.png")
+    report.draw_vorticities(results, pictured, folder / "vorticity.png")
+    if reference.vortices is not None and len(reference.vortices["id"]):
+        report.draw_coordinates(results, reference.vortices, folder / "coordinates.png")
+    if experiment.spectra:
+        report.draw_spectra(results, pictured, folder / "spectra.png")
+    table = report.markdown_table(results, tabled, experiment.published)
+    if remark := experiment.remark():
+        table += f"\n{job.set_up()} {remark}\n"
+    (folder / layout.TABLE).write_text(table)
+    return table

@@ -1,0 +1,91 @@
+"""What a run adds to the flow from the frames: the verdict, the forecast and the filled frames."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+import xarray
+
+from torchassim.diagnostics.verdict import DOUBTFUL, GOOD, FlowEvidence, verdict
+from torchassim.flow import Flow
+from torchassim.frames import Frames
+from torchassim.io.writers.netcdf import SeriesWriter
+from torchassim.pipeline.filling import Filler
+from torchassim.pipeline.forecasting import Forecaster
+from torchassim.pipeline.judging import ImageCheck
+from torchassim.pipeline.stream import cleared, seeded_generator
+from torchassim.pipeline.vector_check import VectorCheck
+from torchassim.run import folder as layout
+from torchassim.run.job import Job
+from torchassim.run.optional_output import Extra
+
+
+class Outlook:
+    """A part that fails is dropped, with a warning and a note. It costs the run nothing else."""
+
+    def __init__(self, job: Job, folder: Path) -> None:
+        self._job, self._evidence = job, FlowEvidence()
+        self._checking = Extra("The check against the frames")
+        self._filled = _File(folder / layout.FILLED, job.config.fill)
+        self._forecast = _File(folder / layout.FORECAST, job.config.forecast > 0)
+
+    def add(self, piece: Flow) -> None:
+        """Hear a finished piece, in pixels and frames."""
+        self._evidence.add(piece)
+        self._checking.attempt(lambda: self._check.add(piece))
+        self._filled.write(lambda: self._filler.add(piece))
+        self._forecast.write(lambda: self._forecaster.add(piece))
+
+    def finish(self) -> dict[str, Any]:
+        """Write the further results, and return the entries for metrics.json."""
+        job = self._job
+        checked = self._checking.attempt(lambda: self._check.finish(job.method, self._generator()))
+        findings, trial = checked or ([(DOUBTFUL, str(self._checking.failure))], None)
+        self._forecast.write(
+            lambda: self._forecaster.records(job.config.forecast, self._generator())
+        )
+        failures = filter(None, (file.finish() for file in (self._filled, self._forecast)))
+        findings += [(GOOD, failure) for failure in failures]
+        in_view = self._check.in_view if checked and isinstance(self._check, ImageCheck) else None
+        return {"verdict": verdict(self._evidence, findings, trial, in_view)}
+
+    @cached_property
+    def _frames(self) -> Frames:
+        return cleared(self._job.frames, self._job.generator.device)
+
+    @cached_property
+    def _check(self) -> ImageCheck | VectorCheck:
+        return (ImageCheck if self._frames.vectors is None else VectorCheck)(self._frames)
+
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        return Forecaster(self._frames)
+
+    @cached_property
+    def _filler(self) -> Filler:
+        return Filler(self._frames)
+
+    def _generator(self) -> torch.Generator:
+        return seeded_generator(self._job.generator.device, self._job.config.seed)
+
+
+class _File:
+    """One that is written only if it is wanted, and whole or not at all."""
+
+    def __init__(self, path: Path, wanted: bool) -> None:
+        self._writer, self._extra, self._wanted = SeriesWriter(path), Extra(path.name), wanted
+
+    def write(self, make: Callable[[], Iterable[xarray.Dataset] | None]) -> None:
+        if self._wanted:
+            self._extra.attempt(lambda: self._writer.extend(make() or ()))
+
+    def finish(self) -> str | None:
+        """Return why it failed, if it did."""
+        if self._wanted:
+            release = version("torchassim")
+            self._extra.attempt(lambda: self._writer.finish(torchassim_version=release))
+            self._writer.discard()
+        return self._extra.failure
