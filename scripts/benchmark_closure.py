@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Train a closure through the model, and forecast unseen turbulence on a coarse grid with it.
 
-The truth is solved on cells of 2 pixels, and the coarse model has cells of 8. Its rivals are that
-model alone, and with the constant eddy viscosity that does best on the test itself.
+The truth is solved on cells of 2 pixels, and the coarse model has cells of 8. Its baselines are
+that model alone, and with the constant eddy viscosity that does best on the test itself.
 """
 
 import argparse

@@ -136,8 +136,10 @@ def radar() -> Rows:
         frames = torchassim.read(**options, stop=first + 8)
         flow = torchassim.assimilate(frames, NO_BARS, device="cpu")
         ours = torchassim.forecast(frames, flow, 6, device="cpu")["image"].values
-        rivals = {"torchassim": ours, "no motion": images[[7] * 6].numpy()}
-        for name, ahead in (rivals | nowcasts(images[:8].nan_to_num().double().numpy())).items():
+        candidates = {"torchassim": ours, "no motion": images[[7] * 6].numpy()}
+        for name, ahead in (
+            candidates | nowcasts(images[:8].nan_to_num().double().numpy())
+        ).items():
             ahead = torch.from_numpy(ahead).nan_to_num() + 0 * images[8:]
             errors = (rms(ahead[lead - 1] - images[7 + lead]) for lead in (3, 6))
             yield first, name, *errors, rms(ahead[-1].diff()) / rms(images[-1].diff())

@@ -12,7 +12,7 @@ from torchassim.flow import Flow, concatenate
 from torchassim.frames import Frames
 from torchassim.io.read import read, read_singly
 from torchassim.io.recording import is_path
-from torchassim.io.scene import expressed
+from torchassim.io.scene import to_user_units
 from torchassim.io.writers.series import joined
 from torchassim.methods.base import Method, Observer
 from torchassim.methods.ensemble.enkf import EnKF, WEnKF
@@ -41,7 +41,7 @@ def assimilate(
     generator = seeded_generator(device, seed)
     frames = frames if isinstance(frames, Frames) else read(frames)
     pieces = stream(frames, method, Observer(), generator)
-    return concatenate([expressed(piece, frames) for piece in pieces])
+    return concatenate([to_user_units(piece, frames) for piece in pieces])
 
 
 def track(
@@ -72,7 +72,7 @@ def track(
     if isinstance(images, Frames) or is_path(images):
         frames = images if isinstance(images, Frames) else read(images, mask=mask, ignore=ignore)
         pieces = stream(frames, _EverySetting(method), Observer(), generator)
-        return (expressed(piece, frames) for piece in pieces)
+        return (to_user_units(piece, frames) for piece in pieces)
     require(isinstance(images, Iterable), "images", images, "an iterable of images")
     arrivals = (frame.to(generator.device) for frame in read_singly(images, mask, ignore))
     flows = method._follow(without_still_in_time(arrivals), Observer(), generator)

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from torchassim.fields import blobs
 from torchassim.fields.polynomials import TERMS, Polynomials
-from torchassim.motion.vortex_fit.vortex_set import Pattern
+from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
 
 def blob(x, y, strength, radius):
@@ -74,17 +74,17 @@ def test_chunks_are_bounded_and_change_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_the_jacobian_of_a_pattern_is_autograds(seed):
+def test_the_jacobian_of_a_vortex_set_is_autograds(seed):
     transport = torch.randn(2, TERMS, generator=seeded(seed), dtype=torch.float64)
     kinds = ("vortex", "source", "vortex")
-    pattern = Pattern(
+    vortex_set = VortexSet(
         random_blobs(3, seed=seed), kinds, (0, 1, 2), transport, Polynomials((30, 40))
     )
-    points = torch.cat([random_points(6), pattern.blobs[:2, :2].T], dim=1)
-    expected = torch.func.jacrev(lambda v: pattern.with_vector(v).values(points, 3))(
-        pattern.vector()
+    points = torch.cat([random_points(6), vortex_set.blobs[:2, :2].T], dim=1)
+    expected = torch.func.jacrev(lambda v: vortex_set.with_vector(v).values(points, 3))(
+        vortex_set.vector()
     )
-    assert_close(pattern.jacobian(points, 3), expected.permute(2, 0, 1), atol=1e-6, rtol=1e-6)
-    slopes = torch.func.jacrev(pattern.velocity)(points[:, :6]).diagonal(dim1=1, dim2=3)
+    assert_close(vortex_set.jacobian(points, 3), expected.permute(2, 0, 1), atol=1e-6, rtol=1e-6)
+    slopes = torch.func.jacrev(vortex_set.velocity)(points[:, :6]).diagonal(dim1=1, dim2=3)
     derived = torch.stack([slopes[1, 0] - slopes[0, 1], slopes[0, 0] + slopes[1, 1]])
-    assert_close(pattern.curl_and_divergence(points[:, :6]), derived)
+    assert_close(vortex_set.curl_and_divergence(points[:, :6]), derived)

@@ -118,7 +118,7 @@ def test_separate_pairs_give_one_record_each_and_share_no_motion(method):
     assert rms(flow.velocity - torch.stack([uniform(*shift) for shift in shifts])) < 0.04
 
 
-def test_a_still_background_flicker_and_uneven_light_do_not_pull(general):
+def test_a_still_background_flicker_and_uneven_light_cause_no_bias(general):
     light = np.linspace(0.4, 1, 64) * np.array([1, 0.8, 1.2, 0.9, 1.1, 0.85])[:, None, None]
     images = light * (drifting(2, 1, frames=6, noise=1) + drifting(0, 0, frames=1, seed=1))
     assert rms(torchassim.assimilate(images, general).velocity - uniform(2, 1)) < 0.08

@@ -9,7 +9,7 @@ from torchassim.experiments.simulation import Simulation
 from torchassim.nowcast.forecast import Forecast
 from torchassim.nowcast.gaps import patched
 from torchassim.nowcast.growth import steady_growth
-from torchassim.nowcast.semi_lagrangian import Moment, displacement
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, displacement
 
 SHAPE = (64, 80)
 Y, X = torch.meshgrid(*(torch.arange(side) - (side - 1) / 2 for side in SHAPE), indexing="ij")
@@ -23,8 +23,11 @@ def waves(x, y):
     return torch.sin(x / 3) + torch.cos(y / 4 + x / 7)
 
 
-def moments(images, velocities):
-    return [Moment(time, *pair) for time, pair in enumerate(zip(images, velocities, strict=False))]
+def samples(images, velocities):
+    return [
+        FrameWithVelocity(time, *pair)
+        for time, pair in enumerate(zip(images, velocities, strict=False))
+    ]
 
 
 def ahead(known, steps, std=None):
@@ -43,7 +46,7 @@ def test_paths_follow_a_rotation_to_third_order():
 
 def test_a_steady_rotation_goes_on_and_keeps_the_spots_sharp():
     images = torch.from_numpy(spots(lambda z, t: z * np.exp(0.03j * t), frames=10, shape=SHAPE))
-    name, steps = ahead(moments(images[:4], [turning(0.03)] * 4), 6)
+    name, steps = ahead(samples(images[:4], [turning(0.03)] * 4), 6)
     last, inner = steps[-1], (slice(10, -10),) * 2
     assert name == "persistence"
     assert torch.equal(last.velocity, turning(0.03))
@@ -58,15 +61,17 @@ def test_a_pattern_that_travels_with_the_stream_goes_on_travelling():
         wave = 0.3 * torch.sin((X - 2 * time) * 2 * torch.pi / 40)
         return uniform(2, 0) + torch.stack([wave, wave])
 
-    name, steps = ahead(moments([X] * 4, map(velocity, range(4))), 4)
+    name, steps = ahead(samples([X] * 4, map(velocity, range(4))), 4)
     assert name == "translation"
     assert rms(steps[-1].velocity - velocity(7), 16) < 0.15 * rms(velocity(3) - velocity(7), 16)
 
 
 def test_turbulence_evolves_and_beats_a_frozen_flow():
     filmed = Simulation(tracer="dye", height=128, width=128, frames=10, noise=0).run(seeded(3))
-    name, steps = ahead(moments(filmed.images[:4], filmed.velocity), 6)
-    _, frozen = ahead([Moment(t, filmed.images[3], filmed.velocity[3]) for t in (2, 3)], 6)
+    name, steps = ahead(samples(filmed.images[:4], filmed.velocity), 6)
+    _, frozen = ahead(
+        [FrameWithVelocity(t, filmed.images[3], filmed.velocity[3]) for t in (2, 3)], 6
+    )
     ours, theirs = (
         (rms(s.velocity - filmed.velocity[-1], 20), rms((s.image - filmed.images[-1])[None], 20))
         for s in (steps[-1], frozen[-1])
@@ -77,7 +82,7 @@ def test_turbulence_evolves_and_beats_a_frozen_flow():
 
 
 def test_the_spread_starts_as_the_error_bars_and_displaces_the_image():
-    _, steps = ahead(moments([X] * 3, [0 * turning(1)] * 3), 3, torch.full((2, *SHAPE), 0.1))
+    _, steps = ahead(samples([X] * 3, [0 * turning(1)] * 3), 3, torch.full((2, *SHAPE), 0.1))
     assert rms(steps[0].velocity_std) == pytest.approx(0.1 * 2**0.5, rel=0.15)
     assert rms(steps[2].image_std[None]) == pytest.approx(3 * 0.1, rel=0.2)
 
@@ -86,8 +91,8 @@ def test_a_steady_source_is_found_and_noise_and_flicker_are_not():
     source, rest = torch.exp(-(X**2 + Y**2) / 200), [0 * turning(1)] * 8
     noise = torch.randn(8, *SHAPE, generator=seeded())
     growing = [waves(X, Y) + time * source + 3 * (time % 3) for time in range(8)]
-    assert (steady_growth(moments(growing, rest)) - source).abs().max() < 0.1
-    assert steady_growth(moments(noise, rest)).abs().max() < 0.01
+    assert (steady_growth(samples(growing, rest)) - source).abs().max() < 0.1
+    assert steady_growth(samples(noise, rest)).abs().max() < 0.01
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -98,7 +103,9 @@ def test_gaps_are_filled_along_the_paths_and_linearly_in_time(seed):
     images = whole.clone()
     images[1:3, 20:40, 30:50] = torch.nan
     velocity = uniform(u, v).expand(-1, *SHAPE)
-    known = [Moment(float(t), image, velocity) for t, image in zip(times, images, strict=True)]
+    known = [
+        FrameWithVelocity(float(t), image, velocity) for t, image in zip(times, images, strict=True)
+    ]
     filled = patched(known, 2)
     assert (filled - whole[2]).square().mean().sqrt() < 0.02
     assert torch.equal(filled[:20], whole[2, :20])
@@ -106,5 +113,5 @@ def test_gaps_are_filled_along_the_paths_and_linearly_in_time(seed):
 
 def test_fluid_that_no_frame_shows_stays_unknown():
     image = waves(X, Y).masked_fill(X.abs() < 20, torch.nan)
-    known = moments([image] * 3, [uniform(2, 0).expand(-1, *SHAPE)] * 3)
+    known = samples([image] * 3, [uniform(2, 0).expand(-1, *SHAPE)] * 3)
     assert torch.equal(patched(known, 1).isnan(), X.abs() < 18)

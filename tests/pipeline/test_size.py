@@ -20,20 +20,22 @@ from torchassim.pipeline.stream import stream
 
 @pytest.mark.parametrize("seed", range(8))
 def test_tiles_are_alike_and_small_enough_and_their_weights_add_up_to_one(seed):
-    shape, room = tuple(np.random.default_rng(seed).integers(8, 900, 2).tolist()), 2**16
-    tiles, total = tiles_of(shape, room), torch.zeros(shape)
+    shape, max_pixels = tuple(np.random.default_rng(seed).integers(8, 900, 2).tolist()), 2**16
+    tiles, total = tiles_of(shape, max_pixels), torch.zeros(shape)
     for tile in tiles:
         tile.of(total).add_(tile.weight)
     assert_close(total, torch.ones(shape))
     assert len({tile.weight.shape for tile in tiles}) == 1
-    assert tiles[0].weight.numel() <= room
+    assert tiles[0].weight.numel() <= max_pixels
 
 
 def test_tiles_leave_no_seam_and_pass_over_what_has_no_fluid():
     images = spots(lambda z, t: z + t * 1j * np.sin(z.real / 25), shape=(48, 400), noise=2)
     fluid = np.arange(400) < np.full((48, 1), 250)
     frames = torchassim.read(images, mask=fluid)
-    whole, tiled = (torchassim.assimilate(replace(frames, room=room)) for room in (2**20, 15000))
+    whole, tiled = (
+        torchassim.assimilate(replace(frames, room=max_pixels)) for max_pixels in (2**20, 15000)
+    )
     assert len({tuple(entry["tile"]) for entry in tiled.settings}) == 3
     assert tiled.flag.equal(whole.flag)
     assert tiled.u_std.isnan().equal(whole.u_std.isnan())

@@ -22,7 +22,7 @@ from torchassim.io.scene import scene_of, within_mask
 from torchassim.report import maps
 from torchassim.report.digest import Curve, Digest
 from torchassim.report.page import write_page
-from torchassim.run.products import Outlook
+from torchassim.run.products import Products
 
 MARKUP = "<img src=x onerror=window.ran=1><script>window.ran=1<!--\"'&amp;{{7*7}}"
 VERDICT = {
@@ -57,7 +57,7 @@ def test_the_page_works_offline_and_keeps_the_users_text_as_text(browser, tmp_pa
     }
     source = tmp_path / f"{MARKUP}.nc"
     xarray.Dataset({"dye": (("time", "y", "x"), turning)}, coordinates).to_netcdf(source)
-    monkeypatch.setattr(Outlook, "finish", lambda _: {"verdict": VERDICT})
+    monkeypatch.setattr(Products, "finish", lambda _: {"verdict": VERDICT})
     run_into(tmp_path / "result", f"input={source}", "method.members=8", method="wenkf")
     page = (tmp_path / "result" / "report.html").rename(tmp_path / "alone.html")
     browser.open(page)

@@ -12,7 +12,7 @@ from torchassim.io.writers import export
 from torchassim.report.digest import Digest
 from torchassim.run import command, monitors
 from torchassim.run.folder import refuse_if_taken
-from torchassim.run.products import Outlook
+from torchassim.run.products import Products
 
 
 def fail(*_):
@@ -27,7 +27,7 @@ def test_no_failure_beside_the_flow_costs_it(folder, tmp_path, monkeypatch, capl
     (result / "flow.png").mkdir(parents=True)
     (result / "tensorboard").touch()
     monkeypatch.setattr(Digest, "add", fail)
-    monkeypatch.setattr(Outlook, "add", fail)
+    monkeypatch.setattr(Products, "add", fail)
     monkeypatch.setitem(export.FORMATS, "flo", (one_and_no_more, ".flo"))
     with caplog.at_level(logging.WARNING):
         run_into(result, f"input={folder}", "export=[flo,openpiv]")

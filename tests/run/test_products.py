@@ -17,7 +17,7 @@ from torchassim.pipeline.filling import Filler
 from torchassim.pipeline.forecasting import Forecaster
 from torchassim.pipeline.stream import stream
 from torchassim.run.job import Job
-from torchassim.run.products import Outlook
+from torchassim.run.products import Products
 from torchassim.run.results import write_results
 
 NOISE = np.random.default_rng(0).normal(size=(4, 96, 96))
@@ -51,10 +51,10 @@ def job_for(folder, source, *overrides):
 
 def judged(folder, source, method, *overrides):
     job = replace(job_for(folder, source, *overrides), method=method)
-    outlook = Outlook(job, folder)
+    products = Products(job, folder)
     for piece in stream(job.frames, method, Observer(), job.generator):
-        outlook.add(piece)
-    return json.loads(json.dumps(outlook.finish(), allow_nan=False))["verdict"]
+        products.add(piece)
+    return json.loads(json.dumps(products.finish(), allow_nan=False))["verdict"]
 
 
 def test_the_true_flow_leaves_the_noise_on_pixels_that_the_method_never_got(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 from jobs import run_into
 
 import torchassim
-from torchassim.run.monitors import Views
+from torchassim.run.monitors import Monitors
 from torchassim.run.stopping import Terminated, stop_if_asked, stoppable, undisturbed
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no signal masks")
@@ -32,7 +32,7 @@ def test_a_stop_that_a_library_swallows_still_ends_the_run(number, folder, tmp_p
         with suppress(KeyboardInterrupt):
             signal.raise_signal(number)
 
-    monkeypatch.setattr(Views, "add", swallow)
+    monkeypatch.setattr(Monitors, "add", swallow)
     with stoppable(), pytest.raises(KeyboardInterrupt) as stop:
         run_into(tmp_path / "out", f"input={folder}", "method.members=4", method="wenkf")
     assert stop.type is STOPS[number]

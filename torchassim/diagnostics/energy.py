@@ -20,15 +20,15 @@ def energy_spectrum(velocity: Tensor) -> tuple[Tensor, Tensor]:
         torch.hann_window(n + 2, periodic=False, device=velocity.device)[1:-1].double()
         for n in (rows, columns)
     )
-    window = down[:, None] * across
-    weight = window.square() * ~velocity[0].isnan()
+    taper = down[:, None] * across
+    weight = taper.square() * ~velocity[0].isnan()
     weight /= weight.sum().clamp_min(1e-30)
     power, energy = torch.zeros(rows, columns // 2 + 1, dtype=torch.float64, device="cpu"), 0.0
     for part in velocity:  # One at a time, since a frame can be large.
         eddies = fill(part).double()
         eddies -= (weight * eddies).sum()
         energy += float((weight * eddies.square()).sum()) / 2
-        power += torch.fft.rfft2(window * eddies).abs().square().cpu()
+        power += torch.fft.rfft2(taper * eddies).abs().square().cpu()
 
     ky = torch.fft.fftfreq(rows, dtype=torch.float64, device="cpu")
     kx = torch.fft.rfftfreq(columns, dtype=torch.float64, device="cpu")

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.warp import sample
-from torchassim.nowcast.semi_lagrangian import Moment
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
 from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import band_pass
 from torchassim.observations.contrast import standardise
@@ -58,7 +58,11 @@ class Windows(NamedTuple):
 
 
 def interrogate(
-    first: Moment, second: Moment, seen: Tensor, std: Tensor | None, steady: bool
+    first: FrameWithVelocity,
+    second: FrameWithVelocity,
+    seen: Tensor,
+    std: Tensor | None,
+    steady: bool,
 ) -> Windows:
     """Measure the windows that are mostly `seen` (y, x). `std` is that of the displacement.
 
@@ -75,9 +79,11 @@ def interrogate(
     return Windows(*(torch.cat(parts, dim=-1) for parts in zip(*pieces, strict=True)))
 
 
-def _path(first: Moment, second: Moment, steady: bool) -> tuple[Tensor, Tensor]:
+def _path(
+    first: FrameWithVelocity, second: FrameWithVelocity, steady: bool
+) -> tuple[Tensor, Tensor]:
     """Return the chord and the bend (2, y, x) of the path that is at each pixel half-way."""
-    start, end = ((second.time - first.time) * moment.velocity[None] for moment in (first, second))
+    start, end = ((second.time - first.time) * each.velocity[None] for each in (first, second))
     middle = (start + end) / 2
     before, after = sample(start, -middle / 2, "bicubic"), sample(end, middle / 2, "bicubic")
     # Simpson's rule would need the velocity half-way. The mean at the pixel stands in for it.
@@ -103,8 +109,8 @@ def _measured(fields: Tensor) -> Windows:
 
     xx, xy, yy = sums(along_x.square(), along_x * along_y, along_y.square()).sum(1)
     is_striped = torch.hypot(xx - yy, 2 * xy) >= _STRIPED * (xx + yy)
-    pull_x, pull_y = -sums(along_x * change, along_y * change)
-    steps = torch.stack([yy * pull_x - xy * pull_y, xx * pull_y - xy * pull_x])
+    descent_x, descent_y = -sums(along_x * change, along_y * change)
+    steps = torch.stack([yy * descent_x - xy * descent_y, xx * descent_y - xy * descent_x])
     steps = steps / (xx * yy - xy.square())
     shift = steps.sum(1)
     # The products of different blocks hold the shift that they share, and none of their noise.

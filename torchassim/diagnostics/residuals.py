@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchassim.fields.local_mean import local_mean
 from torchassim.fields.warp import sample
-from torchassim.nowcast.semi_lagrangian import Moment, carried
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, carried
 from torchassim.observations.alignment import without_flicker
 
 _BLUR, _BACKGROUND = 1.0, 8.0
@@ -42,7 +42,9 @@ class Residuals:
         return self.flow < _CLEARLY * self.no_motion
 
 
-def residuals(first: Moment, second: Moment, where: Tensor | None = None) -> Residuals | None:
+def residuals(
+    first: FrameWithVelocity, second: FrameWithVelocity, where: Tensor | None = None
+) -> Residuals | None:
     """Compare at these pixels of the second frame, or at all. Return None if too few are seen."""
     images = torch.stack([first.image, second.image])
     images = images - images.nanmean((1, 2), keepdim=True)
@@ -71,8 +73,9 @@ def mismatch(images: Tensor, displacement: Tensor) -> Tensor:
     It is NaN where either end of a path is unseen or outside.
     """
     border = (1, 1, 1, 1)
-    level = images.nanmean((1, 2), keepdim=True)  # Taken out first, since it can dwarf the rest.
-    padded = F.pad((images - level).float(), border, value=torch.nan)
+    # The mean is taken out first, since it can dwarf the rest.
+    mean_brightness = images.nanmean((1, 2), keepdim=True)
+    padded = F.pad((images - mean_brightness).float(), border, value=torch.nan)
     half = F.pad(displacement.nan_to_num().float(), border) / 2
     before, after = sample(padded[:, None], torch.stack([-half, half]), "bicubic")[:, 0, 1:-1, 1:-1]
     return after - before - (after - before).nanmean()

@@ -35,10 +35,10 @@ def isotropic(power: Tensor, grid: SpectralGrid) -> Tensor:
     return (sums[:, 1:] / sums[:, :1])[ring].T.reshape(power.shape)
 
 
-def power_within(window: Tensor, values_hat: Tensor, grid: SpectralGrid) -> Tensor:
-    """Return the power that fields would have if they were everywhere as they are in a window."""
-    inside = grid.to_spectral(window * grid.to_physical(values_hat * (grid.k2 > 0)))
-    return grid.power(inside) / window.square().mean().clamp_min(1e-12)
+def power_within(taper: Tensor, values_hat: Tensor, grid: SpectralGrid) -> Tensor:
+    """Return the power that fields would have if they were everywhere as they are under a taper."""
+    inside = grid.to_spectral(taper * grid.to_physical(values_hat * (grid.k2 > 0)))
+    return grid.power(inside) / taper.square().mean().clamp_min(1e-12)
 
 
 @dataclass(frozen=True)

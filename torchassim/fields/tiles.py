@@ -28,13 +28,19 @@ class Tile:
         return fields[..., self.rows, self.columns]
 
 
-def tiles_of(shape: tuple[int, int], room: int) -> list[Tile]:
-    """Return the whole frame if it has at most `room` pixels, or else equal tiles.
+def tiles_of(shape: tuple[int, int], max_pixels: int) -> list[Tile]:
+    """Return the whole frame if it has at most `max_pixels` pixels, or else equal tiles.
 
-    These get half the room, or a quarter if the whole frame's result takes much of the memory.
+    These get half as many, or a quarter if the whole frame's result takes much of the memory.
     """
     counts, pixels = [1, 1], math.prod(shape)
-    most = room if pixels <= room else room // 2 if pixels <= 2 * room else room // 4
+    most = (
+        max_pixels
+        if pixels <= max_pixels
+        else max_pixels // 2
+        if pixels <= 2 * max_pixels
+        else max_pixels // 4
+    )
     while math.prod(sides := list(map(_side, shape, counts))) > most and max(sides) > 2 * _OVERLAP:
         counts[sides[1] > sides[0]] += 1
     return [

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchassim.errors import InputError, require
-from torchassim.io.coordinates.time import Clock, given_clock
+from torchassim.io.coordinates.time import TimeAxis, given_time_axis
 from torchassim.io.readers.files import double_frames, some, times_from_names
 from torchassim.io.recording import Recording
 
@@ -80,29 +80,29 @@ def _paired(
     return [index for first in within[: -1 : 2 * stride] for index in (first, first + 1)]
 
 
-def choose_clock(
+def choose_time_axis(
     recording: Recording, used: Sequence[int], paired: bool, times: Any, dt: float | None
-) -> Clock:
+) -> TimeAxis:
     """Return the times of all the frames: as given, as stored, by their names, or else even."""
-    count, clock = len(recording.images), recording.clock
+    count, time_axis = len(recording.images), recording.time_axis
     if times is not None:
-        clock = given_clock(times, count)
-    elif clock is None:
+        time_axis = given_time_axis(times, count)
+    elif time_axis is None:
         single = len(recording.files) == count > 1
         named = single and not paired and _sides(recording) is None
-        clock = Clock(times_from_names(recording.files) if named else range(count))
+        time_axis = TimeAxis(times_from_names(recording.files) if named else range(count))
         if paired and single and _sides(recording) is None:
             _require_no_gap_in_pairs(recording, used)
-    time_name = getattr(recording.images, "time_name", clock.name)
-    clock = replace(clock, name=time_name)
+    time_name = getattr(recording.images, "time_name", time_axis.name)
+    time_axis = replace(time_axis, name=time_name)
     if dt is None:
-        return clock
-    if clock.is_stored and clock.seconds is not None:
+        return time_axis
+    if time_axis.is_stored and time_axis.seconds is not None:
         raise InputError(
-            f"dt={dt}: {recording.name} has times of its own, {clock.seconds:g} s apart. "
+            f"dt={dt}: {recording.name} has times of its own, {time_axis.seconds:g} s apart. "
             "Leave dt out, or add times=even to put it in their place."
         )
-    return clock.every(dt)
+    return time_axis.every(dt)
 
 
 def _require_no_gap_in_pairs(recording: Recording, used: Sequence[int]) -> None:

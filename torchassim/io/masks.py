@@ -72,8 +72,10 @@ def _open(source: Any, key: str, name: str, recording: Recording, shape: tuple[i
 
 def _oriented(mask: Recording, recording: Recording, name: str) -> Images:
     """Refuse a mask whose own coordinates are not those of the frames."""
-    if mask.chart is not None and recording.chart is not None:
-        for own, wanted in zip(mask.chart.positions(), recording.chart.positions(), strict=True):
+    if mask.spatial_axes is not None and recording.spatial_axes is not None:
+        for own, wanted in zip(
+            mask.spatial_axes.positions(), recording.spatial_axes.positions(), strict=True
+        ):
             if own.shape == wanted.shape and not np.allclose(own, wanted, 0, 1e-3 * np.ptp(own)):
                 raise InputError(
                     f"{name} has other coordinates than {recording.name}, or has them in another "

@@ -9,33 +9,44 @@ import numpy as np
 
 from torchassim.errors import InputError, require, require_between
 from torchassim.frames import SMALLEST_SIDE
-from torchassim.io.coordinates.space import Chart
+from torchassim.io.coordinates.space import SpatialAxes
 from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import Recording
 
 
-def choose_chart(
+def choose_spatial_axes(
     recording: Recording, shape: tuple[int, int], pixel_size: Any, y_axis: Any
-) -> Chart:
+) -> SpatialAxes:
     """Return the input's own coordinates, or those of an image."""
     require(y_axis in ("down", "up"), "y_axis", y_axis, "down or up")
-    size, chart, source = _width_and_height(pixel_size), recording.chart, recording.images
-    if chart is None:
-        chart = Chart.of_pixels(shape, size, upward=y_axis == "up")
-        return chart.renamed(*source.dimensions) if isinstance(source, Gridded) else chart
-    given = {"y_axis": y_axis == "up", "pixel_size": size is not None and chart.unit == "m"}
+    size, spatial_axes, source = (
+        _width_and_height(pixel_size),
+        recording.spatial_axes,
+        recording.images,
+    )
+    if spatial_axes is None:
+        spatial_axes = SpatialAxes.of_pixels(shape, size, upward=y_axis == "up")
+        return (
+            spatial_axes.renamed(*source.dimensions)
+            if isinstance(source, Gridded)
+            else spatial_axes
+        )
+    given = {"y_axis": y_axis == "up", "pixel_size": size is not None and spatial_axes.unit == "m"}
     for key in filter(given.get, given):
         raise InputError(
-            f"{key}: {recording.name} has the coordinates {' and '.join(chart.axes)}, which give "
-            f"the directions and sizes. Leave {key} out."
+            f"{key}: {recording.name} has the coordinates {' and '.join(spatial_axes.axes)}, "
+            f"which give the directions and sizes. Leave {key} out."
         )
     if size is None:
-        return chart
-    if recording.vectors is not None and chart.unit in ("pixel", ""):  # Vectors are pixels apart.
-        return replace(chart, unit="m", scales=size)
-    x, y = chart.positions()
+        return spatial_axes
+    if recording.vectors is not None and spatial_axes.unit in (
+        "pixel",
+        "",
+    ):  # Vectors are pixels apart.
+        return replace(spatial_axes, unit="m", scales=size)
+    x, y = spatial_axes.positions()
     cells = np.abs(np.diff(x, axis=1)).mean(), np.abs(np.diff(y, axis=0)).mean()
-    return replace(chart, unit="m", scales=(size[0] / cells[0], size[1] / cells[1]))
+    return replace(spatial_axes, unit="m", scales=(size[0] / cells[0], size[1] / cells[1]))
 
 
 def _width_and_height(pixel_size: Any) -> tuple[float, float] | None:

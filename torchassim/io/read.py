@@ -11,11 +11,11 @@ import torch
 from torchassim.errors import InputError, require, require_boolean, require_integer, require_number
 from torchassim.frames import Frames, require_sides, usual_step
 from torchassim.io.coordinates.regrid import Regrid
-from torchassim.io.coordinates.time import Clock, report_gaps
+from torchassim.io.coordinates.time import TimeAxis, report_gaps
 from torchassim.io.coordinates.units import Units
-from torchassim.io.frame_selection import choose_clock, choose_frames
+from torchassim.io.frame_selection import choose_frames, choose_time_axis
 from torchassim.io.masks import files_of, read_region
-from torchassim.io.placement import choose_chart, region_of_interest
+from torchassim.io.placement import choose_spatial_axes, region_of_interest
 from torchassim.io.readers.arrays import ImageStack, single_image
 from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import Recording, is_path, open_recording
@@ -75,21 +75,22 @@ def read(
     skip = files_of(mask) + files_of(ignore)
     recording = open_recording(source, skip, variable, select, timed=times is None)
     used, paired = choose_frames(recording, start, stop, stride, pairs)
-    clock = choose_clock(recording, used, paired, times, dt)
+    time_axis = choose_time_axis(recording, used, paired, times, dt)
     shape = recording.images.check(used)
     require_sides(recording.name, shape)
-    window = region_of_interest(roi, shape, recording.name)
-    chart = choose_chart(recording, shape, pixel_size, y_axis).part(*window)
-    if dt is None and not clock.is_stored and chart.unit == "pixel":
-        clock = Clock(clock.times, name=clock.name)  # A video's frame rate waits for pixel_size.
+    roi_slices = region_of_interest(roi, shape, recording.name)
+    spatial_axes = choose_spatial_axes(recording, shape, pixel_size, y_axis).part(*roi_slices)
+    if dt is None and not time_axis.is_stored and spatial_axes.unit == "pixel":
+        # A video's frame rate waits for pixel_size.
+        time_axis = TimeAxis(time_axis.times, name=time_axis.name)
 
     if (vectors := recording.vectors) is not None:
-        vectors, clock = vectors.in_terms_of(chart, clock)
+        vectors, time_axis = vectors.in_terms_of(spatial_axes, time_axis)
     fluid = read_region(mask, "mask", recording, used, shape)
     visible = read_region(ignore, "ignore", recording, used, shape)
-    units = Units(chart, Regrid.of(chart), clock, spacing)
-    scene = Scene(recording.images, shape, window, fluid, visible, absent, units, vectors)
-    when = [clock.times[index] for index in used]
+    units = Units(spatial_axes, Regrid.of(spatial_axes), time_axis, spacing)
+    scene = Scene(recording.images, shape, roi_slices, fluid, visible, absent, units, vectors)
+    when = [time_axis.times[index] for index in used]
     step = usual_step(when[:2] if paired else when)
     frames = Frames(scene, used, when, scene.fixed_fluid(), recording.name, step, paired)
     if vectors is not None:
@@ -148,17 +149,22 @@ def _report(recording: Recording, frames: Frames, shape: tuple[int, int]) -> Non
 def _report_units(recording: Recording, frames: Frames, units: Units, given: bool) -> None:
     """Say what could not be known."""
     if not given and not frames.paired:
-        report_gaps(units.clock.times, frames.indices, recording.label)
+        report_gaps(units.time_axis.times, frames.indices, recording.label)
     if frames.vectors is not None:  # They keep the units that they have.
         return
     unknown = {
-        "the time between frames (dt)": units.clock.seconds is None,
-        "the size of a pixel in metres (pixel_size)": units.chart.unit != "m",
+        "the time between frames (dt)": units.time_axis.seconds is None,
+        "the size of a pixel in metres (pixel_size)": units.spatial_axes.unit != "m",
     }
-    if any(unknown.values()) and (not all(unknown.values()) or units.chart.unit != "pixel"):
+    if any(unknown.values()) and (not all(unknown.values()) or units.spatial_axes.unit != "pixel"):
         lacking = " or ".join(what for what, lacks in unknown.items() if lacks)
-        log.warning("Nothing gives %s, so velocities are in %s.", lacking, units.words[0])
-    if frames.paired and len(frames) > 2 and units.clock.seconds and recording.clock is None:
+        log.warning("Nothing gives %s, so velocities are in %s.", lacking, units.names[0])
+    if (
+        frames.paired
+        and len(frames) > 2
+        and units.time_axis.seconds
+        and recording.time_axis is None
+    ):
         log.info("The time between pairs is not known, so the result's times count dt a frame.")
 
 

@@ -10,8 +10,8 @@ import xarray
 from torch import Tensor
 
 from torchassim.errors import InputError, require
-from torchassim.io.coordinates.space import Chart
-from torchassim.io.coordinates.time import Clock, require_rising
+from torchassim.io.coordinates.space import SpatialAxes
+from torchassim.io.coordinates.time import TimeAxis, require_rising
 from torchassim.io.readers import images, netcdf, vector_text, video
 from torchassim.io.readers.arrays import ImageStack, load_npy
 from torchassim.io.readers.files import (
@@ -45,9 +45,9 @@ class Recording:
     images: Images
     label: Callable[[int], str] = "frame {}".format
     """Names a frame for the user."""
-    clock: Clock | None = None
+    time_axis: TimeAxis | None = None
     """None unless the input holds times."""
-    chart: Chart | None = None
+    spatial_axes: SpatialAxes | None = None
     """None unless it holds coordinates."""
     files: Sequence[Path] = ()
     """Its files, in order, where each holds as many frames as the others."""
@@ -132,15 +132,19 @@ def _gridded(
     names = components(first, variable)
     source = netcdf.Gridded(datasets, names[0] if names else variable, select, timed)
     vectors = gridded_vectors(source, first, names, variable is not None) if names else None
-    files = files if source.clock is None and len(source) == len(files) else ()
-    return Recording(name, source, source.label, source.clock, source.chart, files, vectors)
+    files = files if source.time_axis is None and len(source) == len(files) else ()
+    return Recording(
+        name, source, source.label, source.time_axis, source.spatial_axes, files, vectors
+    )
 
 
 def _vector_files(name: str, files: Sequence[Path]) -> Recording:
     source = VectorFiles(files)
     first = source.first
     vectors = Vectors(source.read, first.speed_unit, first.seconds, not source.has_coordinates)
-    return Recording(name, source, lambda n: files[n].name, None, source.chart(), files, vectors)
+    return Recording(
+        name, source, lambda n: files[n].name, None, source.spatial_axes(), files, vectors
+    )
 
 
 def _video(name: str, files: Sequence[Path], timed: bool, key: str) -> Recording:
@@ -150,7 +154,7 @@ def _video(name: str, files: Sequence[Path], timed: bool, key: str) -> Recording
     if not timed:
         return Recording(name, source)
     require_rising(source.seconds, lambda index: f"frame {index} of {files[0]}")
-    return Recording(name, source, clock=Clock.of(source.seconds, source.tick, source.rate))
+    return Recording(name, source, time_axis=TimeAxis.of(source.seconds, source.tick, source.rate))
 
 
 def _image_files(name: str, source: images.ImageFiles, files: Sequence[Path]) -> Recording:

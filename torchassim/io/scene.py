@@ -26,7 +26,7 @@ class Scene:
     images: ImageSource
     whole: tuple[int, int]
     """The shape of those."""
-    window: tuple[slice, slice]
+    roi: tuple[slice, slice]
     """The region of interest: its rows and its columns."""
     fluid: Region
     visible: Region
@@ -47,7 +47,7 @@ class Scene:
     def fixed_fluid(self) -> Tensor:
         """Return the square cells (y, x) in which any frame may have fluid."""
         fluid = self.fluid.at(0) if self.fluid.fixed else torch.ones(self.whole, dtype=torch.bool)
-        return self.units.regrid.nearest(fluid[self.window])
+        return self.units.regrid.nearest(fluid[self.roi])
 
     def express(self, flow: Flow, indices: Sequence[int]) -> Flow:
         """Return a method's result for these frames on the input's cells and in its units."""
@@ -79,15 +79,15 @@ class Scene:
 
     def _read(self, index: int) -> tuple[Tensor, Tensor]:
         stored, wet = self.vectors.read(index) if self.vectors else (self.images[index], None)
-        image = stored[(..., *self.window)]
+        image = stored[(..., *self.roi)]
         fluid, visible = (
-            region.at(index)[self.window].to(image.device) for region in (self.fluid, self.visible)
+            region.at(index)[self.roi].to(image.device) for region in (self.fluid, self.visible)
         )
         for value in self.missing:
             # A file may hold the value as single precision rounds it.
             visible = visible & (image != value) & (image != float(np.float32(value)))
         if self.vectors is not None and wet is not None:
-            fluid = fluid & wet[self.window]
+            fluid = fluid & wet[self.roi]
             seen = (fluid & visible & image.isfinite()).all(0)
             flag = torch.where(fluid, (~seen).to(torch.int8), int(Flag.NO_FLUID))
             return self.vectors.on_cells(image.masked_fill(~seen, torch.nan), self.units), flag
@@ -101,7 +101,7 @@ def scene_of(frames: Frames) -> Scene:
     return frames.source
 
 
-def expressed(flow: Flow, frames: Frames) -> Flow:
+def to_user_units(flow: Flow, frames: Frames) -> Flow:
     """Return a piece of a method's result for these frames as the user gets it."""
     return scene_of(frames).express(flow, _indices(flow, frames))
 
@@ -111,7 +111,7 @@ def within_mask(flow: Flow, frames: Frames) -> Flow:
     scene = scene_of(frames)
     if scene.fluid.fixed:
         return flow
-    fluid = torch.stack([scene.fluid.at(index)[scene.window] for index in _indices(flow, frames)])
+    fluid = torch.stack([scene.fluid.at(index)[scene.roi] for index in _indices(flow, frames)])
     dry = ~scene.units.regrid.nearest(fluid).unflatten(0, (len(flow), -1)).all(1).to(
         flow.flag.device
     )

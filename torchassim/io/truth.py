@@ -14,7 +14,7 @@ from torchassim.errors import InputError
 from torchassim.frames import Frames
 from torchassim.io.coordinates.cf import text, unpacked
 from torchassim.io.readers.arrays import as_array, load_npy
-from torchassim.io.readers.decoding import to_tensor, worded_failure
+from torchassim.io.readers.decoding import explained_failure, to_tensor
 from torchassim.io.readers.files import find_files
 from torchassim.io.readers.netcdf import open_netcdf
 from torchassim.io.readers.vector_files import read_flo
@@ -67,16 +67,16 @@ def _matched(records: _Records, frames: Frames, where: str | Path) -> dict[float
 
 def _numbers(records: _Records, frames: Frames, scene: Scene) -> Mapping[float, Sequence[int]]:
     """Return the records that belong to each time of the result."""
-    clock, each = scene.units.clock, 1 + frames.paired
+    time_axis, each = scene.units.time_axis, 1 + frames.paired
     if records.times is not None:
-        own = np.interp(frames.record_times, clock.times, clock.values or clock.times)
+        own = np.interp(frames.record_times, time_axis.times, time_axis.values or time_axis.times)
         near = np.isclose(own[:, None], records.times, 1e-12, 1e-9 * np.ptp(own))
         numbers = [np.flatnonzero(row).tolist() for row in near]
-    elif frames.paired and records.count <= len(clock.times) // 2:
+    elif frames.paired and records.count <= len(time_axis.times) // 2:
         numbers = [[index // 2] for index in frames.indices[::2]]
     else:
         # A truth that is longer than the input has records for its missing frames too.
-        whole = records.count > len(clock.times) and isinstance(clock.times[-1], int)
+        whole = records.count > len(time_axis.times) and isinstance(time_axis.times[-1], int)
         flat = list(map(int, frames.times if whole else frames.indices))
         numbers = [flat[first : first + each] for first in range(0, len(flat), each)]
     return dict(zip(frames.record_times, numbers, strict=True))
@@ -85,7 +85,7 @@ def _numbers(records: _Records, frames: Frames, scene: Scene) -> Mapping[float, 
 def _as_seen(records: _Records, number: int, scene: Scene, where: str | Path) -> Tensor:
     record, regrid = records.read(number), scene.units.regrid
     if record.shape == (2, *scene.whole):
-        record = record[(slice(None), *scene.window)]
+        record = record[(slice(None), *scene.roi)]
     if record.shape != (2, len(regrid.rows.order), len(regrid.columns.order)):
         raise InputError(
             f"truth: {where} has records of shape {record.shape}, but these frames need "
@@ -100,7 +100,7 @@ def _as_seen(records: _Records, number: int, scene: Scene, where: str | Path) ->
 
 def _read_netcdf(path: Path, scene: Scene) -> _Records:
     data, units = open_netcdf(path), scene.units
-    choices = [(units.clock.name, *units.chart.dimensions), ("time", "y", "x")]
+    choices = [(units.time_axis.name, *units.spatial_axes.dimensions), ("time", "y", "x")]
     for dims in choices:
         if all(name in data and set(data[name].dims) == set(dims) for name in "uv"):
             break
@@ -111,7 +111,7 @@ def _read_netcdf(path: Path, scene: Scene) -> _Records:
         )
 
     def read(index: int) -> NDArray[Any]:
-        with worded_failure(path, "NetCDF"):
+        with explained_failure(path, "NetCDF"):
             parts = (data.variables[name].isel({dims[0]: index}).load() for name in "uv")
             return np.stack([unpacked(part.transpose(*dims[1:])) for part in parts])
 

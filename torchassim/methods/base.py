@@ -1,4 +1,4 @@
-"""What all methods share: their interface, their observer, and how they word a result."""
+"""What all methods share: their interface, their observer, and how they make a `Flow`."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
@@ -65,11 +65,11 @@ def flow_at(
     u and v, per step between the frames used. The result is per frame of the input.
     """
 
-    def worded(fields: Tensor) -> Tensor:
+    def per_frame(fields: Tensor) -> Tensor:
         return torch.where(frames.fluid, fields / frames.step, torch.nan)
 
     stop = start + len(kinematics) * (1 + frames.paired)
-    values = worded(kinematics)
+    values = per_frame(kinematics)
     images = frames.load(start, stop)
     empty = without_tracer(images) if frames.vectors is None else torch.zeros_like(images).bool()
     unseen, empty = (
@@ -84,6 +84,6 @@ def flow_at(
         vorticity=values[:, 2],
         divergence=values[:, 3],
         flag=torch.where(frames.fluid, flag, Flag.NO_FLUID).to(torch.int8),
-        velocity_std=None if std is None else worded(std),
+        velocity_std=None if std is None else per_frame(std),
         settings=() if settings is None else (dict(settings),),
     )

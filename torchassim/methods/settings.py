@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 from torchassim.dynamics.closure import Closure, require_closure
 from torchassim.errors import require, require_integer, require_number
 from torchassim.fields.grid import SpectralGrid
-from torchassim.observations.brightness import Camera
+from torchassim.observations.brightness import ImageNoiseModel
 from torchassim.priors.matern import Spectra, Spectrum
 
 DYNAMICS = NAVIER_STOKES, PERSISTENCE = "navier_stokes", "persistence"
@@ -87,16 +87,16 @@ class ModelSettings(FlowSettings):
 def as_settings(
     margin: int,
     grid: SpectralGrid,
-    camera: Camera,
+    noise_model: ImageNoiseModel,
     contrast: float,
     viscosity: float | None,
     spectra: Spectra,
 ) -> dict[str, Any]:
     """Return what a method chose, under the names that set it. No viscosity means persistence."""
     return flow_settings(margin, grid, viscosity, spectra) | {
-        "noise": camera.noise * contrast,
+        "noise": noise_model.noise * contrast,
         **{
-            name: getattr(camera, name)
+            name: getattr(noise_model, name)
             for name in ("smoothing", "background", "diffusion", "compression")
         },
     }

@@ -11,7 +11,7 @@ from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill, resize
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
-from torchassim.observations.brightness import Camera, band_pass
+from torchassim.observations.brightness import ImageNoiseModel, band_pass
 from torchassim.observations.calibration import calibrate, coarse_widths
 from torchassim.observations.global_shift import large_drift
 
@@ -41,9 +41,11 @@ class LocalFit:
     """The share of the window that is seen."""
 
 
-def local_fit(aligned: Aligned, camera: Camera, grid: SpectralGrid, window: float) -> LocalFit:
+def local_fit(
+    aligned: Aligned, noise_model: ImageNoiseModel, grid: SpectralGrid, window: float
+) -> LocalFit:
     """Take steps (b) and (c) of algorithm 2.1 on warped frames, with λ = `window` pixels."""
-    passed = band_pass(grid.k2, camera.smoothing, camera.background) / camera.gain
+    passed = band_pass(grid.k2, noise_model.smoothing, noise_model.background) / noise_model.gain
     fx, fy = grid.to_physical(passed * aligned.gradient_hat).unbind(1)
     ft, laplacian = (
         grid.to_physical(passed * part) for part in (aligned.difference_hat, aligned.laplacian_hat)
@@ -72,7 +74,7 @@ def local_fit(aligned: Aligned, camera: Camera, grid: SpectralGrid, window: floa
 
     # σ is the variance of one point's place. A window averages over this many independent points.
     correlation_area = (
-        camera.noise**2 * cell / (ft.square().sum() / seen.sum().clamp_min(1) + 1e-12)
+        noise_model.noise**2 * cell / (ft.square().sum() / seen.sum().clamp_min(1) + 1e-12)
     )
     points = (4 * math.pi * width2 / correlation_area).clamp_min(1)
     scatter = sigma * trace / points + 1e-20
@@ -116,8 +118,8 @@ def stochastic_lucas_kanade(
 def _hidden_variance(pairs: FramePairs, batch: slice, velocity: Tensor, canvas: Canvas) -> Tensor:
     """Return the variance of the motion along contours, which leaves no residual for (2.13)."""
     grid, aligned = pairs.grid, pairs.align(velocity, batch)
-    camera = calibrate([aligned], grid, diffusion=0)
-    passed = band_pass(grid.k2, camera.smoothing, camera.background)
+    noise_model = calibrate([aligned], grid, diffusion=0)
+    passed = band_pass(grid.k2, noise_model.smoothing, noise_model.background)
     fx, fy = grid.to_physical(passed * aligned.gradient_hat).unbind(1)
     hidden = hidden_direction(torch.stack([fx * fx, fx * fy, fy * fy], dim=1), grid)
     eddies = canvas.crop(velocity).var((-2, -1), keepdim=True).sum(1, keepdim=True)

@@ -42,7 +42,7 @@ _MOVING = 2.0
 
 @dataclass(frozen=True)
 class Still:
-    level: Tensor
+    brightness: Tensor
     """(y, x): the background, on any scale of brightness."""
     weight: Tensor
     """(y, x): 1 where it is taken out, and 0 where it may be tracer."""
@@ -53,7 +53,7 @@ class Still:
 
     def within(self, images: Tensor) -> Tensor:
         """Return its part of images (time, y, x). It may be brighter in some than in others."""
-        return _slope(images, self.level, self.weight) * self.pattern
+        return _slope(images, self.brightness, self.weight) * self.pattern
 
 
 def find_still(images: Tensor, firsts: Sequence[int]) -> Still | None:
@@ -78,10 +78,10 @@ def find_still(images: Tensor, firsts: Sequence[int]) -> Still | None:
     weight = (3 * _blur((wins & suspect).to(images.dtype), _REGION / 2) - 0.3).clamp(0, 1)
     if not weight.max() > 0.5:
         return None
-    level, is_clean = _level(images, skew), abs(skew) > _SKEWED
+    brightness, is_clean = _typical_brightness(images, skew), abs(skew) > _SKEWED
     if weight[images.isfinite().any(0)].mean() > _NEARLY_ALL:
-        return Still(level, torch.ones_like(weight), level, is_clean)
-    return Still(level, weight, weight * _sharp_part(level), is_clean)
+        return Still(brightness, torch.ones_like(weight), brightness, is_clean)
+    return Still(brightness, weight, weight * _sharp_part(brightness), is_clean)
 
 
 def _trial(images: Tensor, firsts: Sequence[int], skew: float) -> Tensor:
@@ -91,7 +91,7 @@ def _trial(images: Tensor, firsts: Sequence[int], skew: float) -> Tensor:
     """
     pairs = torch.stack([images[first : first + 2] for first in firsts])
     others = (torch.cat([images[:first], images[first + 2 :]]) for first in firsts)
-    held_out = torch.stack([_sharp_part(_level(part, skew)) for part in others])
+    held_out = torch.stack([_sharp_part(_typical_brightness(part, skew)) for part in others])
     cleared = pairs - held_out[:, None]
     misfits = torch.stack(
         [
@@ -144,8 +144,8 @@ def _blur(values: Tensor, width: float) -> Tensor:
     return total / cover.clamp_min(0.05)
 
 
-def _sharp_part(level: Tensor) -> Tensor:
-    return level - _blur(level, _SHARP)
+def _sharp_part(brightness: Tensor) -> Tensor:
+    return brightness - _blur(brightness, _SHARP)
 
 
 def _lasting_share(images: Tensor) -> Tensor:
@@ -156,16 +156,16 @@ def _lasting_share(images: Tensor) -> Tensor:
     return detail[:count].nanmean(0) * detail[count:].nanmean(0) / detail.square().nanmean()
 
 
-def _slope(images: Tensor, level: Tensor, weight: Tensor) -> Tensor:
-    """Return the factor (time, 1, 1) on `level` that, with an offset, fits each image best."""
+def _slope(images: Tensor, brightness: Tensor, weight: Tensor) -> Tensor:
+    """Return the factor (time, 1, 1) on `brightness` that, with an offset, fits each image best."""
     weight = weight * ~images.isnan()
     total = weight.sum((-2, -1), keepdim=True).clamp_min(1e-9)
-    level, values = (
+    brightness, values = (
         part - (weight * part).sum((-2, -1), keepdim=True) / total
-        for part in (level, images.nan_to_num())
+        for part in (brightness, images.nan_to_num())
     )
-    spread = (weight * level.square()).sum((-2, -1), keepdim=True)
-    return (weight * level * values).sum((-2, -1), keepdim=True) / spread.clamp_min(1e-9)
+    spread = (weight * brightness.square()).sum((-2, -1), keepdim=True)
+    return (weight * brightness * values).sum((-2, -1), keepdim=True) / spread.clamp_min(1e-9)
 
 
 def _without_flicker(images: Tensor, by_background: bool) -> Tensor:
@@ -182,7 +182,7 @@ def _without_flicker(images: Tensor, by_background: bool) -> Tensor:
     return images
 
 
-def _level(images: Tensor, skew: float) -> Tensor:
+def _typical_brightness(images: Tensor, skew: float) -> Tensor:
     """Return the least value under a bright tracer, the most under a dark one, or the mean."""
     if not abs(skew) > _SKEWED:
         return fill(images.nanmean(0))

@@ -16,7 +16,7 @@ from torchassim.fields.kriging import kriged
 from torchassim.fields.random import centred_fields, matern
 from torchassim.fields.resize import resize
 from torchassim.fields.rings import isotropic, power_within
-from torchassim.nowcast.semi_lagrangian import Moment
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
 
 _MARGIN, _SPACING = 32, 3.0
 _DISSIPATION = 0.02
@@ -35,9 +35,9 @@ class Evolution:
     dynamics: Dynamics
     name: str
 
-    def __init__(self, moments: Sequence[Moment], fluid: Tensor, step: float) -> None:
-        moments = moments[-1 - _HINDCAST :]
-        first, last = moments[0], moments[-1]
+    def __init__(self, samples: Sequence[FrameWithVelocity], fluid: Tensor, step: float) -> None:
+        samples = samples[-1 - _HINDCAST :]
+        first, last = samples[0], samples[-1]
         self._last, self._step = last.velocity, step
         self._canvas = canvas = Canvas.around(last.image, _MARGIN)
         self._grid = grid = canvas.pixels.with_spacing(_SPACING)

@@ -11,7 +11,7 @@ from torchassim.fields.warp import sample
 from torchassim.nowcast.extrapolation import Evolution
 from torchassim.nowcast.gaps import brightness_range, patched
 from torchassim.nowcast.growth import steady_growth
-from torchassim.nowcast.semi_lagrangian import Moment, displacement, fetched
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, displacement, fetched
 
 _MEMBERS = 12
 
@@ -33,13 +33,13 @@ class Prediction:
 class Forecast:
     """Takes the latest moments, at least two, and goes on from them in steps of `step` frames."""
 
-    def __init__(self, moments: Sequence[Moment], fluid: Tensor, step: float) -> None:
-        self.evolution, self._step = Evolution(moments, fluid, step), step
-        self._image = patched(moments, len(moments) - 1)
-        self._growth = steady_growth(moments)
-        self._lasting = (moments[-1].time - moments[0].time) / step
+    def __init__(self, samples: Sequence[FrameWithVelocity], fluid: Tensor, step: float) -> None:
+        self.evolution, self._step = Evolution(samples, fluid, step), step
+        self._image = patched(samples, len(samples) - 1)
+        self._growth = steady_growth(samples)
+        self._lasting = (samples[-1].time - samples[0].time) / step
         """Steps that the growth goes on for: as many as it was seen to last."""
-        self._range = brightness_range(moments)
+        self._range = brightness_range(samples)
 
     def steps(self, std: Tensor | None, generator: torch.Generator) -> Iterator[Prediction]:
         """Yield step after step. The last error bars (2, y, x), if any, start an ensemble."""

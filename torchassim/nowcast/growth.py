@@ -7,24 +7,24 @@ import torch
 from torch import Tensor
 
 from torchassim.fields.local_mean import local_mean
-from torchassim.nowcast.semi_lagrangian import Moment, carried
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, carried
 
 _WIDTHS = (2.0, 4.0, 8.0, 16.0, 32.0)
 
 
-def steady_growth(moments: Sequence[Moment]) -> Tensor:
+def steady_growth(samples: Sequence[FrameWithVelocity]) -> Tensor:
     """Return the rate (y, x) at which brightness changes along the paths, as far as it lasts.
 
     The mean rate is split into bands of scale. Each keeps the share of its variance that the
     earlier and the later frames have in common, which is Wiener's filter for a steady signal.
     """
-    growth = torch.zeros_like(moments[-1].image)
-    if len(moments) < 3:
+    growth = torch.zeros_like(samples[-1].image)
+    if len(samples) < 3:
         return growth
     rates = torch.stack(
         [
             (b.image - carried(a.image, b.path_to(a))) / (b.time - a.time)
-            for a, b in pairwise(moments)
+            for a, b in pairwise(samples)
         ]
     )
     rates = rates - rates.flatten(1).nanmedian(1).values[:, None, None]  # That is flicker.

@@ -11,7 +11,7 @@ from torchassim.fields.warp import sample
 
 
 @dataclass(frozen=True)
-class Moment:
+class FrameWithVelocity:
     """One frame with its flow, in pixels and frames."""
 
     time: float
@@ -20,7 +20,7 @@ class Moment:
     velocity: Tensor
     """(2, y, x), continued through any mask."""
 
-    def path_to(self, other: "Moment") -> Tensor:
+    def path_to(self, other: "FrameWithVelocity") -> Tensor:
         return displacement(self.velocity[None], other.velocity[None], other.time - self.time)
 
 

@@ -18,7 +18,7 @@ _NEAR_SHARE, _AROUND_SHARE = 0.3, 0.45
 
 
 @dataclass(frozen=True)
-class Camera:
+class ImageNoiseModel:
     """How far aligned frames agree, and at which scales. Lengths are in pixels."""
 
     smoothing: float
@@ -36,7 +36,7 @@ class Camera:
     compression: float = 0.0
     """The strength with which the frames were `locking.compressed`."""
     expected_error: float = 0.0
-    """Of a shift measured in a small window, from noise and locking: what ranks two cameras."""
+    """Of a shift measured in a small window, from noise and locking: it ranks noise models."""
 
 
 def band_pass(k2: Tensor, smoothing: float | Tensor, background: float | Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class NormalEquations:
     curvature: Tensor
     """The entries xx, xy and yy, and then any xd, yd and dd."""
     information: Tensor
-    """Precision of one velocity component per unit area, less what noise alone feigns."""
+    """Precision of one velocity component per unit area, less the bias that noise adds."""
     seen: Tensor
 
     @classmethod
@@ -107,27 +107,31 @@ class NormalEquations:
 
 
 def linearise(
-    aligned: Aligned, camera: Camera, pixels: SpectralGrid, reference: Tensor, grid: SpectralGrid
+    aligned: Aligned,
+    noise_model: ImageNoiseModel,
+    pixels: SpectralGrid,
+    reference: Tensor,
+    grid: SpectralGrid,
 ) -> NormalEquations:
     """Reduce pairs that were aligned by the velocity `reference` to normal equations on `grid`."""
-    passed = band_pass(pixels.k2, camera.smoothing, camera.background) / camera.gain
-    filtered_hat = passed * residual_hat(aligned, camera.diffusion)
+    passed = band_pass(pixels.k2, noise_model.smoothing, noise_model.background) / noise_model.gain
+    filtered_hat = passed * residual_hat(aligned, noise_model.diffusion)
     residual = pixels.to_physical(filtered_hat)
     slope = pixels.to_physical(passed * aligned.gradient_hat)
-    if camera.locking:
-        residual = residual - camera.locking * (locking_pattern(aligned) * slope).sum(1)
+    if noise_model.locking:
+        residual = residual - noise_model.locking * (locking_pattern(aligned) * slope).sum(1)
     power = pixels.power(filtered_hat)
     mean_k2 = (power * pixels.k2).sum((-2, -1)) / power.sum((-2, -1)).clamp_min(1e-30)
-    # Noise is in the mean of a pair too, where it feigns this much squared gradient.
-    feigned = residual.square() * mean_k2[:, None, None] / 4
+    # Noise is in the mean of a pair too, where it adds this much squared gradient.
+    noise_bias = residual.square() * mean_k2[:, None, None] / 4
     weight = _robust_weight(residual.square(), aligned.seen, pixels)
-    weight = weight / (camera.noise**2 * pixels.spacing[0] * pixels.spacing[1])
+    weight = weight / (noise_model.noise**2 * pixels.spacing[0] * pixels.spacing[1])
 
     cell = grid.spacing[0] * grid.spacing[1]
     gx, gy = slope.unbind(1)
-    products = torch.stack([gx * gx, gx * gy, gy * gy, feigned / 2], dim=1) * weight[:, None]
+    products = torch.stack([gx * gx, gx * gy, gy * gy, noise_bias / 2], dim=1) * weight[:, None]
     xx, xy, yy, spurious = resize(products, grid.shape).unbind(1)
-    # Along a dye contour the feigned curvature is all there is, and would stall the outer loop, so
+    # Along a dye contour the noise's curvature is all there is, and would stall the outer loop, so
     # it is cut. Not in coarse frames, which may be far from aligned: there it keeps steps safe.
     least = _least_eigenvalue(xx, xy, yy)
     cut = torch.minimum(spurious, 0.9 * least) * (pixels.spacing == (1, 1))
@@ -138,10 +142,10 @@ def linearise(
         slope = torch.cat([slope, density], dim=1)
         more = resize(slope * density * weight[:, None], grid.shape)
         curvature = torch.cat([torch.stack([xx, xy, yy], dim=1), more], dim=1)
-    pull_hat = pixels.to_spectral(slope * (weight * residual)[:, None])
+    gradient_hat = pixels.to_spectral(slope * (weight * residual)[:, None])
     return NormalEquations(
         reference,
-        cell * grid.to_physical(pixels.resample(pull_hat, grid)),
+        cell * grid.to_physical(pixels.resample(gradient_hat, grid)),
         cell * curvature,
         (xx + yy) / 2 - spurious,
         resize(aligned.seen, grid.shape),

@@ -1,4 +1,4 @@
-"""The camera's settings, from the spectra of aligned pairs."""
+"""The model of the images' noise, from the spectra of aligned pairs."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.warp import sample
 from torchassim.observations.alignment import Aligned
-from torchassim.observations.brightness import Camera, band_pass, residual_hat
+from torchassim.observations.brightness import ImageNoiseModel, band_pass, residual_hat
 from torchassim.observations.locking import LOCK_FREE_FILTER, locking_spectra
 
 _SMOOTHINGS = (0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0)
@@ -50,7 +50,7 @@ def calibrate(
     noise: float | None = None,
     diffusion: float | None = None,
     locking: bool = False,
-) -> Camera:
+) -> ImageNoiseModel:
     """Choose the settings that are not given, for images of unit contrast.
 
     With a filter H, the score Σ (H∇I)(Hr) responds to a shift as J = Σ H² G and scatters as
@@ -58,7 +58,7 @@ def calibrate(
     part of the gradient that the two frames share. The filter with the largest J²/V measures a
     shift best, and V/J is the variance that makes least squares report that accuracy.
 
-    With `locking`, each filter's pull towards whole pixels is measured, and counts against it.
+    With `locking`, each filter's bias towards whole pixels is measured, and counts against it.
     """
     k2, modes, steepness, misfit, cross, bend = _ring_spectra(batches, pixels)
     seen = sum(float(aligned.seen.square().mean((-2, -1)).sum()) for aligned in batches)
@@ -83,24 +83,26 @@ def calibrate(
     response = torch.maximum((passed * shared).sum(1), 0.02 * (passed * steepness).sum(1)) + 1e-30
     variance = (passed**2 * steepness * density).sum(1) / response + _LEAST_NOISE**2
     scatter = 2 * max(seen, 1e-9) * variance / response  # Of one component, from one pixel.
-    pull, exposure = torch.zeros_like(scatter), 0.0
+    bias, locking_weight = torch.zeros_like(scatter), 0.0
     if locking:
         scatter_of_all = scatter / (2 * max(seen, 1e-9) * pixels.area)
-        pull, exposure = _locking(batches, pixels, passed, steepness, response, scatter_of_all)
-    merit = 1 / (scatter / _WINDOW_AREA + exposure * (_LOCKING_LEFT * pull) ** 2)[:-1]
+        bias, locking_weight = _locking(
+            batches, pixels, passed, steepness, response, scatter_of_all
+        )
+    merit = 1 / (scatter / _WINDOW_AREA + locking_weight * (_LOCKING_LEFT * bias) ** 2)[:-1]
     widths = widths[:-1]
     # Among filters that are nearly as good, the smoothest has the widest linear range.
     smoothest = widths[merit >= _NEARLY * merit.max(), 0].max()
     best = int((merit * (widths[:, 0] == smoothest)).argmax())
     weighted = passed[best] * steepness + 1e-30
     gain = ((passed[best] * weighted).sum() / weighted.sum()).sqrt()
-    return Camera(
+    return ImageNoiseModel(
         smoothing=float(widths[best, 0]),
         background=float(widths[best, 1]),
         noise=float(variance[best].sqrt() / gain) if noise is None else max(noise, _ROUNDING),
         diffusion=float(kappa[best]),
         gain=float(gain),
-        locking=float(pull[best]),
+        locking=float(bias[best]),
         expected_error=float(merit.max().rsqrt()),
     )
 
@@ -169,15 +171,19 @@ def _over_rings(totals: Tensor, pixels: SpectralGrid) -> Tensor:
     return sums
 
 
-def noise_correlation(batches: Sequence[Aligned], camera: Camera, pixels: SpectralGrid) -> float:
+def noise_correlation(
+    batches: Sequence[Aligned], noise_model: ImageNoiseModel, pixels: SpectralGrid
+) -> float:
     """Return the correlation, along a path, of one pair's residual with the next one's.
 
     Two pairs share a frame, so a camera's noise gives -1/2. A tracer that changes gives 0 or more.
     """
-    passed = band_pass(pixels.k2, camera.smoothing, camera.background)
+    passed = band_pass(pixels.k2, noise_model.smoothing, noise_model.background)
     starts, ends = [], []
     for aligned in batches:
-        residual = pixels.to_physical(passed * residual_hat(aligned, camera.diffusion))[:, None]
+        residual = pixels.to_physical(passed * residual_hat(aligned, noise_model.diffusion))[
+            :, None
+        ]
         starts.append(sample(residual, aligned.half_shift, "bicubic"))
         ends.append(sample(residual, -aligned.half_shift, "bicubic"))
     before, after = torch.cat(ends)[:-1], torch.cat(starts)[1:]

@@ -16,13 +16,15 @@ from torchassim.observations.brightness import NormalEquations
 BRIGHTNESS, CONTINUITY = OBSERVATIONS = "brightness", "continuity"
 
 
-def conserving(aligned: Aligned, divergence: Tensor, level: float, pixels: SpectralGrid) -> Aligned:
+def conserving(
+    aligned: Aligned, divergence: Tensor, mean_brightness: float, pixels: SpectralGrid
+) -> Aligned:
     """Return aligned pairs with the fading that a divergence (pair, y, x) causes taken out.
 
-    `level` is the brightness that standardising took from the frames. Divided by cosh(d/2), the
+    `mean_brightness` is what standardising took from the frames. Divided by cosh(d/2), the
     equation reads I₁ - I₀ + tanh(d/2) (I₁ + I₀) = 0.
     """
-    density = aligned.brightness + level
+    density = aligned.brightness + mean_brightness
     faded = without_flicker(2 * torch.tanh(divergence / 2) * density, density, aligned.seen)[0]
     faded_hat, density_hat = pixels.to_spectral(aligned.seen * torch.stack([faded, density]))
     return replace(

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 
-def level(images: Tensor, contrast: float) -> float:
+def mean_brightness(images: Tensor, contrast: float) -> float:
     """Return the brightness that `standardise` takes away, in units of the contrast."""
     return float(images.double().nanmean().nan_to_num()) / contrast
 

@@ -15,7 +15,7 @@ from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.observations.alignment import Aligned, FramePairs, both_frames
-from torchassim.observations.brightness import Camera, NormalEquations, linearise
+from torchassim.observations.brightness import ImageNoiseModel, NormalEquations, linearise
 from torchassim.observations.calibration import (
     calibrate,
     coarse_widths,
@@ -54,7 +54,7 @@ class ImageSettings(Protocol):
 class ImageTerm:
     """Standardised images at one level of the pyramid, with what is known of their noise."""
 
-    camera: Camera
+    noise_model: ImageNoiseModel
     """As of the last linearisation."""
     aligned: list[Aligned]
     """The same, in batches of pairs."""
@@ -66,11 +66,11 @@ class ImageTerm:
         scale: int,
         settings: ImageSettings,
         timing: Timing,
-        level: float | None = None,
+        mean_brightness: float | None = None,
         halved: Tensor | None = None,
     ) -> None:
-        """Given the images' `level`, the law is the continuity equation, not kept brightness."""
-        self._level = level
+        """With `mean_brightness`, the law is the continuity equation, not brightness constancy."""
+        self._mean_brightness = mean_brightness
         self.scale, self.correlation, self.timing = scale, 0.0, timing
         self._images, self._canvas = images, canvas
         self._compression = (settings.compression or 0.0) if scale == 1 else 0.0
@@ -90,14 +90,14 @@ class ImageTerm:
         pixels = self._pairs.grid
         self.aligned = []  # Frees the last ones before the next are made.
         self.aligned = self._align(trajectory, acceleration)
-        self.camera = self._calibrate(self.aligned)
+        self.noise_model = self._calibrate(self.aligned)
         if self._loop == 0 and self._gains_by_compression():
             self._compression, self.aligned = _COMPRESSION, []
             self._pairs = FramePairs(compressed(self._images, _COMPRESSION), self._canvas)
             self.aligned = self._align(trajectory, acceleration)
-            self.camera = self._calibrate(self.aligned)
+            self.noise_model = self._calibrate(self.aligned)
         if self.scale == 1 and self._loop in _MEASURING_LOOPS and self.timing.spans:
-            self.correlation = noise_correlation(self.aligned, self.camera, pixels)
+            self.correlation = noise_correlation(self.aligned, self.noise_model, pixels)
         self._loop += 1
         return self.normal_equations(trajectory)
 
@@ -106,7 +106,9 @@ class ImageTerm:
         pixels, grid = self._pairs.grid, trajectory.grid
         data = NormalEquations.join(
             [
-                linearise(aligned, self.camera, pixels, self._observed(trajectory[pairs]), grid)
+                linearise(
+                    aligned, self.noise_model, pixels, self._observed(trajectory[pairs]), grid
+                )
                 for aligned, pairs in zip(self.aligned, self._pairs.batches(), strict=True)
             ]
         )
@@ -132,7 +134,7 @@ class ImageTerm:
         return 1 - resize(self._canvas.embed(empty, margin=0), grid.shape)
 
     def figures(self) -> dict[str, float]:
-        return {"noise_over_contrast": self.camera.noise}
+        return {"noise_over_contrast": self.noise_model.noise}
 
     def misfit(self, trajectory: Trajectory, pair: int) -> float:
         """Return the mean squared grey level that a one-state trajectory leaves in one pair."""
@@ -151,18 +153,18 @@ class ImageTerm:
         pairs = (pair for aligned in self.aligned for pair in aligned.singly())
         return any(likeness(pair, self._pairs.grid) > 1 for pair in pairs)
 
-    def _calibrate(self, batches: list[Aligned]) -> Camera:
+    def _calibrate(self, batches: list[Aligned]) -> ImageNoiseModel:
         pixels, given = self._pairs.grid, self._settings
         if self.scale > 1:
             return calibrate(batches, pixels, *coarse_widths(self.scale), diffusion=given.diffusion)
         known = given.smoothing, given.background, given.noise, given.diffusion
-        camera = calibrate(batches, pixels, *known, locking=True)
-        return replace(camera, compression=self._compression)
+        noise_model = calibrate(batches, pixels, *known, locking=True)
+        return replace(noise_model, compression=self._compression)
 
     def _gains_by_compression(self) -> bool:
         """Return whether the frames lock, and measure a shift better once they are compressed."""
-        is_open = self._settings.compression is None and self._level is None
-        if not is_open or abs(self.camera.locking) < _NOTABLE_LOCKING:
+        is_open = self._settings.compression is None and self._mean_brightness is None
+        if not is_open or abs(self.noise_model.locking) < _NOTABLE_LOCKING:
             return False
         rows, columns = (
             slice(max(side - _TRIAL_SIDE, 0) // 2, (side + _TRIAL_SIDE) // 2)
@@ -192,16 +194,20 @@ class ImageTerm:
             aligned = frames.align(
                 shift, pairs, None if bend is None else resize(bend[pairs], pixels.shape)
             )
-            if self._level is not None:
+            if self._mean_brightness is not None:
                 spreading = with_divergence(shift, pixels)[:, 2]
-                aligned = conserving(aligned, spreading, self._level, pixels)
+                aligned = conserving(aligned, spreading, self._mean_brightness, pixels)
             diffused = self._over_interval(aligned.laplacian_hat, pairs)
             batches.append(replace(aligned, laplacian_hat=diffused))
         return batches
 
     def _observed(self, trajectory: Trajectory) -> Tensor:
         velocity = trajectory.velocity()
-        return velocity if self._level is None else with_divergence(velocity, trajectory.grid)
+        return (
+            velocity
+            if self._mean_brightness is None
+            else with_divergence(velocity, trajectory.grid)
+        )
 
     def _over_interval(self, rates: Tensor, pairs: slice = slice(None), power: int = 1) -> Tensor:
         intervals = self.timing.intervals[pairs]

@@ -1,4 +1,4 @@
-"""Pixel locking: the pull of a measured shift towards whole pixels.
+"""Pixel locking: the bias of a measured shift towards whole pixels.
 
 The image of a particle of about one pixel is aliased. Its power at the wavenumber k is shared by a
 true wave, whose phase a shift d turns by kd, and an alias from k - 2π, whose phase it turns by

@@ -140,9 +140,9 @@ class Survey:
         """Return rings' k, and the spectral densities (2, ring) of the two parts of a velocity."""
         grid = self._grid
         y, x = (torch.hann_window(n + 1, device=grid.device)[1:].sqrt() for n in grid.shape)
-        window = y[:, None] * x * ~derivatives.isnan()
-        power = grid.power(grid.to_spectral(window * derivatives.nan_to_num())).sum(0)
-        power = power * grid.area / window.square().mean((1, 2, 3)).sum().clamp_min(1e-12)
+        taper = y[:, None] * x * ~derivatives.isnan()
+        power = grid.power(grid.to_spectral(taper * derivatives.nan_to_num())).sum(0)
+        power = power * grid.area / taper.square().mean((1, 2, 3)).sum().clamp_min(1e-12)
         across, down = (grid.k / 2).sin().square()
         symbol = 4 * (across + down - 2 * across * down) * grid.multiplicity
         k, lowest = grid.k2.sqrt(), 2 * math.pi / min(grid.shape)

@@ -69,11 +69,13 @@ class VectorTerm:
         # The window blurs the noise too, so whitening the misfit undoes it, as far as is safe.
         blur = blur_symbol(pixels.k2, self.blur)
         sharpen = (1 + _DAMPING) * blur / (blur.square() + _DAMPING)
-        pull_hat = sharpen * pixels.to_spectral(weight[:, None] * self._canvas.embed(residual, 0))
+        gradient_hat = sharpen * pixels.to_spectral(
+            weight[:, None] * self._canvas.embed(residual, 0)
+        )
         cell, information = grid.spacing[0] * grid.spacing[1], resize(weight, grid.shape)
         return NormalEquations(
             trajectory.velocity(),
-            cell * grid.to_physical(pixels.resample(pull_hat, grid)),
+            cell * grid.to_physical(pixels.resample(gradient_hat, grid)),
             cell * torch.stack([information, torch.zeros_like(information), information], dim=1),
             information,
             resize(self._canvas.embed(self.used.to(weight), 0), grid.shape),

@@ -54,15 +54,13 @@ def _above_white(images: Tensor) -> tuple[Radial, Tensor, Tensor]:
     shape = images.shape[-2], images.shape[-1]
     grid = SpectralGrid(shape, shape, images.device, images.dtype)
     y, x = (torch.hann_window(n + 1, device=grid.device)[1:] for n in shape)
-    window, seen = y[:, None] * x, ~images.isnan()
+    taper, seen = y[:, None] * x, ~images.isnan()
     # Gaps are bridged so that they have no edges, and fade out so that the bridges add nothing.
     filled = fill(images)
-    window = window * grid.blur(seen.to(images), _GAP_FADE).clamp_min(0)
-    filled = filled - (window * filled).sum((1, 2), True) / window.sum((1, 2), True).clamp_min(1e-6)
-    shown = (window.square() * seen).mean((1, 2)).sum().clamp_min(1e-6)
-    whole = Radial.of(
-        grid.power(grid.to_spectral(window * filled)).sum(0) * grid.area / shown, grid
-    )
+    taper = taper * grid.blur(seen.to(images), _GAP_FADE).clamp_min(0)
+    filled = filled - (taper * filled).sum((1, 2), True) / taper.sum((1, 2), True).clamp_min(1e-6)
+    shown = (taper.square() * seen).mean((1, 2)).sum().clamp_min(1e-6)
+    whole = Radial.of(grid.power(grid.to_spectral(taper * filled)).sum(0) * grid.area / shown, grid)
     white = whole.values[whole.k > min(_WHITE_FROM, float(whole.k[-2]))].mean() + 1e-12
     # What chance alone might add to a ring is not counted.
     return whole, white, whole.values - white * (1 + 3 / (whole.modes * len(images) / 4).sqrt())

@@ -9,8 +9,8 @@ from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.io.writers.series import filled_record
 from torchassim.nowcast.gaps import REACH, patched
-from torchassim.nowcast.semi_lagrangian import Moment
-from torchassim.pipeline.samples import moments_of, still_part, stretch_around
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
+from torchassim.pipeline.samples import samples_of, still_part, stretch_around
 
 
 class Filler:
@@ -18,25 +18,25 @@ class Filler:
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
-        self._moments: list[Moment] = []
+        self._samples: list[FrameWithVelocity] = []
         self._next = 0
         """The place among those of the first frame that is not yet filled."""
 
     def add(self, piece: Flow) -> Iterator[xarray.Dataset]:
         """Yield each frame that no later one can add to."""
-        for moment in moments_of(piece, self._frames):
-            self._moments.append(moment)
-            waiting = 0 if moment.time == self._frames.times[-1] else REACH
-            while self._next < len(self._moments) - waiting:
+        for sample in samples_of(piece, self._frames):
+            self._samples.append(sample)
+            waiting = 0 if sample.time == self._frames.times[-1] else REACH
+            while self._next < len(self._samples) - waiting:
                 yield self._filled(self._next)
                 self._next += 1
             if self._next > REACH:
-                del self._moments[0]
+                del self._samples[0]
                 self._next -= 1
 
     def _filled(self, index: int) -> xarray.Dataset:
-        frames, moment = self._frames, self._moments[index]
-        stretch = stretch_around(self._moments, index, frames)
-        image = patched(self._moments[stretch], index - stretch.start)
-        whole = fill(image) + still_part(moment, frames)
-        return filled_record(frames, frames.record_at(moment.time), whole, ~image.isnan())
+        frames, sample = self._frames, self._samples[index]
+        stretch = stretch_around(self._samples, index, frames)
+        image = patched(self._samples[stretch], index - stretch.start)
+        whole = fill(image) + still_part(sample, frames)
+        return filled_record(frames, frames.record_at(sample.time), whole, ~image.isnan())

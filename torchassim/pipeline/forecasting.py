@@ -14,8 +14,8 @@ from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.io.writers.series import forecast_record
 from torchassim.nowcast.forecast import Forecast
-from torchassim.nowcast.semi_lagrangian import Moment
-from torchassim.pipeline.samples import moments_of, still_part, stretch_around
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
+from torchassim.pipeline.samples import samples_of, still_part, stretch_around
 
 REMEMBERED = 8
 """The latest frames, which a forecast goes by."""
@@ -26,20 +26,20 @@ class Forecaster:
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
-        self._moments: deque[Moment] = deque(maxlen=REMEMBERED)
+        self._samples: deque[FrameWithVelocity] = deque(maxlen=REMEMBERED)
         self._std: Tensor | None = None
 
     def add(self, piece: Flow) -> None:
         if piece.time[-1] >= self._frames.times[-REMEMBERED:][0]:
-            self._moments.extend(moments_of(piece, self._frames))
+            self._samples.extend(samples_of(piece, self._frames))
             self._std = None if piece.velocity_std is None else piece.velocity_std[-1]
 
     def records(self, steps: int, generator: torch.Generator) -> Iterator[xarray.Dataset]:
-        frames, moments = self._frames, list(self._moments)
-        moments = moments[stretch_around(moments, len(moments) - 1, frames)]
-        if len(moments) == 1:  # A frame on its own shows no change of the flow.
-            moments.insert(0, replace(moments[0], time=moments[0].time - frames.step))
-        ahead, still = Forecast(moments, frames.fluid, frames.step), still_part(moments[-1], frames)
+        frames, samples = self._frames, list(self._samples)
+        samples = samples[stretch_around(samples, len(samples) - 1, frames)]
+        if len(samples) == 1:  # A frame on its own shows no change of the flow.
+            samples.insert(0, replace(samples[0], time=samples[0].time - frames.step))
+        ahead, still = Forecast(samples, frames.fluid, frames.step), still_part(samples[-1], frames)
         std = None if self._std is None else fill(self._std.to(still.device))
         for lead, step in enumerate(islice(ahead.steps(std, generator), steps), start=1):
             record = forecast_record(frames, lead, replace(step, image=step.image + still))

@@ -12,7 +12,7 @@ from torchassim.fields.resize import erode, fill
 from torchassim.flow import Flow, concatenate
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer
-from torchassim.nowcast.semi_lagrangian import Moment
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
 from torchassim.pipeline.segments import estimate
 
 _SIDE, _FRAMES, _PATCH = 192, 3, 8
@@ -32,12 +32,12 @@ def left_out_residuals(
     shown[1] = images[1].masked_fill(hidden, torch.nan)
     trial = Frames(shown, range(len(part)), part.times, fluid, step=part.step, paired=part.paired)
     flow = run_quietly(trial, method, generator)
-    moments = []
+    samples = []
     for time, image in zip(part.times[:2], images, strict=False):
         velocity = flow.velocity[(flow.time - time).abs().argmin()]
-        moments.append(Moment(time, image.to(velocity.dtype), fill(velocity)))
+        samples.append(FrameWithVelocity(time, image.to(velocity.dtype), fill(velocity)))
     # The score blurs a little, so the rim of a patch is not left out for certain.
-    return residuals(moments[0], moments[1], erode(hidden, 1))
+    return residuals(samples[0], samples[1], erode(hidden, 1))
 
 
 def _busiest(pair: Tensor) -> tuple[slice, slice]:

@@ -11,9 +11,9 @@ from torchassim.diagnostics.verdict import Finding, image_findings
 from torchassim.flow import Flag, Flow, records
 from torchassim.frames import Frames
 from torchassim.methods.base import Method
-from torchassim.nowcast.semi_lagrangian import Moment
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
 from torchassim.pipeline.holdout import left_out_residuals
-from torchassim.pipeline.samples import are_linked, moments_of
+from torchassim.pipeline.samples import are_linked, samples_of
 
 _FEWEST_CHECKED, _CHECKED_SHARE = 8, 0.1
 """So many pairs, or this share of them, are measured again by cross-correlation."""
@@ -24,7 +24,7 @@ class ImageCheck:
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
-        self._last: Moment | None = None
+        self._last: FrameWithVelocity | None = None
         self._pairs: list[tuple[float, Residuals]] = []
         self.agreement = Agreement(frames.shape)
         count = len(frames.record_times)
@@ -34,19 +34,19 @@ class ImageCheck:
 
     def add(self, piece: Flow) -> None:
         frames, times = self._frames, piece.time.tolist()
-        for moment in moments_of(piece, frames):
-            last, self._last = self._last, moment
-            self.in_view += int(moment.image.isfinite().sum()) // (1 + frames.paired)
-            if last is None or not are_linked(last, moment, frames):
+        for sample in samples_of(piece, frames):
+            last, self._last = self._last, sample
+            self.in_view += int(sample.image.isfinite().sum()) // (1 + frames.paired)
+            if last is None or not are_linked(last, sample, frames):
                 continue
-            if (left := residuals(last, moment)) is None:
+            if (left := residuals(last, sample)) is None:
                 continue
             if len(self._pairs) % self._every == 0:
-                record = min(range(len(times)), key=lambda n: abs(times[n] - moment.time))
-                self._check(last, moment, records(piece, slice(record, record + 1)))
+                record = min(range(len(times)), key=lambda n: abs(times[n] - sample.time))
+                self._check(last, sample, records(piece, slice(record, record + 1)))
             self._pairs.append((last.time, left))
 
-    def _check(self, first: Moment, second: Moment, record: Flow) -> None:
+    def _check(self, first: FrameWithVelocity, second: FrameWithVelocity, record: Flow) -> None:
         record, std = record.to(first.image.device), None
         if record.velocity_std is not None:
             std = (second.time - first.time) * record.velocity_std[0]

@@ -12,14 +12,14 @@ from torchassim.flow import Flow, within
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, State
 from torchassim.pipeline.segments import estimate
-from torchassim.pipeline.sub_observer import Relay
+from torchassim.pipeline.sub_observer import SubObserver
 from torchassim.pipeline.tiling import tiled
 
 log = logging.getLogger(__name__)
 
 _BYTES_PER_PIXEL = 4000
 """What a window of 4D-Var takes at its peak, with some to spare."""
-_LEAST_ROOM = 2**15
+_FEWEST_PIXELS = 2**15
 _AROUND = 2
 """Frames on either side of a share that are fitted with it, since the ends of a fit are poorer."""
 
@@ -42,7 +42,11 @@ def estimate_share(
         return
     times = frames.record_times
     end = times[share.stop] if share.stop < len(times) else math.inf
-    state = observer.resumed() or {"first": share.start, "room": _room(frames), "stretches": None}
+    state = observer.resumed() or {
+        "first": share.start,
+        "room": _max_pixels(frames),
+        "stretches": None,
+    }
     until = math.nextafter(times[state["first"]], -math.inf)
 
     def keep(stretches: State | None) -> None:
@@ -52,9 +56,11 @@ def estimate_share(
         keep(state["stretches"])
         start, stop = _frames_for(range(state["first"], share.stop), frames, method)
         part = replace(frames.part(start, stop), room=state["room"])
-        relay = Relay(observer, start - share.start * (1 + frames.paired), state["stretches"], keep)
+        sub_observer = SubObserver(
+            observer, start - share.start * (1 + frames.paired), state["stretches"], keep
+        )
         try:
-            for piece in estimate(part, tiled(method, part), relay, generator):
+            for piece in estimate(part, tiled(method, part), sub_observer, generator):
                 if (wanted := within(piece, until, end)) is not None:
                     until = wanted.time[-1].item()
                     yield wanted
@@ -81,20 +87,20 @@ def _frames_for(wanted: range, frames: Frames, method: Method) -> tuple[int, int
     return max(wanted.start - getattr(method, "lead", _AROUND), 0), wanted.stop + _AROUND
 
 
-def _room(frames: Frames) -> int:
+def _max_pixels(frames: Frames) -> int:
     """On a GPU it is a power of two, so that a little more or less free memory changes nothing."""
     device = frames.fluid.device
     if device.type != "cuda":
         return frames.room
     free = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
-    return 2 ** int(math.log2(max(free / _BYTES_PER_PIXEL, _LEAST_ROOM)))
+    return 2 ** int(math.log2(max(free / _BYTES_PER_PIXEL, _FEWEST_PIXELS)))
 
 
-def _less(room: int, frames: Frames, method: Method) -> int:
-    if room <= _LEAST_ROOM or not getattr(method, "takes_tiles", True):
+def _less(max_pixels: int, frames: Frames, method: Method) -> int:
+    if max_pixels <= _FEWEST_PIXELS or not getattr(method, "takes_tiles", True):
         raise InputError(
             f"The memory of {frames.fluid.device} is too small for this method on {frames.name}. "
             "Free some, choose a part of the frame with roi, or use another device."
         )
-    log.warning("The memory ran out. The run goes on with %d pixels at a time.", room // 2)
-    return room // 2
+    log.warning("The memory ran out. The run goes on with %d pixels at a time.", max_pixels // 2)
+    return max_pixels // 2

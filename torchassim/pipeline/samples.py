@@ -12,11 +12,11 @@ from torchassim.fields.resize import fill
 from torchassim.flow import Flow, records, time_tensor
 from torchassim.frames import Frames
 from torchassim.io.scene import scene_of
-from torchassim.nowcast.semi_lagrangian import Moment
+from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
 from torchassim.pipeline.segments import LONGEST_INTERVAL
 
 
-def moments_of(piece: Flow, frames: Frames) -> Iterator[Moment]:
+def samples_of(piece: Flow, frames: Frames) -> Iterator[FrameWithVelocity]:
     """Yield the frames that a method's piece covers. Both of a separate pair get its velocity."""
     each = 1 + frames.paired
     for time, velocity in zip(piece.time.tolist(), piece.velocity, strict=True):
@@ -24,33 +24,33 @@ def moments_of(piece: Flow, frames: Frames) -> Iterator[Moment]:
         if frames.paired or frames.times[first] == time:  # A method may add records in between.
             velocity = fill(velocity.to(frames.fluid.device))
             for index, image in enumerate(frames.load(first, first + each), start=first):
-                yield Moment(frames.times[index], image.to(velocity.dtype), velocity)
+                yield FrameWithVelocity(frames.times[index], image.to(velocity.dtype), velocity)
 
 
-def are_linked(first: Moment, second: Moment, frames: Frames) -> bool:
+def are_linked(first: FrameWithVelocity, second: FrameWithVelocity, frames: Frames) -> bool:
     """Return whether two successive frames were fitted together."""
     if frames.paired:
         return frames.record_at(first.time) == frames.record_at(second.time)
     return (second.time - first.time) / frames.step <= LONGEST_INTERVAL
 
 
-def stretch_around(moments: Sequence[Moment], index: int, frames: Frames) -> slice:
+def stretch_around(samples: Sequence[FrameWithVelocity], index: int, frames: Frames) -> slice:
     """Return the moments that no long gap parts from one of them."""
     start, stop = index, index + 1
-    while start > 0 and are_linked(moments[start - 1], moments[start], frames):
+    while start > 0 and are_linked(samples[start - 1], samples[start], frames):
         start -= 1
-    while stop < len(moments) and are_linked(moments[stop - 1], moments[stop], frames):
+    while stop < len(samples) and are_linked(samples[stop - 1], samples[stop], frames):
         stop += 1
     return slice(start, stop)
 
 
-def still_part(moment: Moment, frames: Frames) -> Tensor:
+def still_part(sample: FrameWithVelocity, frames: Frames) -> Tensor:
     """Return the background (y, x) that was taken out of a frame, or zeros."""
     if frames.correct is None:
-        return torch.zeros_like(moment.image)
-    index = frames.record_at(moment.time)
+        return torch.zeros_like(sample.image)
+    index = frames.record_at(sample.time)
     whole = replace(frames, correct=None).load(index, index + 1)[0]
-    return fill(whole.to(moment.image) - moment.image)
+    return fill(whole.to(sample.image) - sample.image)
 
 
 def require_sequence(frames: Frames, key: str) -> None:

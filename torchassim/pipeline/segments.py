@@ -10,7 +10,7 @@ import torch
 from torchassim.flow import Flow, concatenate, records, tables, time_tensor
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, State
-from torchassim.pipeline.sub_observer import Relay
+from torchassim.pipeline.sub_observer import SubObserver
 from torchassim.tables import averaged
 
 LONGEST_INTERVAL = 4.5
@@ -36,8 +36,8 @@ def estimate(
     def run(start: int, stop: int, resumable: bool = False) -> Iterator[Flow]:
         """A stretch numbers its particles from 0, but the result uses no identity twice."""
         nonlocal named
-        relay = Relay(observer, start, *((state["method"], keep) if resumable else ()))
-        for flow in method.estimate(frames.sequence(start, stop), relay, generator):
+        sub_observer = SubObserver(observer, start, *((state["method"], keep) if resumable else ()))
+        for flow in method.estimate(frames.sequence(start, stop), sub_observer, generator):
             flow, unused = renumbered(flow, state["first_name"])
             named = max(named, unused)
             yield flow

@@ -30,7 +30,7 @@ def stream(
 ) -> Iterator[Flow]:
     """Run on the generator's device, and yield each finished piece of these records on the CPU.
 
-    The pieces are in pixels and frames. `io.scene.expressed` gives them as the user gets them.
+    The pieces are in pixels and frames. `io.scene.to_user_units` gives them as the user gets them.
     """
     method, share = suited(method, frames), share_of(frames, 0, 1) if share is None else share
     if generator.device.type != "cpu" and isinstance(frames.source, Scene):

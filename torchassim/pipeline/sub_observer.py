@@ -9,7 +9,7 @@ from torchassim.methods.base import Observer, State
 
 
 @dataclass(frozen=True)
-class Relay(Observer):
+class SubObserver(Observer):
     """Passes on what it hears of a part that begins at the frame `start` of the whole.
 
     The part resumes from `state`. Its checkpoints go to `keep`, to become a part of the whole's.

@@ -15,13 +15,14 @@ from torchassim.fields.tiles import Tile, tiles_of
 from torchassim.flow import Flag, Flow, records, tensors, within
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, State
-from torchassim.pipeline.sub_observer import Relay
+from torchassim.pipeline.sub_observer import SubObserver
 
 
 def tiles_for(method: Method, frames: Frames) -> list[Tile]:
-    room = frames.room // getattr(method, "bulk", 1)
+    max_pixels = frames.room // getattr(method, "bulk", 1)
     return tiles_of(
-        frames.shape, room if getattr(method, "takes_tiles", True) else math.prod(frames.shape)
+        frames.shape,
+        max_pixels if getattr(method, "takes_tiles", True) else math.prod(frames.shape),
     )
 
 
@@ -54,7 +55,7 @@ class _Tiled:
             seed = (generator.initial_seed() + number) % 2**64
             pieces = self.method.estimate(
                 _cropped(frames, tile),
-                Relay(observer, 0, states[number], keep, label),
+                SubObserver(observer, 0, states[number], keep, label),
                 torch.Generator(generator.device).manual_seed(seed),
             )
             streams.append(filter(None, map(partial(within, after=state["until"]), pieces)))
@@ -81,8 +82,10 @@ class _Part:
 def _cropped(frames: Frames, tile: Tile) -> Frames:
     fluid, whole = tile.of(frames.fluid), frames.vectors
     vectors = None if whole is None else lambda index: tile.of(whole(index))
-    source, room = _Part(frames, tile), fluid.numel()
-    return replace(frames, source=source, fluid=fluid, correct=None, vectors=vectors, room=room)
+    source, max_pixels = _Part(frames, tile), fluid.numel()
+    return replace(
+        frames, source=source, fluid=fluid, correct=None, vectors=vectors, room=max_pixels
+    )
 
 
 def _next_mosaic(tiles: list[Tile], streams: list[Any], fluid: Tensor) -> list[Flow]:

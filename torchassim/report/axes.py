@@ -51,12 +51,18 @@ def number(value: float, digits: int = 3) -> str:
 def map_axes(units: Units, shape: tuple[int, int]) -> tuple[Axis, Axis]:
     """Return the user's x and y, along the bottom and the left of a method's grid."""
     size, axes = shape[::-1], []
-    for side, name in enumerate(units.chart.axes):
+    for side, name in enumerate(units.spatial_axes.axes):
         points = torch.tensor([0.0, size[1] - 1]).repeat(size[side], 1)
         points[:, side] = torch.arange(size[side])
         values = units.locate(points)[:, side].numpy()
-        unit = units.chart.coordinates[name].attrs.get("units", "")
-        unit = "pixels" if units.chart.unit == "pixel" else "°" if units.chart.spherical else unit
+        unit = units.spatial_axes.coordinates[name].attrs.get("units", "")
+        unit = (
+            "pixels"
+            if units.spatial_axes.unit == "pixel"
+            else "°"
+            if units.spatial_axes.spherical
+            else unit
+        )
         if unit == "m" and np.abs(values).max() >= 1e4:
             unit, values = "km", values / 1000
         order = np.argsort(values)

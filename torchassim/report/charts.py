@@ -57,8 +57,8 @@ def spectrum_chart(digest: Digest) -> list[Chart]:
         f"slope {name}": [(x, 3 * peak * (x / start) ** slope) for x in (start, points[-1][0])]
         for name, slope in (("-5/3", -5 / 3), ("-3", -3))
     }
-    length = units.chart.unit or "unit"
-    time = "frame" if units.clock.seconds is None else "s"
+    length = units.spatial_axes.unit or "unit"
+    time = "frame" if units.time_axis.seconds is None else "s"
     caption = (
         "The fall at the finest scales is the method's resolution, and need not be the flow's."
     )
@@ -81,7 +81,7 @@ def frame_charts(digest: Digest, metrics: Mapping[str, Any]) -> list[Chart]:
     }
     fitted = "Of the frames as they were read. The flow was fitted to them, which flatters it."
     return [
-        *_chart("Speed", "", ("frame", digest.units.words[0]), speeds),
+        *_chart("Speed", "", ("frame", digest.units.names[0]), speeds),
         *_chart("RMS residual", fitted, ("frame", "image value"), residuals),
         *_chart("Error against the truth", "", ("frame", "pixels per frame"), scores),
     ]

@@ -95,15 +95,15 @@ class Digest:
         for index, time in enumerate(piece.time.tolist()):
             record = records(piece, slice(index, index + 1))
             dry = record.flag[0] == Flag.NO_FLUID
-            worded = self.units.convert(record)
-            velocity = worded.velocity[0].masked_fill(dry, torch.nan)
+            converted = self.units.convert(record)
+            velocity = converted.velocity[0].masked_fill(dry, torch.nan)
             arrows = _averaged(record.velocity[0].masked_fill(dry, torch.nan), self._arrow_cells)
             self.velocity.add(velocity[self._sampled])
             self.drift.add(arrows)
             seen = (record.flag[0] == Flag.SEEN).float().masked_fill(dry, torch.nan)
             self.seen.add(seen[self._sampled])
             if time in self._chosen:
-                self.slides.append(self._slide(time, arrows, worded, dry))
+                self.slides.append(self._slide(time, arrows, converted, dry))
                 self.wavenumbers, energy = energy_spectrum(velocity)
                 self.energy.add(energy)
             if self._frames is not None:
@@ -113,11 +113,11 @@ class Digest:
         """Return (..., y, x) at the size of a slide."""
         return _averaged(values, self._size)
 
-    def _slide(self, time: float, arrows: Tensor, worded: Flow, dry: Tensor) -> Slide:
-        fields = {"speed": torch.hypot(*worded.velocity[0])}
-        fields |= {"vorticity": worded.vorticity[0], "divergence": worded.divergence[0]}
-        if worded.velocity_std is not None:
-            fields["error_bar"] = torch.hypot(*worded.velocity_std[0])
+    def _slide(self, time: float, arrows: Tensor, converted: Flow, dry: Tensor) -> Slide:
+        fields = {"speed": torch.hypot(*converted.velocity[0])}
+        fields |= {"vorticity": converted.vorticity[0], "divergence": converted.divergence[0]}
+        if converted.velocity_std is not None:
+            fields["error_bar"] = torch.hypot(*converted.velocity_std[0])
         fields = {name: values.masked_fill(dry, torch.nan) for name, values in fields.items()}
         figures = {"speed": _rms(fields["speed"])}
         if "error_bar" in fields:

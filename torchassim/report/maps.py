@@ -61,7 +61,7 @@ def moving_maps(digest: Digest) -> list[Map]:
 def _described(digest: Digest) -> list[Map]:
     names = set.intersection(*(set(slide.fields) for slide in digest.slides))
     values = {n: _some(torch.stack([slide.fields[n] for slide in digest.slides])) for n in names}
-    speed, rate = digest.units.words
+    speed, rate = digest.units.names
     arrows = "Arrows grow with the speed."
     turning = _top(colour_limit(values["vorticity"]))
     spreading = max(colour_limit(values["divergence"]), turning / 20)
@@ -97,7 +97,7 @@ def steady_maps(digest: Digest) -> list[Map]:
         return Map(name, title, caption, unit, colours, [picture])
 
     caption = f"Of {count} records. The colour is the speed of the mean."
-    speed = drawn("mean", "Mean flow", caption, digest.units.words[0], torch.hypot(*mean))
+    speed = drawn("mean", "Mean flow", caption, digest.units.names[0], torch.hypot(*mean))
     arrows = digest.drift.mean
     path = arrow_path(arrows, _top(colour_limit(arrows.norm(dim=0))), *box_of(digest.shape))
     maps = [replace(speed, arrows=[path])]

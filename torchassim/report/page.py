@@ -75,8 +75,8 @@ def _colour_keys(digest: Digest) -> dict[str, str]:
 
 def _when(frame: float, units: Units) -> str:
     """Return a record's number, and its time or date if the input gives one."""
-    label, attributes = f"frame {number(frame, 10)}", units.clock.attributes
-    if units.clock.values is None:
+    label, attributes = f"frame {number(frame, 10)}", units.time_axis.attributes
+    if units.time_axis.values is None:
         return label
     time = float(units.times(torch.tensor([frame], dtype=torch.float64)))
     unit, calendar = str(attributes.get("units", "")), str(attributes.get("calendar", "standard"))

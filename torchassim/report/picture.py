@@ -49,7 +49,7 @@ def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, p
     arrows, *panels = np.concatenate([table[:, :2], table[:, 2:]], axis=None)
     velocity = flow.velocity[index]
     _draw_arrows(arrows, image, velocity, colour_limit(velocity.norm(dim=0)))
-    flow, (speed_unit, rate_unit) = units.convert(flow), units.words
+    flow, (speed_unit, rate_unit) = units.convert(flow), units.names
     speed = flow.velocity[index].norm(dim=0)
     limit = max(colour_limit(flow.vorticity[index]), colour_limit(flow.divergence[index]))
     signed = (SIGNED_COLOURS, -limit, limit, rate_unit)

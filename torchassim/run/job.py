@@ -112,7 +112,7 @@ def _reference(config: DictConfig) -> Reference:
         frames = read(filmed.images, **options)
         name = f"simulated {simulation.flow.replace('_', ' ')}"
         scene = scene_of(frames)
-        fluid = scene.units.regrid.nearest(filmed.fluid[scene.window])
+        fluid = scene.units.regrid.nearest(filmed.fluid[scene.roi])
         frames = replace(frames, fluid=frames.fluid & fluid, name=name)
         log.info("No input was given, so this is %s, seen as %s.", name, simulation.tracer)
         truth = truth_in_pixels(filmed.velocity.numpy(), frames)

@@ -17,11 +17,11 @@ from torchassim.report.picture import draw_flow
 from torchassim.report.tensorboard import TensorBoard
 from torchassim.run import folder as layout
 from torchassim.run.job import Job
-from torchassim.run.optional_output import Extra
+from torchassim.run.optional_output import OptionalOutput
 from torchassim.tables import Table, joined
 
 
-class Views(Observer):
+class Monitors(Observer):
     """Use it as a context manager. A view that fails is given up, and the run goes on."""
 
     def __init__(self, job: Job, folder: Path, method_name: str, bar: Observer) -> None:
@@ -37,10 +37,11 @@ class Views(Observer):
         self._pictured: Flow
         self._tracks: list[Table] = []
         self._events, self._picture, self._report = (
-            Extra(folder / name) for name in (layout.TENSORBOARD, layout.PICTURE, layout.REPORT)
+            OptionalOutput(folder / name)
+            for name in (layout.TENSORBOARD, layout.PICTURE, layout.REPORT)
         )
 
-    def __enter__(self) -> "Views":
+    def __enter__(self) -> "Monitors":
         return self
 
     def __exit__(self, *_: object) -> None:

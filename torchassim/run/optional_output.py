@@ -9,7 +9,7 @@ log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 
 
-class Extra:
+class OptionalOutput:
     """Something that a run makes beside flow.nc. It is given up at its first failure."""
 
     def __init__(self, name: object) -> None:

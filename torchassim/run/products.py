@@ -20,15 +20,15 @@ from torchassim.pipeline.stream import cleared, seeded_generator
 from torchassim.pipeline.vector_check import VectorCheck
 from torchassim.run import folder as layout
 from torchassim.run.job import Job
-from torchassim.run.optional_output import Extra
+from torchassim.run.optional_output import OptionalOutput
 
 
-class Outlook:
+class Products:
     """A part that fails is dropped, with a warning and a note. It costs the run nothing else."""
 
     def __init__(self, job: Job, folder: Path) -> None:
         self._job, self._evidence = job, FlowEvidence()
-        self._checking = Extra("The check against the frames")
+        self._checking = OptionalOutput("The check against the frames")
         self._filled = _File(folder / layout.FILLED, job.config.fill)
         self._forecast = _File(folder / layout.FORECAST, job.config.forecast > 0)
 
@@ -76,16 +76,20 @@ class _File:
     """One that is written only if it is wanted, and whole or not at all."""
 
     def __init__(self, path: Path, wanted: bool) -> None:
-        self._writer, self._extra, self._wanted = SeriesWriter(path), Extra(path.name), wanted
+        self._writer, self._output, self._wanted = (
+            SeriesWriter(path),
+            OptionalOutput(path.name),
+            wanted,
+        )
 
     def write(self, make: Callable[[], Iterable[xarray.Dataset] | None]) -> None:
         if self._wanted:
-            self._extra.attempt(lambda: self._writer.extend(make() or ()))
+            self._output.attempt(lambda: self._writer.extend(make() or ()))
 
     def finish(self) -> str | None:
         """Return why it failed, if it did."""
         if self._wanted:
             release = version("torchassim")
-            self._extra.attempt(lambda: self._writer.finish(torchassim_version=release))
+            self._output.attempt(lambda: self._writer.finish(torchassim_version=release))
             self._writer.discard()
-        return self._extra.failure
+        return self._output.failure

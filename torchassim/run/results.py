@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchassim.diagnostics.scores import ErrorScore
 from torchassim.flow import Flow
-from torchassim.io.scene import expressed, scene_of
+from torchassim.io.scene import scene_of, to_user_units
 from torchassim.io.writers.export import FORMATS, chosen_formats, export, remove_export
 from torchassim.io.writers.flow_file import stored_records
 from torchassim.io.writers.netcdf import FlowWriter
@@ -29,9 +29,9 @@ from torchassim.run import folder as layout
 from torchassim.run.checkpoint.store import Journal, bearable_thinning
 from torchassim.run.distributed import Ranks
 from torchassim.run.job import Job
-from torchassim.run.monitors import Views
-from torchassim.run.optional_output import Extra
-from torchassim.run.products import Outlook
+from torchassim.run.monitors import Monitors
+from torchassim.run.optional_output import OptionalOutput
+from torchassim.run.products import Products
 from torchassim.run.stopping import undisturbed
 from torchassim.weights import write_whole
 
@@ -47,29 +47,32 @@ def write_results(
     """
     frames, release, ranks = job.frames, version("torchassim"), ranks or Ranks()
     writer, table_writer = FlowWriter(folder / layout.FLOW), TableWriter(folder)
-    scores, outlook = _Scores(job), Outlook(job, folder)
+    scores, products = _Scores(job), Products(job, folder)
     bar = ProgressBar(len(share_of(frames, 0, ranks.count)) * (1 + frames.paired))
-    tables, judged = Extra("The tables of vortices"), Extra("The verdict and any forecast")
+    tables, judged = (
+        OptionalOutput("The tables of vortices"),
+        OptionalOutput("The verdict and any forecast"),
+    )
     settings: list[dict[str, Any]] = []
-    with Views(job, folder, method_name, bar) as views:
+    with Monitors(job, folder, method_name, bar) as monitors:
         wall, cpu = time.perf_counter(), time.process_time()
         with bar:
-            for piece in _all_pieces(job, folder, views, ranks):
-                worded = expressed(piece, frames)
+            for piece in _all_pieces(job, folder, monitors, ranks):
+                converted = to_user_units(piece, frames)
                 with undisturbed():
-                    writer.append(worded)
+                    writer.append(converted)
                 settings.extend(piece.settings)
                 scores.add(piece)
-                tables.attempt(table_writer.append, worded)
-                judged.attempt(outlook.add, piece)
-                views.add(piece)
+                tables.attempt(table_writer.append, converted)
+                judged.attempt(products.add, piece)
+                monitors.add(piece)
         with undisturbed():
             writer.finish(
                 torchassim_version=release,
                 configuration=json.dumps(OmegaConf.to_container(job.config, resolve=True)),
                 chosen_settings=json.dumps(settings),
             )
-            Extra("Room for the new result").attempt(_remove_earlier, folder, job.config)
+            OptionalOutput("Room for the new result").attempt(_remove_earlier, folder, job.config)
         metrics: dict[str, Any] = {
             "torchassim_version": release,
             "method": method_name,
@@ -81,12 +84,12 @@ def write_results(
             "settings": settings,
         }
         tables.attempt(table_writer.finish)
-        metrics |= (judged.attempt(outlook.finish) or {}) | scores.finish()
+        metrics |= (judged.attempt(products.finish) or {}) | scores.finish()
         write_whole(folder / layout.METRICS, f"{json.dumps(metrics, indent=2)}\n".encode())
-        views.finish(metrics)
+        monitors.finish(metrics)
     for name in chosen_formats(job.config.export):
         stored = stored_records(folder / layout.FLOW)
-        Extra(folder / name).attempt(export, stored, name, scene_of(frames), folder)
+        OptionalOutput(folder / name).attempt(export, stored, name, scene_of(frames), folder)
     return metrics
 
 
@@ -97,12 +100,12 @@ def write_share(job: Job, folder: Path, ranks: Ranks) -> None:
     ranks.agree(None)
 
 
-def _all_pieces(job: Job, folder: Path, views: Views, ranks: Ranks) -> Iterator[Flow]:
+def _all_pieces(job: Job, folder: Path, monitors: Monitors, ranks: Ranks) -> Iterator[Flow]:
     """Yield what rank 0 has stored, then what it still has to do, then the other ranks' shares."""
     unused = 0
     for rank in range(ranks.count):
-        journal, first = _journal(job, folder, rank, views), unused
-        pieces: Iterator[Flow] = starmap(views.recalled, journal.replay())
+        journal, first = _journal(job, folder, rank, monitors), unused
+        pieces: Iterator[Flow] = starmap(monitors.recalled, journal.replay())
         if rank == 0:
             if len(journal):
                 log.info("Going on from the checkpoints in %s.", folder)
@@ -112,7 +115,7 @@ def _all_pieces(job: Job, folder: Path, views: Views, ranks: Ranks) -> Iterator[
             unused = max(unused, after)
             yield piece
         if rank == 0:
-            views.progress(len(job.frames), "gathering the other ranks' records")
+            monitors.progress(len(job.frames), "gathering the other ranks' records")
             ranks.agree(None)
 
 

@@ -63,7 +63,7 @@ def _example_of(film: Filmed, tracer: str, generator: torch.Generator) -> Exampl
         fit = WindowFit(images, _SETTINGS, lambda _: None, Timing.even(count))
         fit.refine(fit.start_coarse())
         fit.look_closer(FINER)
-    noisy, deviation, fitted = noisy_view(fit.analysis, fit.data, fit.exposure)
+    noisy, deviation, fitted = noisy_view(fit.analysis, fit.data, fit.statistics)
 
     kept = torch.randperm(count, generator=generator)[:_STATES]
     before, start, end, after = (film.velocity[first + kept + n] for n in range(-1, 3))

@@ -113,7 +113,7 @@ def test_xarray_makes_dates_only_of_times_that_have_them(stored):
 
 def test_frames_that_stand_as_seconds_are_read_back_as_frames(stored):
     units = [torchassim.read(stored[n][0], variable="v").source.units for n in ("pixels", "metres")]
-    assert [each.clock.seconds for each in units] == [None, 0.25]
+    assert [each.time_axis.seconds for each in units] == [None, 0.25]
 
 
 def test_open_returns_the_flow_that_was_stored(stored):

@@ -10,7 +10,6 @@ from torchassim import EnKF
 from torchassim.fields.biot_savart import state_variance, velocity_of
 from torchassim.fields.random import centred_fields, gaussian_field
 from torchassim.methods.ensemble import analysis
-from torchassim.methods.ensemble import gain as ensemble_space
 from torchassim.methods.ensemble.gain import (
     global_increments,
     local_increments,
@@ -144,5 +143,5 @@ def test_a_local_solve_moves_only_what_is_near_the_data():
 def test_working_in_strips_changes_nothing(monkeypatch):
     fields = ensemble((53, 11))
     whole = local_increments(*fields, radius=1.5)
-    monkeypatch.setattr(ensemble_space, "_NUMBERS_PER_STRIP", 1)
+    monkeypatch.setattr("torchassim.methods.ensemble.gain._NUMBERS_PER_STRIP", 1)
     assert_close(local_increments(*fields, radius=1.5), whole)

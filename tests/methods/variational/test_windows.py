@@ -7,13 +7,13 @@ from torchassim.methods.variational.windows import Solved, in_windows, plan_wind
 
 
 def joined(windows, values_in):
-    def word(start, values, _):
+    def to_flow(start, values, _):
         return start, values
 
     def solve(window):
         return Solved(values_in(window).float(), {})
 
-    return list(in_windows(windows, solve, word, Observer(), torch.Generator()))
+    return list(in_windows(windows, solve, to_flow, Observer(), torch.Generator()))
 
 
 def test_every_frame_is_yielded_once_for_any_length_and_overlap():

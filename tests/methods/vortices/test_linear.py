@@ -16,9 +16,9 @@ from torchassim import ParticleFilter
 from torchassim.fields.canvas import Canvas
 from torchassim.methods.ensemble.resampling import effective_size, systematic_resample, tempering
 from torchassim.methods.vortices.likelihood import log_likelihood, on_regions
-from torchassim.methods.vortices.particle_filter import Cycle
+from torchassim.methods.vortices.particle_filter import ParticleCycle
 from torchassim.motion.vortex_fit.cells import Cells
-from torchassim.motion.vortex_fit.vortex_set import Pattern
+from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
 CIRCULATION, RADIUS, WALK, PRECISION, CENTRE = 2.0, 8.0, 0.1, 2e5, 31.5 + 31.5j
 
@@ -50,8 +50,8 @@ class MeasuredPair:
 
 def one_vortex():
     blob = torch.tensor([[CENTRE.real, CENTRE.imag, CIRCULATION, math.log(RADIUS)]]).double()
-    pattern = Pattern.at_rest(torch.zeros(64, 64)).adding(blob, ["vortex"])
-    return replace(pattern, identities=(0,))
+    vortex_set = VortexSet.at_rest(torch.zeros(64, 64)).adding(blob, ["vortex"])
+    return replace(vortex_set, identities=(0,))
 
 
 def kalman(measured, noise):
@@ -71,7 +71,7 @@ def test_the_filter_matches_the_kalman_filter(proposal):
     settings = ParticleFilter(
         samples=3000, proposal=proposal, vortices=1, sources=0, random_walk=WALK, **still
     )
-    cycle, start = Cycle(settings, seeded()), one_vortex()
+    cycle, start = ParticleCycle(settings, seeded()), one_vortex()
     cycle._samples = start.with_vector(start.vector().expand(3000, -1))
     measured = CENTRE.real + np.array([0.08, 0.02, 0.15, 0.2, 0.1])
     # A move of the vortex is measured beside a free drift, which takes the mean of its field.
@@ -87,10 +87,10 @@ def test_the_filter_matches_the_kalman_filter(proposal):
 
 
 def test_weights_survive_likelihoods_of_exp_minus_a_million():
-    pattern, cells = one_vortex(), MeasuredPair(CENTRE).cells().weighted(1e4)
-    vectors = pattern.vector().repeat(50, 1)
+    vortex_set, cells = one_vortex(), MeasuredPair(CENTRE).cells().weighted(1e4)
+    vectors = vortex_set.vector().repeat(50, 1)
     vectors[:, 0] += torch.linspace(3, 2, 50)
-    logs = log_likelihood(cells, pattern, vectors)
+    logs = log_likelihood(cells, vortex_set, vectors)
     assert logs.max() < -1e6
     assert (systematic_resample(logs, seeded()) == 49).all()
     assert 25 <= effective_size(tempering(logs, 0.5) * logs) < 27

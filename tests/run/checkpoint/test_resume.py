@@ -21,7 +21,7 @@ from torchassim.run.checkpoint import resume
 from torchassim.run.checkpoint.fingerprint import identity_of
 from torchassim.run.checkpoint.store import Journal
 from torchassim.run.job import Job
-from torchassim.run.monitors import Views
+from torchassim.run.monitors import Monitors
 
 LIGHT = {"window": 3, "overlap": 1, "outer_loops": 1, "inner_loops": 3}
 METHODS = {
@@ -94,7 +94,7 @@ def test_a_result_with_spacing_has_small_checkpoints_and_resumes_exactly(tmp_pat
     mask[11:22, 30:41] = 0
     Image.fromarray(mask).save(tmp_path / "mask.png")
     keys = f"input={tmp_path}/film.npy", f"mask={tmp_path}/mask.png", "spacing=8", "output=o"
-    monkeypatch.setattr(Views, "finish", lambda *_: None)
+    monkeypatch.setattr(Monitors, "finish", lambda *_: None)
     flows, verdicts = [], []
     for _ in range(2):  # The checkpoints stay, so the second run only reads them.
         metrics = run_into(tmp_path / "out", *keys, keep_checkpoints=True)

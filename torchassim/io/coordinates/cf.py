@@ -131,8 +131,9 @@ class TimeScale:
             else:
                 return (self.values * self.seconds + shift) / other.seconds
         raise InputError(
-            f"The times of {self._name} ({self._words()}) cannot be compared with those of "
-            f"{other._name} ({other._words()}). Give them one unit and calendar, or add times=even."
+            f"The times of {self._name} ({self._description()}) cannot be compared with those of "
+            f"{other._name} ({other._description()}). Give them one unit and calendar, or add "
+            "times=even."
         )
 
     def _shift_from(self, other: "TimeScale") -> float:
@@ -142,7 +143,7 @@ class TimeScale:
         )
         return float((own - theirs).total_seconds())
 
-    def _words(self) -> str:
+    def _description(self) -> str:
         return f"{self.attributes.get('units', 'no unit')}, {self.calendar} calendar"
 
 

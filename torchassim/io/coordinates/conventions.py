@@ -9,7 +9,7 @@ import xarray
 
 from torchassim.flow import COUNTS_FRAMES, NO_DATE
 from torchassim.io.coordinates.cf import SECONDS, geographic_role
-from torchassim.io.coordinates.space import Chart
+from torchassim.io.coordinates.space import SpatialAxes
 
 _GEOGRAPHIC = {
     "x": {"standard_name": "longitude", "units": "degrees_east"},
@@ -30,19 +30,26 @@ def described_time(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return described | own | COUNTS_FRAMES
 
 
-def described_coordinates(chart: Chart) -> xarray.Dataset:
-    """Return a chart's coordinates, with the same values."""
+def described_coordinates(spatial_axes: SpatialAxes) -> xarray.Dataset:
+    """Return the coordinates of spatial axes, with the same values."""
     variables = {}
-    for key, variable in chart.coordinates.variables.items():
+    for key, variable in spatial_axes.coordinates.variables.items():
         name, attributes, values = str(key), dict(variable.attrs), variable.values
         if role := geographic_role(name, variable):
             attributes |= _GEOGRAPHIC[role]
         elif attributes.pop("axis", None) == "Z":  # VTK would wrap an X and a Y around a globe.
             attributes["axis"] = "Z"
-        if name in chart.axes and str(attributes.get("units")).lower().startswith(("pixel", "px")):
+        if name in spatial_axes.axes and str(attributes.get("units")).lower().startswith(
+            ("pixel", "px")
+        ):
             attributes |= {"units": "1", "long_name": f"{name}, in pixels"}
-        if name in chart.axes and chart.is_map and chart.unit == "m" and "units" in attributes:
-            letter = "xy"[chart.axes.index(name)]
+        if (
+            name in spatial_axes.axes
+            and spatial_axes.is_map
+            and spatial_axes.unit == "m"
+            and "units" in attributes
+        ):
+            letter = "xy"[spatial_axes.axes.index(name)]
             attributes.setdefault("standard_name", f"projection_{letter}_coordinate")
         if "standard_name" not in attributes:
             attributes.setdefault("long_name", name)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchassim.fields.resize import fill
-from torchassim.io.coordinates.space import Array, Chart
+from torchassim.io.coordinates.space import Array, SpatialAxes
 
 _SQUARE_ENOUGH = 0.02
 _LARGEST_STRETCH = 4.0
@@ -66,10 +66,10 @@ class Regrid:
     columns: Line
 
     @classmethod
-    def of(cls, chart: Chart) -> "Regrid":
+    def of(cls, spatial_axes: SpatialAxes) -> "Regrid":
         """Return cells as small as the input's along its finer axis, so that no detail is lost."""
-        rows, columns = chart.orders()
-        ordered = chart.part(rows, columns)
+        rows, columns = spatial_axes.orders()
+        ordered = spatial_axes.part(rows, columns)
         across, down = np.hypot(*ordered.jacobian(*ordered.positions()))
         widths = np.median(across, axis=0)
         heights = np.median(down / across * widths, axis=1)
@@ -110,8 +110,8 @@ class Regrid:
         fields = fill(fields) if fields.isnan().any() else fields
         return self.columns.to_input(self.rows.to_input(fields, -2, taps), -1, taps)
 
-    def positions(self, chart: Chart) -> tuple[Array, Array]:
-        """Return the chart's axes at the square cells, as arrays (y or 1, x or 1)."""
+    def positions(self, spatial_axes: SpatialAxes) -> tuple[Array, Array]:
+        """Return the spatial axes at the square cells, as arrays (y or 1, x or 1)."""
 
         def resampled(values: Any) -> Any:
             values = torch.from_numpy(values.copy())
@@ -120,7 +120,7 @@ class Regrid:
                     values = _interpolate(values, line.sources(), axis, 2)
             return values.numpy()
 
-        x, y = chart.part(self.rows.order, self.columns.order).positions()
+        x, y = spatial_axes.part(self.rows.order, self.columns.order).positions()
         return resampled(x), resampled(y)
 
 

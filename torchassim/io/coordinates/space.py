@@ -18,7 +18,7 @@ Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class SpatialAxes:
     coordinates: xarray.Dataset
     """As the result gets them."""
     dimensions: tuple[str, str]
@@ -37,8 +37,8 @@ class Chart:
     @classmethod
     def of_pixels(
         cls, shape: tuple[int, int], size: tuple[float, float] | None, upward: bool
-    ) -> "Chart":
-        """Return the chart of an image whose pixels have this width and height in metres."""
+    ) -> "SpatialAxes":
+        """Return the axes of an image whose pixels have this width and height in metres."""
         pixels = pixel_coordinates(*shape)
         x, y = (pixels[name].variable.to_base_variable().copy() for name in "xy")
         if upward:
@@ -52,14 +52,14 @@ class Chart:
         coordinates = xarray.Dataset(coords={"y": y, "x": x})
         return cls(coordinates, ("y", "x"), ("x", "y"), "pixel" if size is None else "m")
 
-    def renamed(self, y: str, x: str) -> "Chart":
-        """Return the chart of an image with other names for its axes."""
+    def renamed(self, y: str, x: str) -> "SpatialAxes":
+        """Return the axes of an image under other names."""
         coordinates = self.coordinates.rename(
             {old: new for old, new in (("y", y), ("x", x)) if old != new}
         )
         return replace(self, coordinates=coordinates, dimensions=(y, x), axes=(x, y))
 
-    def part(self, rows: Any, columns: Any) -> "Chart":
+    def part(self, rows: Any, columns: Any) -> "SpatialAxes":
         chosen: Mapping[str, Any] = dict(zip(self.dimensions, (rows, columns), strict=True))
         return replace(self, coordinates=self.coordinates.isel(chosen))
 

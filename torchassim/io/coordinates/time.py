@@ -16,7 +16,7 @@ _SECONDS = {"long_name": "time since the first frame of the input", "units": "s"
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
+class TimeAxis:
     times: Sequence[float]
     """Each frame's number, from 0. A frame is the usual step, so uneven times are fractions."""
     seconds: float | None = None
@@ -29,15 +29,15 @@ class Clock:
     """Whether `values` are a coordinate of the input, which the result keeps."""
 
     @classmethod
-    def of(cls, seconds: Sequence[float], tick: float, rate: float | None = None) -> "Clock":
+    def of(cls, seconds: Sequence[float], tick: float, rate: float | None = None) -> "TimeAxis":
         """Take times that are rounded to `tick`, and were meant to be `rate` a second, if any."""
         times, step = frame_numbers(seconds, tick)
         if rate and isinstance(times[-1], int) and abs(1 / rate - step) * times[-1] <= tick:
             step = 1 / rate
         return cls(times).every(step)
 
-    def every(self, seconds: float) -> "Clock":
-        """Return the clock at this many seconds a frame."""
+    def every(self, seconds: float) -> "TimeAxis":
+        """Return the time axis at this many seconds a frame."""
         if self.is_stored:
             return replace(self, seconds=seconds)
         values = [time * seconds for time in self.times]
@@ -76,11 +76,11 @@ def require_rising(values: Sequence[float], label: Callable[[int], str]) -> None
         )
 
 
-def given_clock(times: Any, count: int) -> Clock:
-    """Return the clock that `times` asks for: `even`, or the number of each frame."""
+def given_time_axis(times: Any, count: int) -> TimeAxis:
+    """Return the time axis that `times` asks for: `even`, or the number of each frame."""
     if isinstance(times, str):
         require(times == "even", "times", times, "even, or a list with a number for each frame")
-        return Clock(range(count))
+        return TimeAxis(range(count))
     try:
         values = np.asarray(times, dtype=np.float64)
     except (TypeError, ValueError):
@@ -89,7 +89,7 @@ def given_clock(times: Any, count: int) -> Clock:
     require(
         bool(valid), "times", times, f"even, or a list of {count} rising numbers, none repeated"
     )
-    return Clock((values.astype(int) if (values % 1 == 0).all() else values).tolist())
+    return TimeAxis((values.astype(int) if (values % 1 == 0).all() else values).tolist())
 
 
 def report_gaps(times: Sequence[float], used: Sequence[int], label: Callable[[int], str]) -> None:

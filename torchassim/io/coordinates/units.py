@@ -12,8 +12,8 @@ from torchassim.fields.resize import fill
 from torchassim.flow import Flag, Flow, Labels
 from torchassim.io.coordinates.conventions import described_coordinates, described_time
 from torchassim.io.coordinates.regrid import Regrid
-from torchassim.io.coordinates.space import Array, Chart
-from torchassim.io.coordinates.time import Clock
+from torchassim.io.coordinates.space import Array, SpatialAxes
+from torchassim.io.coordinates.time import TimeAxis
 from torchassim.tables import STRENGTHS, Table
 
 _LENGTHS = {"m": "metres", "pixel": "pixels", "": "units of x and y"}
@@ -26,31 +26,31 @@ class Units:
     A point is (..., 2): its column and its row there, which may be fractions.
     """
 
-    chart: Chart
+    spatial_axes: SpatialAxes
     """Of the region of interest."""
     regrid: Regrid
-    clock: Clock
+    time_axis: TimeAxis
     spacing: int = 1
 
     @property
     def seconds(self) -> float:
         """The length of a frame in the result's unit of time: seconds where known, or else 1."""
-        return self.clock.seconds or 1.0
+        return self.time_axis.seconds or 1.0
 
     @property
-    def words(self) -> tuple[str, str]:
+    def names(self) -> tuple[str, str]:
         """The units of a velocity and of a vorticity, in words."""
-        rate = "per frame" if self.clock.seconds is None else "per second"
-        return f"{_LENGTHS.get(self.chart.unit, self.chart.unit)} {rate}", rate
+        rate = "per frame" if self.time_axis.seconds is None else "per second"
+        return f"{_LENGTHS.get(self.spatial_axes.unit, self.spatial_axes.unit)} {rate}", rate
 
     @cached_property
     def jacobian(self) -> Tensor:
         """(2, 2, y or 1, x or 1): the lengths along x and y of a step to the next column or row."""
-        return torch.from_numpy(self.chart.jacobian(*self._positions))
+        return torch.from_numpy(self.spatial_axes.jacobian(*self._positions))
 
     @cached_property
     def _positions(self) -> tuple[Array, Array]:
-        return self.regrid.positions(self.chart)
+        return self.regrid.positions(self.spatial_axes)
 
     def locate(self, points: Tensor) -> Tensor:
         """Return the user's (x, y) of points. Longitudes run on across the date line."""
@@ -59,9 +59,11 @@ class Units:
 
     def times(self, frames: Tensor) -> Tensor:
         """Return the result's times of these numbers of frames, which may be fractions."""
-        if self.clock.values is None:
+        if self.time_axis.values is None:
             return frames
-        return torch.from_numpy(np.interp(frames.numpy(), self.clock.times, self.clock.values))
+        return torch.from_numpy(
+            np.interp(frames.numpy(), self.time_axis.times, self.time_axis.values)
+        )
 
     def jacobian_at(self, points: Tensor) -> Tensor:
         """Return `jacobian` at points, as (..., 2, 2).
@@ -117,21 +119,23 @@ class Units:
     def _labels(self) -> Labels:
         every = slice(None, None, self.spacing)
         attributes = (
-            {"time": described_time(self.clock.attributes)} if self.clock.attributes else {}
+            {"time": described_time(self.time_axis.attributes)} if self.time_axis.attributes else {}
         )
-        if self.chart.unit != "pixel" or self.clock.seconds is not None:
+        if self.spatial_axes.unit != "pixel" or self.time_axis.seconds is not None:
             attributes |= self._attributes()
-        dimensions = (self.clock.name, *self.chart.dimensions)
-        return Labels(dimensions, described_coordinates(self.chart.part(every, every)), attributes)
+        dimensions = (self.time_axis.name, *self.spatial_axes.dimensions)
+        return Labels(
+            dimensions, described_coordinates(self.spatial_axes.part(every, every)), attributes
+        )
 
     def _attributes(self) -> dict[str, Any]:
-        speed, rate = self.words
+        speed, rate = self.names
         # CF knows neither pixels nor frames. They are counts, which only the long names spell out.
-        length = "" if self.chart.unit == "pixel" else self.chart.unit
-        per = "" if self.clock.seconds is None else "s-1"
+        length = "" if self.spatial_axes.unit == "pixel" else self.spatial_axes.unit
+        per = "" if self.time_axis.seconds is None else "s-1"
         velocity, per = f"{length} {per}".strip() or "1", per or "1"
         u, v = "velocity along x, dx/dt", "velocity along y, dy/dt"
-        if self.chart.spherical:
+        if self.spatial_axes.spherical:
             u, v = "eastward velocity", "northward velocity"
         described = {
             "u": (f"{u}, in {speed}", velocity),
@@ -141,7 +145,7 @@ class Units:
             "u_std": ("standard deviation of the error of u", velocity),
             "v_std": ("standard deviation of the error of v", velocity),
         }
-        variables = self.chart.coordinates.variables
+        variables = self.spatial_axes.coordinates.variables
         maps = [str(name) for name in variables if "grid_mapping_name" in variables[name].attrs]
         mapped = {"grid_mapping": maps[0]} if maps else {}
         return {

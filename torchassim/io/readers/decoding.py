@@ -58,7 +58,7 @@ def _is_wide(values: NDArray[Any]) -> bool:
 
 
 @contextmanager
-def worded_failure(path: object, kind: str) -> Iterator[None]:
+def explained_failure(path: object, kind: str) -> Iterator[None]:
     """Turn any failure of a decoder into a message for the user."""
     try:
         yield

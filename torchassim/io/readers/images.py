@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchassim.errors import InputError
 from torchassim.io.readers.arrays import as_array, load_npy, pixels_of
-from torchassim.io.readers.decoding import require_size, to_grey, unzipped, worded_failure
+from torchassim.io.readers.decoding import explained_failure, require_size, to_grey, unzipped
 from torchassim.io.readers.files import split_name
 from torchassim.io.readers.tiff import TiffPages
 
@@ -178,7 +178,7 @@ class ImageFiles:
     @contextmanager
     def _opened(self, path: Path, done: bool) -> Iterator[_Pages]:
         """Give a file's pages, and keep it open for the next unless it is `done` with."""
-        with worded_failure(path, "an image"):
+        with explained_failure(path, "an image"):
             if self._current is None or self._current[0] != path:
                 self._close()
                 file = self._closer.enter_context(unzipped(path))

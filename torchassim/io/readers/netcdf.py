@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchassim.errors import InputError, nearest
 from torchassim.io.coordinates.cf import TimeScale, unpacked
-from torchassim.io.coordinates.time import Clock, frame_numbers, require_rising
-from torchassim.io.readers.decoding import require_size, to_tensor, worded_failure
-from torchassim.io.readers.netcdf_axes import Layout, chart_of, layout_of, time_variable
+from torchassim.io.coordinates.time import TimeAxis, frame_numbers, require_rising
+from torchassim.io.readers.decoding import explained_failure, require_size, to_tensor
+from torchassim.io.readers.netcdf_axes import Layout, layout_of, spatial_axes_of, time_variable
 from torchassim.io.readers.netcdf_classic import stated_size
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ SUFFIXES = {".nc", ".nc4", ".cdf", ".netcdf"}
 
 def open_netcdf(path: Path) -> xarray.Dataset:
     """Return a file's variables as they are stored, to be read when they are asked for."""
-    with worded_failure(path, "NetCDF"):
+    with explained_failure(path, "NetCDF"):
         if path.suffix.lower() == ".gz":
             raise InputError(f"{path} is gzipped, so it cannot be read in parts. Unpack it first.")
         if (size := path.stat().st_size) < (stated := stated_size(path)):
@@ -45,7 +45,7 @@ class _Part:
 
 
 class Gridded:
-    clock: Clock | None = None
+    time_axis: TimeAxis | None = None
     """None if the files hold no times, or these are not to be used."""
 
     def __init__(
@@ -62,8 +62,8 @@ class Gridded:
         self.time_name = first.layout.time or "time"
         self.dimensions = first.layout.y, first.layout.x
         self._shape = self._shape_of(first)
-        with worded_failure(first.name, "NetCDF"), first.data:
-            self.chart = chart_of(first.data, self.variable, first.layout, first.name)
+        with explained_failure(first.name, "NetCDF"), first.data:
+            self.spatial_axes = spatial_axes_of(first.data, self.variable, first.layout, first.name)
         for part in self._parts[1:]:
             self._require_same_grid(part)
         if timed and self._records:
@@ -108,7 +108,7 @@ class Gridded:
         layout, values = part.layout, part.data.variables[variable]
         chosen: dict[Any, int] = {dim: 0 for dim, size in values.sizes.items() if size == 1}
         chosen |= dict([(layout.time, record), *layout.selected.items()])
-        with worded_failure(part.name, "NetCDF"):
+        with explained_failure(part.name, "NetCDF"):
             plane = values.isel(chosen, missing_dims="ignore").load()
             if set(plane.dims) != {layout.y, layout.x}:
                 raise InputError(
@@ -124,7 +124,7 @@ class Gridded:
                 f"{nearest(self.variable, fields)}"
                 f"Choose from {_described(data, fields) or 'another file'}."
             )
-        with worded_failure(name, "NetCDF"), data:
+        with explained_failure(name, "NetCDF"), data:
             return _Part(name, data, layout_of(data, self.variable, select, name))
 
     def _shape_of(self, part: _Part) -> tuple[int, int]:
@@ -133,12 +133,14 @@ class Gridded:
 
     def _require_same_grid(self, part: _Part) -> None:
         same = self._shape_of(part) == self._shape
-        if same and self.chart is not None:
-            with worded_failure(part.name, "NetCDF"), part.data:
-                chart = chart_of(part.data, self.variable, part.layout, part.name)
-            same = chart is not None and all(
+        if same and self.spatial_axes is not None:
+            with explained_failure(part.name, "NetCDF"), part.data:
+                spatial_axes = spatial_axes_of(part.data, self.variable, part.layout, part.name)
+            same = spatial_axes is not None and all(
                 own.shape == first.shape and np.allclose(own, first, 1e-6, 1e-4 * np.ptp(first))
-                for own, first in zip(chart.positions(), self.chart.positions(), strict=True)
+                for own, first in zip(
+                    spatial_axes.positions(), self.spatial_axes.positions(), strict=True
+                )
             )
         if not same:
             raise InputError(
@@ -170,13 +172,13 @@ class Gridded:
         times, step = frame_numbers(values, first.tick) if len(values) else ([], 1.0)
         seconds = first.seconds and first.seconds * step
         attributes = {"long_name": "time", **first.attributes}
-        self.clock = Clock(
+        self.time_axis = TimeAxis(
             times, seconds, values.tolist(), self.time_name, attributes, is_stored=True
         )
 
 
 def _time_scale(part: _Part) -> TimeScale | None:
-    with worded_failure(part.name, "NetCDF"), part.data as data:
+    with explained_failure(part.name, "NetCDF"), part.data as data:
         if (name := time_variable(data, part.layout.time)) is not None:
             return TimeScale(data.variables[name], part.name)
         start = data.attrs.get("time_coverage_start")

@@ -11,7 +11,7 @@ import xarray
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.cf import DEGREES, geographic_role, is_time, plain, text
-from torchassim.io.coordinates.space import Chart
+from torchassim.io.coordinates.space import SpatialAxes
 from torchassim.io.readers.selection import chosen_indices
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,9 @@ def time_variable(data: xarray.Dataset, dimension: str | None) -> str | None:
     return max(found, key=rank, default=None)
 
 
-def chart_of(data: xarray.Dataset, variable: str, layout: Layout, name: str) -> Chart | None:
+def spatial_axes_of(
+    data: xarray.Dataset, variable: str, layout: Layout, name: str
+) -> SpatialAxes | None:
     """Return where the cells lie, or None if the file does not say."""
     plane, mapping = (layout.y, layout.x), data[variable].attrs.get("grid_mapping")
     data = data.isel(dict(layout.selected))
@@ -91,18 +93,24 @@ def chart_of(data: xarray.Dataset, variable: str, layout: Layout, name: str) -> 
     metres = [line and _metres(coordinates.variables[line]) for line in lines]
     flat = all(angles) and all(coordinates[angle].ndim == 1 for angle in angles)
     if all(angles) and (flat or not all(metres)):
-        chart = Chart(coordinates, plane, (angles[0], angles[1]), "m", spherical=True, is_map=True)
+        spatial_axes = SpatialAxes(
+            coordinates, plane, (angles[0], angles[1]), "m", spherical=True, is_map=True
+        )
     elif all(metres):
         scales = float(metres[0]), float(metres[1])
-        chart = Chart(coordinates, plane, (lines[0], lines[1]), "m", scales, is_map=True)
+        spatial_axes = SpatialAxes(
+            coordinates, plane, (lines[0], lines[1]), "m", scales, is_map=True
+        )
     elif all(lines):
         unit = _own_unit([coordinates.variables[line] for line in lines])
-        chart = Chart(coordinates, plane, (lines[0], lines[1]), unit, is_map=unit != "pixel")
+        spatial_axes = SpatialAxes(
+            coordinates, plane, (lines[0], lines[1]), unit, is_map=unit != "pixel"
+        )
     else:
         return None
-    for axis in chart.axes:
-        _require_usable(coordinates.variables[axis], f"{axis} in {name}", chart.spherical)
-    return chart
+    for axis in spatial_axes.axes:
+        _require_usable(coordinates.variables[axis], f"{axis} in {name}", spatial_axes.spherical)
+    return spatial_axes
 
 
 def _plane(data: xarray.Dataset, dims: list[str], name: str) -> tuple[str, str]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.coordinates.space import Chart
+from torchassim.io.coordinates.space import SpatialAxes
 from torchassim.io.readers import vector_text
 from torchassim.io.readers.decoding import to_tensor, unzipped
 from torchassim.io.readers.files import split_name
@@ -93,7 +93,7 @@ class VectorFiles:
             )
         return len(self.first.y), len(self.first.x)
 
-    def chart(self) -> Chart | None:
+    def spatial_axes(self) -> SpatialAxes | None:
         """Return the files' coordinates. With no unit, they are taken as pixels."""
         if not self.has_coordinates:
             return None
@@ -109,7 +109,7 @@ class VectorFiles:
         }
         scales = (metres or 1.0,) * 2
         coordinates = xarray.Dataset(coords=axes)
-        return Chart(coordinates, ("y", "x"), ("x", "y"), "m" if metres else "pixel", scales)
+        return SpatialAxes(coordinates, ("y", "x"), ("x", "y"), "m" if metres else "pixel", scales)
 
     def _table(self, index: int) -> VectorTable:
         if self.has_coordinates:

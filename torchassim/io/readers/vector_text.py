@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.space import Array
-from torchassim.io.readers.decoding import unzipped, worded_failure
+from torchassim.io.readers.decoding import explained_failure, unzipped
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ def read_table(path: Path) -> VectorTable:
 
 
 def _lines(path: Path, size: int = -1) -> list[str]:
-    with worded_failure(path, "text"), unzipped(path) as file:
+    with explained_failure(path, "text"), unzipped(path) as file:
         data = file.read(size)
     wide = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE))
     text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")

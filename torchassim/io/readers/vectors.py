@@ -12,8 +12,8 @@ from torch import Tensor
 from torchassim.errors import require
 from torchassim.flow import Flow
 from torchassim.io.coordinates.cf import seconds_in, text
-from torchassim.io.coordinates.space import Chart
-from torchassim.io.coordinates.time import Clock
+from torchassim.io.coordinates.space import SpatialAxes
+from torchassim.io.coordinates.time import TimeAxis
 from torchassim.io.coordinates.units import Units
 from torchassim.io.readers.netcdf import Gridded, fields_of
 from torchassim.io.readers.netcdf_axes import metres_in
@@ -43,19 +43,25 @@ class Vectors:
     keeps_unit: bool = False
     """Whether `unit` cannot be converted, so that the result is in it too."""
 
-    def in_terms_of(self, chart: Chart, clock: Clock) -> tuple["Vectors", Clock]:
-        """Return the vectors with their factors, and a clock that has the result's unit of time."""
+    def in_terms_of(
+        self, spatial_axes: SpatialAxes, time_axis: TimeAxis
+    ) -> tuple["Vectors", TimeAxis]:
+        """Return the vectors with their factors, and a time axis in the result's unit of time."""
         metres, seconds = _parsed(self.unit)
-        if seconds and clock.seconds is None:
+        if seconds and time_axis.seconds is None:
             # If the step is not known, any will do: the method finds the true one.
-            clock = clock.every(self.seconds) if self.seconds else replace(clock, seconds=1.0)
-        rate = 1 / (seconds or clock.seconds or 1)
+            time_axis = (
+                time_axis.every(self.seconds) if self.seconds else replace(time_axis, seconds=1.0)
+            )
+        rate = 1 / (seconds or time_axis.seconds or 1)
         in_pixels = re.match(r"(pixel|pix|px)s?\b", self.unit) or self.unit in ("", "1")
-        if metres and chart.unit == "m":
-            return replace(self, factors=(metres * rate,) * 2), clock
-        if in_pixels and not chart.is_map:
-            return replace(self, factors=(chart.scales[0] * rate, chart.scales[1] * rate)), clock
-        return replace(self, keeps_unit=self.unit != ""), clock
+        if metres and spatial_axes.unit == "m":
+            return replace(self, factors=(metres * rate,) * 2), time_axis
+        if in_pixels and not spatial_axes.is_map:
+            return replace(
+                self, factors=(spatial_axes.scales[0] * rate, spatial_axes.scales[1] * rate)
+            ), time_axis
+        return replace(self, keeps_unit=self.unit != ""), time_axis
 
     def on_cells(self, velocity: Tensor, units: Units) -> Tensor:
         """Return a stored record as a method sees it: in square cells per frame."""

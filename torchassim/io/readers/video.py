@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.readers.decoding import require_size, to_grey, worded_failure
+from torchassim.io.readers.decoding import explained_failure, require_size, to_grey
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class Video:
         self._decoded: Iterator[av.VideoFrame] | None = None
         self._closer = ExitStack()
         weakref.finalize(self, self._closer.close)
-        with worded_failure(path, "a video"), self._open() as container:
+        with explained_failure(path, "a video"), self._open() as container:
             if not container.streams.video:
                 raise InputError(f"{path} holds no video track. Give another file.")
             stream = container.streams.video[0]
@@ -60,7 +60,7 @@ class Video:
         return len(self.seconds)
 
     def __getitem__(self, index: int) -> Tensor:
-        with worded_failure(self._path, "a video"):
+        with explained_failure(self._path, "a video"):
             frame = self._frame(index)
             return to_grey(_upright(_pixels(frame), frame))
 

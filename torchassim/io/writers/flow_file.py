@@ -13,7 +13,7 @@ import xarray
 
 from torchassim.errors import InputError, require
 from torchassim.flow import FORMAT_VERSION, Flow, from_stored
-from torchassim.io.readers.decoding import worded_failure
+from torchassim.io.readers.decoding import explained_failure
 from torchassim.io.readers.netcdf import open_netcdf
 from torchassim.io.writers.netcdf import UNFINISHED
 from torchassim.io.writers.tables import read_tables
@@ -39,7 +39,7 @@ def open(path: str | os.PathLike[str]) -> Flow:
     with _stored(file) as data:
         settings = tuple(json.loads(data.attrs.get("chosen_settings", "[]")))
         flow = replace(from_stored(data), settings=settings)
-    with worded_failure(file.parent, "a result with tables of vortices"):
+    with explained_failure(file.parent, "a result with tables of vortices"):
         tables: dict[str, Any] = read_tables(file.parent) if file.name == _NAME else {}
     return replace(flow, **tables)
 
@@ -60,7 +60,7 @@ def _stored(file: Path) -> Iterator[xarray.Dataset]:
         if unfinished:
             cure = f"Its run has not finished: see {file.name}.partial, or go on with resume=true."
         raise InputError(f"{file} does not exist. {cure}")
-    with open_netcdf(file) as raw, worded_failure(file, "NetCDF"):
+    with open_netcdf(file) as raw, explained_failure(file, "NetCDF"):
         if raw.attrs.get("source") != "torchassim" or "format_version" not in raw.attrs:
             raise InputError(
                 f"{file} is no result of torchassim. Images go to torchassim.read, "

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchassim.flow import Flag, Flow, as_stored, time_tensor
 from torchassim.frames import Frames
-from torchassim.io.scene import expressed, scene_of
+from torchassim.io.scene import scene_of, to_user_units
 from torchassim.nowcast.forecast import Prediction
 
 FORMAT_VERSION = 1
@@ -29,11 +29,13 @@ class Origin(IntEnum):
 
 def forecast_record(frames: Frames, lead: int, step: Prediction) -> xarray.Dataset:
     """Return one step of a forecast, which lies so many steps after the last frame."""
-    flow = _worded(frames, len(frames) - 1, step.velocity, step.velocity_std)
-    clock = scene_of(frames).units.clock
+    flow = _in_user_units(frames, len(frames) - 1, step.velocity, step.velocity_std)
+    time_axis = scene_of(frames).units.time_axis
     rate: float = 1
-    if clock.values is not None:
-        rate = (clock.values[-1] - clock.values[0]) / (clock.times[-1] - clock.times[0])
+    if time_axis.values is not None:
+        rate = (time_axis.values[-1] - time_axis.values[0]) / (
+            time_axis.times[-1] - time_axis.times[0]
+        )
     flow = replace(flow, time=flow.time.double() + lead * frames.step * rate)
     data = _with_image(frames, flow, step.image, step.traced, "Forecast of a fluid")
     if step.image_std is not None:
@@ -46,16 +48,16 @@ def forecast_record(frames: Frames, lead: int, step: Prediction) -> xarray.Datas
 
 def filled_record(frames: Frames, index: int, image: Tensor, traced: Tensor) -> xarray.Dataset:
     """Return one frame, with the input's own values wherever it was seen."""
-    flow = _worded(frames, index, image.new_zeros(2, *image.shape), None)
+    flow = _in_user_units(frames, index, image.new_zeros(2, *image.shape), None)
     data = _with_image(frames, flow, image, traced, "Images of a fluid, with their gaps filled")
     scene = scene_of(frames)
     every, seen = slice(None, None, scene.units.spacing), (flow.flag == Flag.SEEN).numpy()
-    given = scene.images[frames.indices[index]][scene.window][None, every, every].numpy(force=True)
+    given = scene.images[frames.indices[index]][scene.roi][None, every, every].numpy(force=True)
     data["image"].values[seen], data["flag"].values[seen] = given[seen], Origin.SEEN
     return data.drop_vars(["u", "v"])
 
 
-def _worded(frames: Frames, index: int, velocity: Tensor, std: Tensor | None) -> Flow:
+def _in_user_units(frames: Frames, index: int, velocity: Tensor, std: Tensor | None) -> Flow:
     """Return a velocity with the time, the flags, the axes and the units of one frame."""
     velocity = velocity[None].cpu()
     nothing = torch.zeros_like(velocity[:, 0])
@@ -67,7 +69,7 @@ def _worded(frames: Frames, index: int, velocity: Tensor, std: Tensor | None) ->
         flag=torch.where(frames.fluid.cpu(), nothing, int(Flag.NO_FLUID)).to(torch.int8),
         velocity_std=None if std is None else std[None].cpu(),
     )
-    return expressed(flow, frames)
+    return to_user_units(flow, frames)
 
 
 def _with_image(

@@ -54,15 +54,15 @@ def kalman_update(
     measure: Measure,
     settings: FilterSettings,
     share: float,
-    window: Tensor,
+    taper: Tensor,
     generator: torch.Generator,
 ) -> tuple[Tensor, Measurement]:
     """Return the members after all levels, and the last measurement.
 
-    They take in this `share` of the log likelihood. `window` (y, x) says where there are data.
+    They take in this `share` of the log likelihood. `taper` (y, x) says where there are data.
     """
     if settings.localisation:
-        return _localised(members, measure, settings, share, window, generator)
+        return _localised(members, measure, settings, share, taper, generator)
     # The levels see the same frames, so each takes a part, with its noise widened to match.
     root = (share / settings.levels) ** 0.5
     for scale in settings.windows:
@@ -80,7 +80,7 @@ def _localised(
     measure: Measure,
     settings: FilterSettings,
     share: float,
-    window: Tensor,
+    taper: Tensor,
     generator: torch.Generator,
 ) -> tuple[Tensor, Measurement]:
     """Localise in wavenumber on every level, and then in space.
@@ -94,7 +94,7 @@ def _localised(
         grid = measurement.grid
         if level == 0:
             noise = perturbations(measurement, len(members), generator)
-            variance = sampled_variance(forecast - forecast.mean(0), grid, window)
+            variance = sampled_variance(forecast - forecast.mean(0), grid, taper)
         passed = share * _SPECTRAL_SHARE * grid.gaussian((scale - settings.window) / 2)
         innovations = innovations_of(members, measurement) + noise
         members = members + spectral_increments(

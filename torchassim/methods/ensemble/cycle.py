@@ -25,7 +25,7 @@ from torchassim.methods.ensemble.observation import Sensor
 from torchassim.methods.ensemble.prior_shift import Tilt
 from torchassim.methods.ensemble.recovery import without_blow_ups
 from torchassim.methods.ensemble.settings import FilterSettings
-from torchassim.methods.variational.evidence import Exposure, resolution
+from torchassim.methods.variational.evidence import ObservationStatistics, resolution
 from torchassim.methods.variational.weak.denoiser import apply_denoiser
 from torchassim.methods.variational.weak.images import WindowFit
 from torchassim.observations.measurement import Measurement
@@ -34,12 +34,12 @@ from torchassim.priors.matern import Spectra
 _SPACINGS = (3.2, 6.0)
 _REFINEMENT = 1.3
 """A filter gathers many pairs, so its cells are this much finer than one pair could use."""
-_SURPRISING, _ATTEMPTS = 1.4, 4
+_INNOVATION_LIMIT, _ATTEMPTS = 1.4, 4
 """Innovations this much larger than expected have the forcing refitted and drawn again."""
 
 
 @dataclass(eq=False)
-class Cycle:
+class EnsembleCycle:
     """Holds the members at the middle of the last pair of frames."""
 
     canvas: Canvas
@@ -63,7 +63,7 @@ class Cycle:
         weighed, (interval,) = apply_denoiser(fit), fit.timing.intervals
         state = fit.trajectory.on(grid).states[0]
         sensor = Sensor(fit.images, fit.canvas, grid, settings, interval)
-        model = first_model(fit.hypothesis.spectra, state, grid, sensor.window, settings)
+        model = first_model(fit.hyperparameters.spectra, state, grid, sensor.taper, settings)
         members = first_members(
             state, model, sensor.linearise(model, state), settings.members, generator
         )
@@ -72,10 +72,10 @@ class Cycle:
         parts = model, members, sensor, weighed, weighting, Trend(grid), interval, tilt
         cycle = cls(fit.canvas, fit.margin, *parts, generator)
         if tilt.acts:
-            power = power_within(sensor.window, members - state, grid).mean(0)
+            power = power_within(sensor.taper, members - state, grid).mean(0)
             shift = cycle._shift(isotropic(power, grid) / grid.multiplicity)
             cycle.members = members + shift - shift.mean(0)  # The fit has heard the prior.
-        cycle.model = model_error.fit_flow(model, cycle.members, sensor.window, settings)
+        cycle.model = model_error.fit_flow(model, cycle.members, sensor.taper, settings)
         return cycle
 
     def saved(self) -> State:
@@ -133,17 +133,17 @@ class Cycle:
         last, span = self.members.mean(0), self._span_to(interval)
         preview = sensor.linearise(self.model, self.model.dynamics.advance(last, span))
         if settings.dynamics is None:
-            self.model = model_error.choose_dynamics(self.model, last, preview, sensor.window, span)
+            self.model = model_error.choose_dynamics(self.model, last, preview, sensor.taper, span)
         self._advance(1 - sensor.seen, settings, span)
         if settings.inflation:
             self.members = inflation.stretch_along_contours(
-                self.members, self.model, sensor.data.curvature[0], sensor.window
+                self.members, self.model, sensor.data.curvature[0], sensor.taper
             )
         forecast = self.members.mean(0)
         self._force(preview, settings, span)
         self._update(settings)
         self._trend.add((self.members.mean(0) - forecast) / span)
-        self.model = model_error.fit_flow(self.model, self.members, sensor.window, settings)
+        self.model = model_error.fit_flow(self.model, self.members, sensor.taper, settings)
 
     def mean(self) -> Trajectory:
         return Trajectory(self.members.mean(0, keepdim=True), self.model.grid)
@@ -194,11 +194,11 @@ class Cycle:
             self.members = without_blow_ups(forced, self.model.grid)
             innovations = analysis.innovations_of(self.members, measurement) + noise
             self.model, size = model_error.fit_forcing(
-                self.model, innovations, measurement, self.sensor.window, settings
+                self.model, innovations, measurement, self.sensor.taper, settings
             )
             if attempt == 0:
                 self.innovation = size
-            if size < _SURPRISING:
+            if size < _INNOVATION_LIMIT:
                 break
 
     def _update(self, settings: FilterSettings) -> None:
@@ -210,7 +210,7 @@ class Cycle:
             partial(sensor.measure, model),
             settings,
             1 - reserved,
-            sensor.window,
+            sensor.taper,
             self._generator,
         )
         self.members = without_blow_ups(members * (model.variances.sum(0) > 0), model.grid)
@@ -225,8 +225,8 @@ class Cycle:
 
     def _refine(self, settings: FilterSettings) -> None:
         """Move to a finer grid if the flow has come to need one, as when it starts from rest."""
-        exposure = Exposure.of(1, float(self.sensor.data.mean_information()), 0.0)
-        wavenumber, _ = resolution(self.model.spectra, exposure, self.canvas.pixels)
+        statistics = ObservationStatistics.of(1, float(self.sensor.data.mean_information()), 0.0)
+        wavenumber, _ = resolution(self.model.spectra, statistics, self.canvas.pixels)
         old, new = self.model.grid, _grid_for(2 * torch.pi / 3 / wavenumber, self.canvas, settings)
         if new.k_max > _REFINEMENT * old.k_max:
             self.model, self._trend = replace(self.model, grid=new), Trend(new)

@@ -87,7 +87,7 @@ def _tapered(sums: Tensor, taper: list[float]) -> Tensor:
     return sums
 
 
-def _solve(gram: Tensor, pull: Tensor, leave_out: bool) -> Tensor:
+def _solve(gram: Tensor, right_side: Tensor, leave_out: bool) -> Tensor:
     """Return W (..., anomaly, member). With `leave_out`, no member's gain has seen that member.
 
     A gain that has seen a member fits it too well, and the spread would shrink below the error.
@@ -99,7 +99,7 @@ def _solve(gram: Tensor, pull: Tensor, leave_out: bool) -> Tensor:
     eye = torch.eye(members, device=gram.device, dtype=gram.dtype)
     inverse = torch.linalg.inv_ex(gram + ridge * eye + size / members).inverse
     inverse = inverse - 1 / (members * (ridge + size))
-    weights = inverse @ pull
+    weights = inverse @ right_side
     if not leave_out:
         return weights
     # Holding member i's own weight at zero is a correction of rank one.
@@ -122,11 +122,11 @@ def _combine(anomalies: Tensor, weights: Tensor, block: int) -> Tensor:
     return total.unflatten(0, (members, channels))
 
 
-def sampled_variance(anomalies: Tensor, grid: SpectralGrid, window: Tensor) -> Tensor:
-    """Return the variance (2, ky, kx) of the coefficients of states, from inside a window."""
+def sampled_variance(anomalies: Tensor, grid: SpectralGrid, taper: Tensor) -> Tensor:
+    """Return the variance (2, ky, kx) of the coefficients of states, from inside a taper."""
     members = len(anomalies)
-    variance = isotropic(power_within(window, anomalies, grid).sum(0) / (members - 1), grid)
-    drift = (velocity_of(anomalies, grid) * window).sum((-2, -1)) / window.sum().clamp_min(1e-12)
+    variance = isotropic(power_within(taper, anomalies, grid).sum(0) / (members - 1), grid)
+    drift = (velocity_of(anomalies, grid) * taper).sum((-2, -1)) / taper.sum().clamp_min(1e-12)
     variance[:, 0, 0] = drift.square().sum(0) / (members - 1)
     return variance
 
@@ -147,7 +147,7 @@ def spectral_increments(
     preconditioner = typical.reciprocal().to(grid.ik.dtype)
     count = grid.multiplicity[..., None].expand(2, -1, -1, 2).flatten()
 
-    def pull(values: Tensor) -> Tensor:
+    def adjoint(values: Tensor) -> Tensor:
         return from_state * state_of(measurement.adjoint(values), grid)
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -155,8 +155,8 @@ def spectral_increments(
         return (products.flatten(1) @ count)[:, None, None, None]
 
     def apply(z: Tensor) -> Tensor:
-        return pull(measurement.observe(velocity_of(to_state * z, grid))).add_(z)
+        return adjoint(measurement.observe(velocity_of(to_state * z, grid))).add_(z)
 
-    target = pull(innovations) - torch.where(root > 0, taken / root, 0)
+    target = adjoint(innovations) - torch.where(root > 0, taken / root, 0)
     solution = conjugate_gradients(apply, target, preconditioner.mul, dot, iterations, floor=1e-30)
     return to_state * solution

@@ -12,7 +12,7 @@ from torchassim.observations.aperture import hidden_direction
 
 _RENEWAL_AREA, _MOST_RENEWED = 4.0, 0.3
 """A mode's variance is renewed at k² times this area per frame. Large eddies go slowly, since
-their pull reaches far into the frame."""
+their induced velocity reaches far into the frame."""
 _CONTOUR_RATE, _CONTOUR_LIMIT = 0.7, 0.3
 
 
@@ -37,7 +37,7 @@ def bound_unseen(members: Tensor, model: Model, unseen: Tensor) -> Tensor:
 
 
 def stretch_along_contours(
-    members: Tensor, model: Model, structure: Tensor, window: Tensor
+    members: Tensor, model: Model, structure: Tensor, taper: Tensor
 ) -> Tensor:
     """Inflate the anomalies in the direction that the images hide.
 
@@ -46,10 +46,10 @@ def stretch_along_contours(
     spread grow until the images limit it, or until a ring holds a set share of the flow's variance.
     """
     grid, flow, anomalies = model.grid, model.variances[0], members - members.mean(0)
-    xx, xy, yy = hidden_direction(structure, grid) * window
+    xx, xy, yy = hidden_direction(structure, grid) * taper
     u, v = velocity_of(anomalies, grid).unbind(-3)
     hidden = state_of(torch.stack([xx * u + xy * v, xy * u + yy * v], dim=-3), grid)
-    variance = isotropic(power_within(window, anomalies, grid).mean(0), grid)
+    variance = isotropic(power_within(taper, anomalies, grid).mean(0), grid)
     room = (1 - variance / (_CONTOUR_LIMIT * flow).clamp_min(1e-30)).clamp_min(0) * grid.resolved
     room[1] = room[:, 0, 0] = 0
     return members + _CONTOUR_RATE * room * hidden

@@ -46,11 +46,11 @@ def fit_pair(
 
 
 def first_model(
-    spectra: Spectra, state: Tensor, grid: SpectralGrid, window: Tensor, given: ModelSettings
+    spectra: Spectra, state: Tensor, grid: SpectralGrid, taper: Tensor, given: ModelSettings
 ) -> Model:
     """Start from persistence, whose error is what Navier-Stokes would change in a frame."""
     change = velocity_of(NavierStokes(grid).advance(state, 1.0) - state, grid).square().sum(0)
-    rms = max(math.sqrt((change * window).sum() / window.sum()), _LEAST_CHANGE)
+    rms = max(math.sqrt((change * taper).sum() / taper.sum()), _LEAST_CHANGE)
     share = max(spectra.divergent.rms / max(spectra.rotational.rms, 1e-9), _LEAST_DIVERGENT)
     spectra = spectra._replace(
         rotational_error=first_guess(given.rotational_error, rms),

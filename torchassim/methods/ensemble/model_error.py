@@ -19,7 +19,7 @@ from torchassim.observations.measurement import Measurement
 from torchassim.priors.matern import fit_spectrum
 
 _MEMORY = 0.8
-"""The weight of earlier frames in the contest of the dynamics."""
+"""The weight of earlier frames in the selection of the dynamics."""
 _RATIO_LIMITS = (0.5, 1000.0)
 """The forcing may rise much faster than it falls."""
 _LEAST_FORCING = 0.005
@@ -30,11 +30,11 @@ _TREND_MEMORY = 0.8
 
 
 def choose_dynamics(
-    model: Model, analysis: Tensor, measurement: Measurement, window: Tensor, span: float = 1.0
+    model: Model, analysis: Tensor, measurement: Measurement, taper: Tensor, span: float = 1.0
 ) -> Model:
     """Score both forecasts from the last analysis, `span` steps ago, on the new frames."""
     forecasts = torch.stack([model.navier_stokes.advance(analysis, span), analysis])
-    moved, held = innovations_of(forecasts, measurement) * window
+    moved, held = innovations_of(forecasts, measurement) * taper
     # This runs from -1, if persistence is exact, to 1, if Navier-Stokes is.
     score = ((held - moved) * (held + moved)).sum() / (held - moved).square().sum().clamp_min(1e-9)
     return replace(model, lead=_MEMORY * model.lead + float(score.clamp(-1, 1).nan_to_num(-1)))
@@ -44,7 +44,7 @@ def fit_forcing(
     model: Model,
     innovations: Tensor,
     measurement: Measurement,
-    window: Tensor,
+    taper: Tensor,
     given: ModelSettings,
 ) -> tuple[Model, float]:
     """Return a model whose forcing explains the innovations, and their size over the expected one.
@@ -53,7 +53,7 @@ def fit_forcing(
     of the forcing's spectrum is multiplied by the ratio of the two, as in Desroziers' method.
     """
     grid, spectra = model.grid, model.spectra
-    k2, modes, ratio = _excess(measurement.adjoint(innovations) * window, grid)
+    k2, modes, ratio = _excess(measurement.adjoint(innovations) * taper, grid)
     flow, forcing = spectra.variances(k2, grid)
     wanted = (forcing * ratio).maximum(_LEAST_FORCING**2 * flow)
     # A ring counts as far as its forcing shows above the noise.
@@ -62,7 +62,7 @@ def fit_forcing(
         * float(measurement.typical_precision().max())
         * math.prod(grid.shape)
     )
-    evidence = modes * float(window.square().mean()) * (signal / (1 + signal)).sqrt() + 1e-30
+    evidence = modes * float(taper.square().mean()) * (signal / (1 + signal)).sqrt() + 1e-30
     rotational, divergent = (
         old
         if part.rms == 0
@@ -75,9 +75,9 @@ def fit_forcing(
     return replace(model, spectra=spectra), math.sqrt((evidence * ratio).sum() / evidence.sum())
 
 
-def _excess(pull: Tensor, grid: SpectralGrid) -> tuple[Tensor, Tensor, Tensor]:
+def _excess(descent: Tensor, grid: SpectralGrid) -> tuple[Tensor, Tensor, Tensor]:
     """Return k², the modes, and the mean's power over the scatter's, for both parts of Hᵀ R⁻¹ d."""
-    parts = state_of(pull, grid) * grid.inverse_k2.sqrt()
+    parts = state_of(descent, grid) * grid.inverse_k2.sqrt()
     mean = parts.mean(0)
     power = torch.stack([grid.power(mean), grid.power(parts - mean).sum(0) / (len(parts) - 1)])
     # Modes that the state does not hold show how far the noise is overstated. Half is believed.
@@ -87,14 +87,14 @@ def _excess(pull: Tensor, grid: SpectralGrid) -> tuple[Tensor, Tensor, Tensor]:
     return k2, modes, (found / (noise * expected).clamp_min(1e-300)).clamp(*_RATIO_LIMITS)
 
 
-def fit_flow(model: Model, members: Tensor, window: Tensor, given: ModelSettings) -> Model:
+def fit_flow(model: Model, members: Tensor, taper: Tensor, given: ModelSettings) -> Model:
     """Return a model with the spectra of the mean, fitted where it stands above the spread."""
     grid, mean = model.grid, members.mean(0)
-    spread = power_within(window, members - mean, grid).sum(0) / (len(members) - 1)
-    power = torch.stack([power_within(window, mean, grid), spread]) * grid.inverse_k2
+    spread = power_within(taper, members - mean, grid).sum(0) / (len(members) - 1)
+    power = torch.stack([power_within(taper, mean, grid), spread]) * grid.inverse_k2
     k2, modes, (known, unknown) = rings_of(power, grid)
     total = (known + unknown).clamp_min(1e-300)
-    evidence = modes * float(window.square().mean()) * (known / total) ** 4 + 1e-9
+    evidence = modes * float(taper.square().mean()) * (known / total) ** 4 + 1e-9
     speeds = 1.5 * (modes * total).sum(1).sqrt()
     rotational, divergent = (
         fit_spectrum(k2, power, weight, grid.area, fixed, float(speed))

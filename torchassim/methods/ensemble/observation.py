@@ -13,12 +13,12 @@ from torchassim.methods.base import State
 from torchassim.methods.ensemble.model import Model
 from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.motion.lucas_kanade import local_fit
-from torchassim.observations.brightness import Camera, NormalEquations
+from torchassim.observations.brightness import ImageNoiseModel, NormalEquations
 from torchassim.observations.image import ImageTerm
 from torchassim.observations.measurement import CurlMeasurement, ImageMeasurement, Measurement
 
 _EDGE = 8.0
-"""Pixels over which the window fades towards what is not seen."""
+"""Pixels over which the taper fades towards what is not seen."""
 
 
 class Sensor:
@@ -26,7 +26,7 @@ class Sensor:
 
     seen: Tensor
     """The share of each cell that both frames show."""
-    window: Tensor
+    taper: Tensor
     """The same, faded towards its edges: the weight of each cell in statistics."""
     data: NormalEquations
     """As of the last linearisation."""
@@ -45,13 +45,13 @@ class Sensor:
         seen = (~images.isnan().any(0)).to(images.dtype)
         self.seen = resize(canvas.embed(seen, margin=0), grid.shape)
         nearby = self.seen * grid.blur(self.seen, _EDGE)
-        self.window = (2 * nearby / nearby.max() - 1).clamp_min(0).square()
+        self.taper = (2 * nearby / nearby.max() - 1).clamp_min(0).square()
 
     def saved(self) -> State:
         return {
             "images": self.images,
             "interval": self.interval,
-            "camera": asdict(self.term.camera),
+            "camera": asdict(self.term.noise_model),
             "data": dict(vars(self.data)),
         }
 
@@ -60,7 +60,7 @@ class Sensor:
         cls, state: State, canvas: Canvas, grid: SpectralGrid, settings: FilterSettings
     ) -> "Sensor":
         sensor = cls(state["images"].to(grid.device), canvas, grid, settings, state["interval"])
-        sensor.term.camera = Camera(**state["camera"])
+        sensor.term.noise_model = ImageNoiseModel(**state["camera"])
         sensor.data = NormalEquations(**{n: v.to(grid.device) for n, v in state["data"].items()})
         return sensor
 
@@ -74,7 +74,7 @@ class Sensor:
         measurement, grid = self.linearise(model, state), model.grid
         if not self._slk:
             return measurement
-        fit = local_fit(self.term.aligned[0], self.term.camera, self._pixels, scale)
+        fit = local_fit(self.term.aligned[0], self.term.noise_model, self._pixels, scale)
         increment, variance = (
             resize(part[0], grid.shape)
             for part in (fit.increment / self.interval, fit.variance / self.interval**2)

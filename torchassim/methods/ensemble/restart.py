@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchassim.methods.base import State
-from torchassim.methods.ensemble.cycle import Cycle
+from torchassim.methods.ensemble.cycle import EnsembleCycle
 from torchassim.methods.ensemble.initialisation import fit_pair
 from torchassim.methods.ensemble.recovery import BlowUp
 from torchassim.methods.ensemble.settings import FilterSettings
@@ -31,14 +31,14 @@ _SUSPICIOUS, _CLEARLY_BETTER = 2.5, 0.5
 """A misfit this many times the usual has a new start tried, which must leave this share of it."""
 _CREEP = 1.03
 """How fast the usual misfit may rise, per frame."""
-_CONTEST_AGE = 2
+_SELECTION_AGE = 2
 """Pairs after a start, at which the settings for a changing tracer are tried."""
 
 
 class Tracker:
     def __init__(self, settings: FilterSettings, generator: torch.Generator) -> None:
         self._settings, self._generator = settings, generator
-        self.cycle: Cycle | None = None
+        self.cycle: EnsembleCycle | None = None
         self._usual = self._contrast = self._interval = 1.0
         self._age = self._doubts = 0
         self._speed: float | None = None
@@ -57,7 +57,7 @@ class Tracker:
         }
 
     def restore(self, state: State) -> None:
-        self.cycle = Cycle.restored(state["cycle"], self._settings, self._generator)
+        self.cycle = EnsembleCycle.restored(state["cycle"], self._settings, self._generator)
         self._usual, self._contrast = state["usual_misfit"], state["contrast"]
         self._age, self._doubts = state["age"], state["doubts"]
         self._speed = state["changing_tracer_speed"]
@@ -89,21 +89,21 @@ class Tracker:
                 log.warning("Frame %.10g matches the one before no better than noise would.", time)
 
     def _start(self, fit: WindowFit, settings: FilterSettings) -> None:
-        self.cycle = Cycle.started(fit, settings, self._generator)
+        self.cycle = EnsembleCycle.started(fit, settings, self._generator)
         self._usual, self._age, self._doubts = self.cycle.misfit(), 0, 0
 
     def _assimilate(
-        self, cycle: Cycle, images: Tensor, settings: FilterSettings, time: float
+        self, cycle: EnsembleCycle, images: Tensor, settings: FilterSettings, time: float
     ) -> None:
         earlier, last = cycle.sensor, cycle.mean()
         cycle.assimilate(images, settings, self._interval)
         self._age += 1
-        due = self._age == _CONTEST_AGE and settings.localisation and settings.inflation
+        due = self._age == _SELECTION_AGE and settings.localisation and settings.inflation
         if due and cycle.model.lead <= 0 and may_change(settings):
             speed = eddy_speed(last, cycle.canvas)
             close = close_settings(settings, speed, cycle.canvas)
-            rival = fit_pair(earlier.images, close, earlier.interval, near=last).trajectory
-            if clearly_wins(rival, last, cycle.sensor.term, 0):
+            candidate = fit_pair(earlier.images, close, earlier.interval, near=last).trajectory
+            if clearly_wins(candidate, last, cycle.sensor.term, 0):
                 self._settings, self._speed = replace(close, noise=self._settings.noise), speed
                 self._start(fit_pair(images, close, self._interval, near=cycle.mean()), close)
                 return
@@ -146,7 +146,7 @@ class Tracker:
         return self.cycle.weighed | as_settings(
             self.cycle.margin,
             model.grid,
-            self.cycle.sensor.term.camera,
+            self.cycle.sensor.term.noise_model,
             self._contrast,
             model.navier_stokes.viscosity if model.lead > 0 else None,
             model.spectra,

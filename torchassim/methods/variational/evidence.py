@@ -1,8 +1,8 @@
 """What the spectra of a flow and of its model error predict of a fit.
 
-The tool is a homogeneous stand-in for the true problem: every pixel tells as much as the average
-one, and the model only turns phases. Each Fourier mode in space and cosine mode in time is then a
-scalar Gaussian, and all that a fit should show is known in closed form.
+The tool is a homogeneous approximation of the true problem: every pixel tells as much as the
+average one, and the model only turns phases. Each Fourier mode in space and cosine mode in time is
+then a scalar Gaussian, and all that a fit should show is known in closed form.
 """
 
 import math
@@ -21,7 +21,7 @@ _FINEST_SIGNAL_TO_NOISE = 10.0
 
 
 @dataclass(frozen=True)
-class Exposure:
+class ObservationStatistics:
     """How well the images of a window show the velocity."""
 
     pairs: int
@@ -33,7 +33,7 @@ class Exposure:
     """What the data term is multiplied by."""
 
     @classmethod
-    def of(cls, pairs: int, information: float, correlation: float) -> "Exposure":
+    def of(cls, pairs: int, information: float, correlation: float) -> "ObservationStatistics":
         """Weight the data by their noise at the slow changes that a fit follows.
 
         The cost takes pairs as independent. At frequency ω their noise is really 1 + 2c cos ω
@@ -42,7 +42,7 @@ class Exposure:
         noise = 1 + 2 * SLOW_CHANGE * correlation * (1 - 1 / pairs)
         return cls(pairs, information, correlation, 1 / noise)
 
-    def capped(self, spectra: Spectra, grid: SpectralGrid) -> "Exposure":
+    def capped(self, spectra: Spectra, grid: SpectralGrid) -> "ObservationStatistics":
         """Lower the weight on a grid too coarse for the data, where finer flow acts as noise."""
         finest = float(spectra.variances(torch.tensor(grid.k_max**2, device="cpu"), grid)[0].max())
         signal_to_noise = finest * grid.area * self.information * self.pairs
@@ -50,13 +50,13 @@ class Exposure:
         return replace(self, weight=min(self.weight, limit))
 
 
-class StandIn:
+class HomogeneousApproximation:
     """The homogeneous problem at wavenumbers k² (n,). Arrays are (time mode, part, n)."""
 
     def __init__(
-        self, spectra: Spectra, exposure: Exposure, k2: Tensor, grid: SpectralGrid
+        self, spectra: Spectra, statistics: ObservationStatistics, k2: Tensor, grid: SpectralGrid
     ) -> None:
-        pairs = exposure.pairs
+        pairs = statistics.pairs
         frequency = (math.pi / pairs * torch.arange(pairs, device=k2.device, dtype=k2.dtype))[
             :, None, None
         ]
@@ -67,11 +67,11 @@ class StandIn:
         terms = terms / self.variances[:, None]
         self.prior = 1 / terms.sum(0)
         self.shares = terms * self.prior
-        precision = grid.area * max(exposure.information, 1e-12)
-        signal = exposure.weight * precision * self.prior
+        precision = grid.area * max(statistics.information, 1e-12)
+        signal = statistics.weight * precision * self.prior
         self.gain = signal / (1 + signal)
         neighbours = frequency.cos() - (1 + (frequency > 0) * frequency.cos()) / pairs
-        self.noise = (1 + 2 * exposure.correlation * neighbours) / precision
+        self.noise = (1 + 2 * statistics.correlation * neighbours) / precision
 
     def expected_energy(self) -> Tensor:
         """Return twice the mean of the prior and model terms per mode of a fit: (term, part, n)."""
@@ -86,23 +86,25 @@ class StandIn:
         return ((1 - self.gain) ** 2 * self.prior + self.gain**2 * self.noise).mean(0).sum(0)
 
 
-def resolution(spectra: Spectra, exposure: Exposure, grid: SpectralGrid) -> tuple[float, float]:
+def resolution(
+    spectra: Spectra, statistics: ObservationStatistics, grid: SpectralGrid
+) -> tuple[float, float]:
     """Return the wavenumber up to which a grid should reach, and the RMS error to expect.
 
     Finer modes would together take only a small share off the squared error.
     """
     k, modes = _radial_modes(grid, math.pi)
-    stand_in = StandIn(spectra, exposure, k**2, grid)
-    error = modes * stand_in.error_variance()
-    gain = (modes * stand_in.prior.mean(0).sum(0) - error).clamp_min(0)
+    approximation = HomogeneousApproximation(spectra, statistics, k**2, grid)
+    error = modes * approximation.error_variance()
+    gain = (modes * approximation.prior.mean(0).sum(0) - error).clamp_min(0)
     worthwhile = gain.flip(0).cumsum(0).flip(0) > _NEGLIGIBLE_SHARE * error.sum()
     return float(k[min(int(worthwhile.sum()), len(k) - 1)]), math.sqrt(error.sum())
 
 
-def complexity(spectra: Spectra, exposure: Exposure, grid: SpectralGrid) -> float:
+def complexity(spectra: Spectra, statistics: ObservationStatistics, grid: SpectralGrid) -> float:
     """Return the evidence's Occam term: the log of the prior volume over the posterior volume."""
     k, modes = _radial_modes(grid, grid.k_max)
-    gain = StandIn(spectra, exposure, k**2, grid).gain
+    gain = HomogeneousApproximation(spectra, statistics, k**2, grid).gain
     return float(-(modes * torch.log1p(-gain)).sum() / 2)
 
 

@@ -12,7 +12,7 @@ from torchassim.fields.canvas import Canvas
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer
-from torchassim.methods.variational.weak.inner_loop import Hypothesis
+from torchassim.methods.variational.weak.inner_loop import Hyperparameters
 from torchassim.methods.variational.weak.outer_loop import OuterLoop, Term
 
 
@@ -34,16 +34,21 @@ class Progress(Protocol):
 
 
 def records_of(
-    fit: OuterLoop, trajectory: Trajectory | None = None, hypothesis: Hypothesis | None = None
+    fit: OuterLoop,
+    trajectory: Trajectory | None = None,
+    hyperparameters: Hyperparameters | None = None,
 ) -> Tensor:
     """Return the kinematics at the frames, or at the middles of separate pairs.
 
     They are of the fit's own trajectory and dynamics, unless others are given.
     """
-    trajectory, hypothesis = trajectory or fit.trajectory, hypothesis or fit.analysis.hypothesis
+    trajectory, hyperparameters = (
+        trajectory or fit.trajectory,
+        hyperparameters or fit.analysis.hyperparameters,
+    )
     states, grid, canvas = trajectory.states, trajectory.grid, fit.canvas
     if fit.timing.linked and not isinstance(fit.timing, Instants):
-        states = trajectory.at_frames(hypothesis.dynamics(trajectory), fit.timing)
+        states = trajectory.at_frames(hyperparameters.dynamics(trajectory), fit.timing)
     return torch.stack([canvas.crop(kinematics_of_state(s, grid, canvas.pixels)) for s in states])
 
 

@@ -18,7 +18,7 @@ from torchassim.methods.variational.solution import solve_window
 from torchassim.methods.variational.weak.images import WindowFit
 from torchassim.methods.variational.windows import Solved, in_windows, windows_of
 from torchassim.observations.continuity import CONTINUITY
-from torchassim.observations.contrast import level, standardise
+from torchassim.observations.contrast import mean_brightness, standardise
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class FourDVar(Settings):
             settings, brightness = self._for_contrast(contrast), None
             if self.observation == CONTINUITY:  # A smooth change of brightness is then a signal.
                 settings = replace(settings, background=self.background or 2.0 * max(frames.shape))
-                brightness = level(loaded, contrast)
+                brightness = mean_brightness(loaded, contrast)
             del loaded
             times = frames.times[window.start], frames.times[window.stop - 1]
             report = reporter(observer, frames, windows, window)
@@ -52,7 +52,7 @@ class FourDVar(Settings):
             with torch.inference_mode(False), torch.no_grad():
                 fit = WindowFit(images, settings, report, timing, brightness)
                 solution = solve_window(fit, frames.fluid)
-                if self.noise is None and solution.camera.noise > _HOPELESS_NOISE:
+                if self.noise is None and solution.noise_model.noise > _HOPELESS_NOISE:
                     log.warning(
                         "Frames %.10g to %.10g have little in common but their largest features, "
                         "so most of the motion may be missed.",
@@ -62,11 +62,11 @@ class FourDVar(Settings):
                 fields = torch.cat([solution.records(), *bars], dim=1)
                 return Solved(fields, {"frames": list(times), **solution.chosen(contrast)})
 
-        def word(start: int, fields: Tensor, chosen: dict[str, Any]) -> Flow:
+        def to_flow(start: int, fields: Tensor, chosen: dict[str, Any]) -> Flow:
             std = fields[:, 4:] if self.error_bars else None
             return flow_at(frames, start, fields[:, :4], chosen, std)
 
-        return in_windows(windows, solve, word, observer, generator)
+        return in_windows(windows, solve, to_flow, observer, generator)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -89,13 +89,13 @@ class FourDVarMotion(MotionSettings):
                 records = torch.cat([_records(fit), *bars], dim=1)
                 return Solved(records, {"frames": [part.times[0], part.times[-1]], **found})
 
-        def word(start: int, records: Tensor, chosen: dict[str, Any]) -> Flow:
+        def to_flow(start: int, records: Tensor, chosen: dict[str, Any]) -> Flow:
             std = records[:, 5:] if self.error_bars else None
             flow = flow_at(frames, start, records[:, :4], chosen, std)
             left_out = (records[:, 4] > 0.5) & (flow.flag == Flag.SEEN)
             return replace(flow, flag=flow.flag.masked_fill(left_out, Flag.FILLED_IN))
 
-        return in_windows(windows, solve, word, observer, generator)
+        return in_windows(windows, solve, to_flow, observer, generator)
 
     def _measure(self, frames: Frames, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
         """Return each pair's velocity per step, with NaN where it is unseen, and any variance."""
@@ -132,14 +132,14 @@ def _records(fit: VectorFit) -> Tensor:
 
 
 def _chosen_settings(fit: VectorFit) -> dict[str, Any]:
-    hypothesis, scale = fit.analysis.hypothesis, fit.time_scale
-    viscosity = hypothesis.viscosity if hypothesis.navier_stokes else None
-    spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in hypothesis.spectra))
+    hyperparameters, scale = fit.analysis.hyperparameters, fit.time_scale
+    viscosity = hyperparameters.viscosity if hyperparameters.navier_stokes else None
+    spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in hyperparameters.spectra))
     return {
         **flow_settings(fit.margin, fit.trajectory.grid, viscosity, spectra),
         "noise": fit.term.noise.density**0.5 / scale,
         "blur": fit.term.blur,
-        "time_scale": scale if hypothesis.navier_stokes else None,
+        "time_scale": scale if hyperparameters.navier_stokes else None,
         **({} if fit.walls is None else {"walls": fit.walls.kind}),
         "converged": fit.converged,
     }

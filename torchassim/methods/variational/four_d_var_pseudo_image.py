@@ -55,12 +55,12 @@ class FourDVarPseudoImage(PseudoImageSettings):
             records = torch.cat([kinematics, _image(fit, loaded, contrast)[:, None], *bars], dim=1)
             return Solved(records, {"frames": [part.times[0], part.times[-1]], **found})
 
-        def word(start: int, records: Tensor, chosen: dict[str, Any]) -> Flow:
+        def to_flow(start: int, records: Tensor, chosen: dict[str, Any]) -> Flow:
             std = records[:, 5:] if self.error_bars else None
             flow = flow_at(frames, start, records[:, :4], chosen, std)
             return replace(flow, image=torch.where(frames.fluid, records[:, 4], torch.nan))
 
-        return in_windows(windows, solve, word, observer, generator)
+        return in_windows(windows, solve, to_flow, observer, generator)
 
 
 def _kinematics(fit: PseudoImageFit, state: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ def _chosen(fit: PseudoImageFit, contrast: float) -> dict[str, Any]:
         "box": "closed" if fit.box.closed else "open",
         "grid_spacing": max(fit.trajectory.grid.spacing),
         "noise": contrast * fit.data.noise**0.5,
-        "rotational": asdict(fit.analysis.hypothesis.spectra.rotational),
+        "rotational": asdict(fit.analysis.hyperparameters.spectra.rotational),
         "converged": fit.converged,
     }
 

@@ -19,7 +19,7 @@ from torchassim.methods.variational.uncertainty.posterior import error_bars_of
 from torchassim.methods.variational.weak.denoiser import apply_denoiser
 from torchassim.methods.variational.weak.images import WindowFit
 from torchassim.methods.variational.weak.nonconservative_tracer import refit_if_tracer_changes
-from torchassim.observations.brightness import Camera
+from torchassim.observations.brightness import ImageNoiseModel
 from torchassim.observations.walls import NONE, Walls
 from torchassim.priors.adapters import form_of
 
@@ -37,14 +37,14 @@ class Solution:
     """The weight that a denoiser got."""
 
     @property
-    def camera(self) -> Camera:
-        return (self.local or self.homogeneous).term.camera
+    def noise_model(self) -> ImageNoiseModel:
+        return (self.local or self.homogeneous).term.noise_model
 
     def records(self) -> Tensor:
         fit = self.homogeneous
         if self._evolves():
-            hypothesis = replace(fit.analysis.hypothesis, navier_stokes=True)
-            return records_of(fit, (self.local or fit).trajectory, hypothesis)
+            hyperparameters = replace(fit.analysis.hyperparameters, navier_stokes=True)
+            return records_of(fit, (self.local or fit).trajectory, hyperparameters)
         return records_of(fit) if self.local is None else local_records(self.local)
 
     def error_bars(self) -> Tensor:
@@ -55,13 +55,15 @@ class Solution:
     def chosen(self, contrast: float) -> dict[str, Any]:
         """Return the settings of the last outer loop, under the names by which they can be set."""
         start, last = self.homogeneous, self.local or self.homogeneous
-        hypothesis = start.analysis.hypothesis
-        evolves = self._evolves() or (hypothesis.navier_stokes and self.local is None)
+        hyperparameters = start.analysis.hyperparameters
+        evolves = self._evolves() or (hyperparameters.navier_stokes and self.local is None)
         spectra = (
-            hypothesis.spectra if self.local is None else local_spectra(self.local, hypothesis)
+            hyperparameters.spectra
+            if self.local is None
+            else local_spectra(self.local, hyperparameters)
         )
-        viscosity, grid = hypothesis.viscosity if evolves else None, last.trajectory.grid
-        chosen = as_settings(start.margin, grid, self.camera, contrast, viscosity, spectra)
+        viscosity, grid = hyperparameters.viscosity if evolves else None, last.trajectory.grid
+        chosen = as_settings(start.margin, grid, self.noise_model, contrast, viscosity, spectra)
         is_local = self.local is not None and not evolves
         if self.local is not None and is_local:
             chosen["dynamics"] = self.local.dynamics
@@ -79,7 +81,7 @@ class Solution:
         fit = self.homogeneous
         is_open = len(fit.trajectory) == 1 and fit.settings.dynamics is None
         diverges = (
-            self.local.priors[0].parts == 2 if self.local else fit.analysis.hypothesis.diverges
+            self.local.priors[0].parts == 2 if self.local else fit.analysis.hyperparameters.diverges
         )
         is_plane = not diverges and not fit.images.isnan().any()
         return is_open and is_plane and self.weighed.get("prior_weight", 0) >= _BORNE_OUT

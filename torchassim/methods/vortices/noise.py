@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
-from torchassim.motion.vortex_fit.least_squares import Forecast, Solution
+from torchassim.motion.vortex_fit.least_squares import ParticlePrior, Solution
 
 _FIRST, _LEAST, _MOST = (0.3, 0.01, 0.01), (0.01, 0.001, 0.001), (30.0, 0.5, 0.4)
 """The random walk in pixels, and the relative changes of circulation and radius, in one step."""
@@ -15,7 +15,7 @@ _OUT_OF_VIEW = 0.1
 """The least of each level there, with the radius as the unit of length."""
 _MEMORY = 8
 """In pairs."""
-_SURPRISING = 3.0
+_INNOVATION_LIMIT = 3.0
 
 
 @dataclass
@@ -47,26 +47,30 @@ class ModelNoise:
         learnt = vortices.new_tensor([given is None for given in self.given])[_GROUPS]
         return _OUT_OF_VIEW * learnt * torch.cat([radius, torch.ones_like(radius)], dim=1)
 
-    def raised_if_surprised(self, forecast: Forecast, fit: Solution) -> bool:
+    def raised_if_inconsistent(self, forecast: ParticlePrior, fit: Solution) -> bool:
         """Raise at once the levels that the corrections far exceed, and say whether any were."""
         before = list(self.levels)
-        self._scale([ratio if ratio > _SURPRISING else 1.0 for ratio in self.ratios(forecast, fit)])
+        self._scale(
+            [ratio if ratio > _INNOVATION_LIMIT else 1.0 for ratio in self.ratios(forecast, fit)]
+        )
         return self.levels != before
 
-    def learn(self, forecast: Forecast, fit: Solution) -> None:
+    def learn(self, forecast: ParticlePrior, fit: Solution) -> None:
         self.pairs += 1
         rate = max(1.6 / (self.pairs + 1), 1 / _MEMORY)
         self._scale([1 + rate * (ratio - 1) for ratio in self.ratios(forecast, fit)])
 
-    def ratios(self, forecast: Forecast, fit: Solution) -> list[float]:
+    def ratios(self, forecast: ParticlePrior, fit: Solution) -> list[float]:
         """Return the squared corrections of each group, over what the forecast's spread implies.
 
         If that spread is right, a correction's variance is the variance that it removes.
         """
-        here, there = forecast.among(fit.pattern)
+        here, there = forecast.among(fit.vortex_set)
         prior = forecast.covariance.diagonal().view(-1, 4)[here]
-        counts = fit.pattern.in_view(forecast.mean[here])[:, None]
-        found = (counts * (fit.pattern.blobs[there] - forecast.mean[here]).square() / prior).sum(0)
+        counts = fit.vortex_set.in_view(forecast.mean[here])[:, None]
+        found = (counts * (fit.vortex_set.blobs[there] - forecast.mean[here]).square() / prior).sum(
+            0
+        )
         expected = (counts * (1 - fit.variance()[there] / prior).clamp_min(0)).sum(0)
         sums = torch.stack([found, expected]) + 1e-3
         grouped = torch.cat([sums[:, :2].sum(1, keepdim=True), sums[:, 2:]], dim=1)

@@ -22,7 +22,7 @@ from torchassim.methods.vortices.stream import Interval, follow
 from torchassim.methods.vortices.trajectories import Paths
 from torchassim.motion.vortex_fit.least_squares import Problem, Solution
 from torchassim.motion.vortex_fit.pair import Pair
-from torchassim.motion.vortex_fit.vortex_set import VORTEX, Pattern
+from torchassim.motion.vortex_fit.vortex_set import VORTEX, VortexSet
 
 _KEPT_SHARE = 0.5
 """Of the effective sample size, when the guided form tempers its weights."""
@@ -31,7 +31,7 @@ _EULER_ERROR, _SUBSTEPS = 0.01, (4, 32)
 _RETRIES = 3
 
 
-class Cycle:
+class ParticleCycle:
     """Takes the pairs of a sequence in order."""
 
     def __init__(self, settings: FilterSettings, generator: torch.Generator) -> None:
@@ -39,7 +39,7 @@ class Cycle:
         self._guided = settings.proposal == GUIDED
         changes = (settings.circulation_change, settings.radius_change) if self._guided else (0, 0)
         self._noise = ModelNoise.starting(settings.random_walk, *changes)
-        self._samples: Pattern | None = None
+        self._samples: VortexSet | None = None
         """At the last frame, equally weighted."""
         self._unresolved = torch.zeros((), device=generator.device)
         self._substeps = 1
@@ -57,7 +57,7 @@ class Cycle:
         device = self._generator.device
         self._fitter = replace(self._fitter, **state["fitter"])
         self._noise = replace(self._noise, **copy.deepcopy(state["noise"]))
-        self._samples = state["samples"] and Pattern.restored(state["samples"], device)
+        self._samples = state["samples"] and VortexSet.restored(state["samples"], device)
         self._unresolved, self._substeps = state["unresolved"].to(device), state["substeps"]
 
     def take(self, pair: Pair) -> Interval | None:
@@ -85,7 +85,7 @@ class Cycle:
         chosen = as_settings(self._fitter, pair, samples) | learnt | {"substeps": self._substeps}
         return Interval(snapshots, pair.duration, chosen, scalars, revises=paths.identities)
 
-    def _snapshots(self, samples: Pattern, paths: Paths, pair: Pair) -> list[Snapshot]:
+    def _snapshots(self, samples: VortexSet, paths: Paths, pair: Pair) -> list[Snapshot]:
         """Return the estimates (35) and (39) at the nodes of the paths.
 
         The field at a frame will be the mean of two intervals'. So each gives the field that its
@@ -95,12 +95,12 @@ class Cycle:
         snapshots = [Snapshot.of(s, self._unresolved, pair.canvas, pair.grid) for s in at_nodes]
         middle = samples.replacing(paths.identities, paths.middle).mean()
         for end, time in ((0, -pair.duration / 2), (-1, pair.duration / 2)):
-            snapshots[end] = replace(snapshots[end], pattern=middle.advanced(time))
+            snapshots[end] = replace(snapshots[end], vortex_set=middle.advanced(time))
         return snapshots
 
-    def _predicted(self, samples: Pattern, pair: Pair) -> Paths:
+    def _predicted(self, samples: VortexSet, pair: Pair) -> Paths:
         """Simulate (32) from each sample."""
-        mean = samples.mean().single()
+        mean = samples.mean().as_float32()
         dynamics, vortices, given = mean.dynamics(), mean.of(VORTEX), self._settings
         bending = max(dynamics.acceleration(vortices).tolist(), default=0) * pair.duration**2
         needed = math.ceil(bending / 2 / _EULER_ERROR)
@@ -123,53 +123,53 @@ class Cycle:
         return replace(paths, unsampled=(stable * noise.flatten() ** 2 * pair.duration).double())
 
     def _fit(self, pair: Pair) -> tuple[Paths | None, Solution]:
-        """Return the predicted paths, and the pattern that agrees best with them and the images."""
+        """Return the predicted paths, and the vortex set that best fits them and the images."""
         if self._samples is None:
             return None, self._fitter.first(pair)
         predicted, last = self._predicted(self._samples, pair), self._samples.mean()
-        pattern = last.replacing(predicted.identities, predicted.forecast.mean)
-        problem = self._fitter.problem(pair, pattern)
+        vortex_set = last.replacing(predicted.identities, predicted.forecast.mean)
+        problem = self._fitter.problem(pair, vortex_set)
         for retries in range(_RETRIES, -1, -1):
-            paths, trial = self._carried(predicted, last, problem, pattern, pair.duration)
-            pattern = trial.pattern
-            if not (retries and self._noise.raised_if_surprised(paths.forecast, trial)):
+            paths, trial = self._carried(predicted, last, problem, vortex_set, pair.duration)
+            vortex_set = trial.vortex_set
+            if not (retries and self._noise.raised_if_inconsistent(paths.forecast, trial)):
                 break
             predicted = self._predicted(self._samples, pair)
-        fit = self._fitter.refined(pair, pattern, paths.forecast, self._guided)
+        fit = self._fitter.refined(pair, vortex_set, paths.forecast, self._guided)
         self._noise.learn(paths.forecast, fit)
-        return paths.keeping(paths.forecast.among(fit.pattern)[0]), fit
+        return paths.keeping(paths.forecast.among(fit.vortex_set)[0]), fit
 
     def _carried(
-        self, paths: Paths, last: Pattern, problem: Problem, guess: Pattern, duration: float
+        self, paths: Paths, last: VortexSet, problem: Problem, guess: VortexSet, duration: float
     ) -> tuple[Paths, Solution]:
         """Return the paths under this pair's transport and sources, not the last's, and a fit."""
-        trial = self._fitter.adjusted(replace(problem, forecast=paths.forecast), guess).pattern
+        trial = self._fitter.adjusted(replace(problem, forecast=paths.forecast), guess).vortex_set
         centres = paths.forecast.mean[:, :2].T
         gained = F.pad((trial.carrying(centres) - last.carrying(centres)).T, (0, 2))
-        paths = paths.hastened(duration * gained)
+        paths = paths.shifted(duration * gained)
         return paths, self._fitter.adjusted(replace(problem, forecast=paths.forecast), trial)
 
     def _proposed(
         self, paths: Paths | None, fit: Solution, pair: Pair
-    ) -> tuple[Paths, Pattern, Tensor]:
-        """Return the samples' paths, their patterns at the middle, and their log weights."""
-        pattern, count, cells = fit.pattern, self._settings.samples, fit.problem.cells
+    ) -> tuple[Paths, VortexSet, Tensor]:
+        """Return the samples' paths, their vortex sets at the middle, and their log weights."""
+        vortex_set, count, cells = fit.vortex_set, self._settings.samples, fit.problem.cells
         if paths is not None and not self._guided:
-            samples = pattern.with_vector(pattern.vector().expand(count, -1))
+            samples = vortex_set.with_vector(vortex_set.vector().expand(count, -1))
             samples = samples.replacing(paths.identities, paths.middle)
-            regions = on_regions(cells, pattern, self._settings.region)
-            return paths, samples, log_likelihood(regions, pattern, samples.vector())
+            regions = on_regions(cells, vortex_set, self._settings.region)
+            return paths, samples, log_likelihood(regions, vortex_set, samples.vector())
         vectors = fit.draws(count, self._generator, None if paths is None else paths.middle)
-        samples, known = pattern.with_vector(vectors), () if paths is None else paths.identities
+        samples, known = vortex_set.with_vector(vectors), () if paths is None else paths.identities
         born = self._born(samples, known, pair)
         if paths is not None:
-            rows = [pattern.identities.index(name) for name in known]
+            rows = [vortex_set.identities.index(name) for name in known]
             born = paths.conditioned(samples.blobs[:, rows]).joined(born)
         # The draws are from the posterior of the linearised images. The weights supply the rest.
-        ratio = log_likelihood(cells, pattern, vectors) - linear_log_likelihood(fit, vectors)
+        ratio = log_likelihood(cells, vortex_set, vectors) - linear_log_likelihood(fit, vectors)
         return born, samples, tempering(ratio, _KEPT_SHARE) * ratio
 
-    def _born(self, samples: Pattern, known: tuple[int, ...], pair: Pair) -> Paths:
+    def _born(self, samples: VortexSet, known: tuple[int, ...], pair: Pair) -> Paths:
         """Return paths for the vortices that have no past, through their samples at the middle."""
         rows = [row for row in samples.rows(VORTEX) if samples.identities[row] not in known]
         mean, middle, count = samples.mean(), samples.blobs[:, rows], self._settings.between + 2
@@ -190,4 +190,6 @@ class ParticleFilter(FilterSettings):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        return follow(frames, Cycle(self, generator), self.grid_spacing, observer, generator)
+        return follow(
+            frames, ParticleCycle(self, generator), self.grid_spacing, observer, generator
+        )

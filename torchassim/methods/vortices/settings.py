@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 from torchassim.errors import require, require_between, require_integer, require_number
 from torchassim.motion.vortex_fit.fit import Fitter
 from torchassim.motion.vortex_fit.pair import Pair
-from torchassim.motion.vortex_fit.search import Census
-from torchassim.motion.vortex_fit.vortex_set import SOURCE, VORTEX, Pattern
+from torchassim.motion.vortex_fit.search import CountLimits
+from torchassim.motion.vortex_fit.vortex_set import SOURCE, VORTEX, VortexSet
 from torchassim.observations.continuity import BRIGHTNESS, CONTINUITY, OBSERVATIONS
 
 GUIDED, BOOTSTRAP = PROPOSALS = "guided", "bootstrap"
@@ -42,15 +42,15 @@ class ParticleSettings:
         require_number("method.grid_spacing", self.grid_spacing, 2)
 
     def _fitter(self) -> Fitter:
-        census = Census({VORTEX: self.vortices, SOURCE: self.sources}, self.limit)
-        return Fitter(census, None if self.observation is None else self.observation == CONTINUITY)
+        limits = CountLimits({VORTEX: self.vortices, SOURCE: self.sources}, self.limit)
+        return Fitter(limits, None if self.observation is None else self.observation == CONTINUITY)
 
 
-def as_settings(fitter: Fitter, pair: Pair, pattern: Pattern) -> dict[str, Any]:
+def as_settings(fitter: Fitter, pair: Pair, vortex_set: VortexSet) -> dict[str, Any]:
     """Return what was chosen for a pair, under the names that set it."""
     return {
-        "vortices": len(pattern.rows(VORTEX)),
-        "sources": len(pattern.rows(SOURCE)),
+        "vortices": len(vortex_set.rows(VORTEX)),
+        "sources": len(vortex_set.rows(SOURCE)),
         "observation": CONTINUITY if fitter.continuity else BRIGHTNESS,
         "grid_spacing": max(pair.grid.spacing),
     }

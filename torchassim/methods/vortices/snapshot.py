@@ -10,7 +10,7 @@ from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.vortices.structures import Structure, structures, variance_of
-from torchassim.motion.vortex_fit.vortex_set import Pattern
+from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
 _FIELD_SAMPLES = 64
 """Enough for the error bars of the velocity, to within a tenth."""
@@ -18,7 +18,7 @@ _FIELD_SAMPLES = 64
 
 @dataclass(frozen=True)
 class Snapshot:
-    pattern: Pattern
+    vortex_set: VortexSet
     structures: list[Structure]
     velocity_variance: Tensor
     """(2, y, x), on the cells of `grid`."""
@@ -27,7 +27,7 @@ class Snapshot:
 
     @classmethod
     def of(
-        cls, samples: Pattern, unresolved: Tensor, canvas: Canvas, grid: SpectralGrid
+        cls, samples: VortexSet, unresolved: Tensor, canvas: Canvas, grid: SpectralGrid
     ) -> "Snapshot":
         """Sum up equally weighted samples.
 
@@ -41,9 +41,11 @@ class Snapshot:
 
     def fields(self) -> tuple[Tensor, Tensor]:
         """Return the kinematics (4, y, x) at the pixels, by (36), and the variance of u and v."""
-        canvas, pattern = self.canvas, self.pattern.single()
+        canvas, vortex_set = self.canvas, self.vortex_set.as_float32()
         points = canvas.crop(canvas.centres(canvas.pixels)).flatten(1)
-        kinematics = torch.cat([pattern.velocity(points), pattern.curl_and_divergence(points)])
+        kinematics = torch.cat(
+            [vortex_set.velocity(points), vortex_set.curl_and_divergence(points)]
+        )
         variance = canvas.crop(resize(self.velocity_variance, canvas.pixels.shape))
         return kinematics.unflatten(1, canvas.frame), variance
 

@@ -123,7 +123,7 @@ def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kin
         x, y, strength, radius = mean.tolist()
         x_std, y_std, strength_std, radius_std = variance.sqrt().tolist()
         strength, strength_std = strength / frames.step, strength_std / frames.step
-        if views[0][0].pattern.in_view(mean) and frames.fluid[int(y + 0.499), int(x + 0.499)]:
+        if views[0][0].vortex_set.in_view(mean) and frames.fluid[int(y + 0.499), int(x + 0.499)]:
             rows.append(
                 [time, name, x, y, strength, radius, x_std, y_std, strength_std, radius_std]
             )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
-from torchassim.motion.vortex_fit.vortex_set import Pattern
+from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
 _CONCENTRIC = 0.2
 """Of the smaller radius."""
@@ -26,7 +26,7 @@ class Structure:
     variance: Tensor
 
 
-def structures(samples: Pattern) -> list[Structure]:
+def structures(samples: VortexSet) -> list[Structure]:
     """Sum up equally weighted samples, as (35) does."""
     found = []
     for rows in _groups(samples.blobs.mean(0), samples.kinds):

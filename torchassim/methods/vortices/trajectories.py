@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchassim.motion.vortex_fit.least_squares import Forecast, entries, inverse
+from torchassim.motion.vortex_fit.least_squares import ParticlePrior, entries, inverse
 
 _ROUNDING = 1e-6
 """The least variance of a parameter, so that one that is held fixed can still be inverted."""
@@ -45,22 +45,24 @@ class Paths:
     def resampled(self, parents: Tensor) -> "Paths":
         return replace(self, nodes=self.nodes[parents], middle=self.middle[parents])
 
-    def hastened(self, displacement: Tensor) -> "Paths":
+    def shifted(self, displacement: Tensor) -> "Paths":
         """Return the paths with a further displacement (count, 4), gained evenly on the way."""
         nodes = self.nodes + self._times() * displacement
         return replace(self, nodes=nodes, middle=self.middle + displacement / 2)
 
     @cached_property
-    def forecast(self) -> Forecast:
+    def forecast(self) -> ParticlePrior:
         covariance = self._covariance_with_middle(self.middle[:, None], 2 / 3)[0]
         floor = _ROUNDING * torch.ones_like(covariance.diagonal())
-        return Forecast(self.identities, self.middle.mean(0), covariance + floor.diag())
+        return ParticlePrior(self.identities, self.middle.mean(0), covariance + floor.diag())
 
     def conditioned(self, middle: Tensor) -> "Paths":
         """Return the paths moved so that each has the given mean, by regression on that mean."""
-        surprise = (middle - self.middle).flatten(1) @ inverse(self.forecast.covariance)
+        innovation = (middle - self.middle).flatten(1) @ inverse(self.forecast.covariance)
         times = self._times()
-        moves = surprise @ self._covariance_with_middle(self.nodes, 1 / 3 + times - times**2 / 2).mT
+        moves = (
+            innovation @ self._covariance_with_middle(self.nodes, 1 / 3 + times - times**2 / 2).mT
+        )
         return replace(
             self, nodes=self.nodes + moves.transpose(0, 1).reshape(self.nodes.shape), middle=middle
         )

@@ -12,7 +12,7 @@ from torchassim.methods.vortices.settings import ParticleSettings, as_settings
 from torchassim.methods.vortices.snapshot import Snapshot
 from torchassim.methods.vortices.stream import Interval, follow
 from torchassim.motion.vortex_fit.pair import Pair
-from torchassim.motion.vortex_fit.vortex_set import Pattern
+from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
 _SAMPLES = 512
 """Drawn around each fit, for its error bars."""
@@ -33,7 +33,7 @@ class _Fits:
 
     def __init__(self, settings: ParticleSettings, generator: torch.Generator) -> None:
         self._fitter, self._generator = settings._fitter(), generator
-        self._last: Pattern | None = None
+        self._last: VortexSet | None = None
 
     def saved(self) -> State:
         last = None if self._last is None else self._last.saved()
@@ -41,7 +41,7 @@ class _Fits:
 
     def restore(self, state: State) -> None:
         self._fitter = replace(self._fitter, **state["fitter"])
-        self._last = state["last"] and Pattern.restored(state["last"], self._generator.device)
+        self._last = state["last"] and VortexSet.restored(state["last"], self._generator.device)
 
     def take(self, pair: Pair) -> Interval | None:
         fitter, last, half = self._fitter, self._last, pair.duration / 2
@@ -49,9 +49,11 @@ class _Fits:
             self._last = last and last.advanced(pair.duration)
             return None
         fit = fitter.first(pair) if last is None else fitter.next(pair, last.advanced(half))
-        samples = fit.pattern.with_vector(fit.draws(_SAMPLES, self._generator))
-        moves = (fit.pattern.advanced(time).blobs - fit.pattern.blobs for time in (-half, half))
+        samples = fit.vortex_set.with_vector(fit.draws(_SAMPLES, self._generator))
+        moves = (
+            fit.vortex_set.advanced(time).blobs - fit.vortex_set.blobs for time in (-half, half)
+        )
         ends = (replace(samples, blobs=samples.blobs + move) for move in moves)
         start, end = (Snapshot.of(e, fit.unresolved(), pair.canvas, pair.grid) for e in ends)
-        self._last = end.pattern
-        return Interval([start, end], pair.duration, as_settings(fitter, pair, end.pattern), {})
+        self._last = end.vortex_set
+        return Interval([start, end], pair.duration, as_settings(fitter, pair, end.vortex_set), {})

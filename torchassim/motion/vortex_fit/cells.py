@@ -39,7 +39,7 @@ class Cells:
     def weighted(self, weight: float | Tensor) -> "Cells":
         return replace(self, gradient=weight * self.gradient, curvature=weight * self.curvature)
 
-    def single(self) -> "Cells":
+    def as_float32(self) -> "Cells":
         return replace(self, **{name: getattr(self, name).float() for name in _PER_CELL})
 
     def split(self, size: int) -> Iterator["Cells"]:
@@ -58,7 +58,7 @@ class Cells:
         change = values - self.reference
         return (change * self.gradient.add(self.stiffened(change), alpha=0.5)).sum((-2, -1))
 
-    def pull(self, values: Tensor) -> Tensor:
+    def cost_gradient(self, values: Tensor) -> Tensor:
         """Return the gradient of the cost."""
         return self.gradient + self.stiffened(values - self.reference)
 
@@ -80,16 +80,18 @@ class Cells:
     def unresolved(self, values: Tensor) -> Tensor:
         """Return the variance (y, x) of a component of the motion that these values leave out.
 
-        With a variance τ², a block's pull g has E|g|² = τ² tr C² + tr C.
+        With a variance τ², a block's gradient g has E|g|² = τ² tr C² + tr C.
         """
-        pull, (xx, xy, yy) = self._blocks(values)
-        sums = torch.stack([pull.square().sum(0) - xx - yy, xx**2 + 2 * xy**2 + yy**2])
+        gradient, (xx, xy, yy) = self._blocks(values)
+        sums = torch.stack([gradient.square().sum(0) - xx - yy, xx**2 + 2 * xy**2 + yy**2])
         local = F.avg_pool2d(sums, 3, stride=1, padding=1) + 0.1 * sums.mean((1, 2), keepdim=True)
         variance = (local[0] / local[1].clamp_min(1e-30)).clamp_min(0)
         enlarged = F.interpolate(variance[None, None], scale_factor=_BLOCK, mode="bilinear")
         return enlarged[0, 0, : self.grid.shape[0], : self.grid.shape[1]]
 
     def _blocks(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        parts = torch.cat([self.pull(values)[:2], self.curvature[0, :2], self.curvature[1, 1:2]])
+        parts = torch.cat(
+            [self.cost_gradient(values)[:2], self.curvature[0, :2], self.curvature[1, 1:2]]
+        )
         sums = F.avg_pool2d(self.on_grid(parts), _BLOCK, ceil_mode=True, divisor_override=1)
         return sums[:2], sums[2:]

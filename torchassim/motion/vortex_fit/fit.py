@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchassim.motion.vortex_fit.least_squares import Forecast, Problem, Solution
+from torchassim.motion.vortex_fit.least_squares import ParticlePrior, Problem, Solution
 from torchassim.motion.vortex_fit.pair import Pair
-from torchassim.motion.vortex_fit.search import Census, search
-from torchassim.motion.vortex_fit.vortex_set import NEW, Pattern
+from torchassim.motion.vortex_fit.search import CountLimits, search
+from torchassim.motion.vortex_fit.vortex_set import NEW, VortexSet
 
 _COLD_ROUNDS, _WARM_ROUNDS = 14, 2
 """Of births, deaths and moves, on one level."""
@@ -19,7 +19,7 @@ _MORE_LINEARISATIONS, _SETTLED = 3, 0.1
 class Fitter:
     """Fits one pair after another, and keeps what it has learnt of the sequence."""
 
-    census: Census
+    limits: CountLimits
     continuity: bool | None
     """None until the frames have shown whether their tracer fades as it spreads."""
     smoothness: float = 0.0
@@ -31,59 +31,63 @@ class Fitter:
 
     def first(self, pair: Pair) -> Solution:
         """Fit a pair with nothing known."""
-        self.smoothness, pattern = pair.speed**-2, pair.at_rest()
+        self.smoothness, vortex_set = pair.speed**-2, pair.at_rest()
         for scale in pair.scales() + [1] * _MORE_LINEARISATIONS:
-            fit = self._search(self.problem(pair, pattern, scale), pattern, _COLD_ROUNDS)
-            moved = (fit.values[:2] - pattern.velocity(fit.problem.cells.points)) * pair.duration
-            pattern = fit.pattern
+            fit = self._search(self.problem(pair, vortex_set, scale), vortex_set, _COLD_ROUNDS)
+            moved = (fit.values[:2] - vortex_set.velocity(fit.problem.cells.points)) * pair.duration
+            vortex_set = fit.vortex_set
             if (
                 scale == 1
-                and not self._finds_continuity(pair, pattern)
+                and not self._finds_continuity(pair, vortex_set)
                 and moved.square().sum(0).mean() < _SETTLED**2
             ):
                 break
-        return self.refined(pair, pattern)
+        return self.refined(pair, vortex_set)
 
-    def next(self, pair: Pair, guess: Pattern) -> Solution:
-        """Fit a pair from the pattern of the one before."""
-        return self.refined(pair, self.adjusted(self.problem(pair, guess), guess).pattern)
+    def next(self, pair: Pair, guess: VortexSet) -> Solution:
+        """Fit a pair from the vortex set of the one before."""
+        return self.refined(pair, self.adjusted(self.problem(pair, guess), guess).vortex_set)
 
-    def problem(self, pair: Pair, pattern: Pattern, scale: int = 1) -> Problem:
-        cells = pair.cells(pattern, scale, bool(self.continuity))
+    def problem(self, pair: Pair, vortex_set: VortexSet, scale: int = 1) -> Problem:
+        cells = pair.cells(vortex_set, scale, bool(self.continuity))
         return Problem(cells, pair.speed, self.smoothness)
 
-    def adjusted(self, problem: Problem, pattern: Pattern) -> Solution:
+    def adjusted(self, problem: Problem, vortex_set: VortexSet) -> Solution:
         """Return the best fit with the same particles."""
-        return search(problem, pattern, self.census, rounds=0)
+        return search(problem, vortex_set, self.limits, rounds=0)
 
     def refined(
-        self, pair: Pair, pattern: Pattern, forecast: Forecast | None = None, changes: bool = True
+        self,
+        pair: Pair,
+        vortex_set: VortexSet,
+        forecast: ParticlePrior | None = None,
+        changes: bool = True,
     ) -> Solution:
         """Linearise about a close fit and fit again. With `changes`, particles may come and go."""
-        self._finds_continuity(pair, pattern)
-        problem = replace(self.problem(pair, pattern), forecast=forecast)
-        solution = self._search(problem, pattern, _WARM_ROUNDS * changes)
-        return replace(solution, pattern=self._christened(solution.pattern))
+        self._finds_continuity(pair, vortex_set)
+        problem = replace(self.problem(pair, vortex_set), forecast=forecast)
+        solution = self._search(problem, vortex_set, _WARM_ROUNDS * changes)
+        return replace(solution, vortex_set=self._with_ids(solution.vortex_set))
 
-    def _search(self, problem: Problem, pattern: Pattern, rounds: int) -> Solution:
-        solution = search(problem, pattern, self.census, rounds)
+    def _search(self, problem: Problem, vortex_set: VortexSet, rounds: int) -> Solution:
+        solution = search(problem, vortex_set, self.limits, rounds)
         # A transport that has been still must be able to start again.
         self.smoothness = min(solution.likeliest_smoothness(), 1e4 * problem.speed**-2)
         return solution
 
-    def _finds_continuity(self, pair: Pair, pattern: Pattern) -> bool:
+    def _finds_continuity(self, pair: Pair, vortex_set: VortexSet) -> bool:
         """Choose the law, the first time that a flow spreads enough for it to matter."""
         if self.continuity is not None:
             return False
         points = pair.canvas.crop(pair.canvas.centres(pair.canvas.pixels))[:, ::4, ::4].flatten(1)
-        divergence = pattern.curl_and_divergence(points.double())[1]
+        divergence = vortex_set.curl_and_divergence(points.double())[1]
         if divergence.abs().max() * pair.duration > _SPREADING:
-            self.continuity = pair.conserves_mass(pattern)
+            self.continuity = pair.conserves_mass(vortex_set)
         return bool(self.continuity)
 
-    def _christened(self, pattern: Pattern) -> Pattern:
-        identities = list(pattern.identities)
-        for row in pattern.blobs[:, 2].abs().argsort(descending=True).tolist():
+    def _with_ids(self, vortex_set: VortexSet) -> VortexSet:
+        identities = list(vortex_set.identities)
+        for row in vortex_set.blobs[:, 2].abs().argsort(descending=True).tolist():
             if identities[row] == NEW:
                 identities[row], self.named = self.named, self.named + 1
-        return replace(pattern, identities=tuple(identities))
+        return replace(vortex_set, identities=tuple(identities))

@@ -12,7 +12,7 @@ from torchassim.dynamics.vortices import centred_normal
 from torchassim.fields.blobs import LOG_RADIUS, PEAK, STRENGTH
 from torchassim.fields.polynomials import TERMS
 from torchassim.motion.vortex_fit.cells import Cells
-from torchassim.motion.vortex_fit.vortex_set import Pattern
+from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
 REACH = 0.25
 """How far outside the frame a particle may lie, in mean sides of the frame."""
@@ -24,7 +24,7 @@ _CELLS_AT_ONCE = 4608
 
 
 @dataclass(frozen=True)
-class Forecast:
+class ParticlePrior:
     """A Gaussian belief about some of the particles, from earlier frames."""
 
     identities: tuple[int, ...]
@@ -33,10 +33,10 @@ class Forecast:
     covariance: Tensor
     """(4 count, 4 count)."""
 
-    def among(self, pattern: Pattern) -> tuple[list[int], list[int]]:
-        """Return the rows, here and there, of the particles that are still in a pattern."""
-        here = [row for row, name in enumerate(self.identities) if name in pattern.identities]
-        return here, [pattern.identities.index(self.identities[row]) for row in here]
+    def among(self, vortex_set: VortexSet) -> tuple[list[int], list[int]]:
+        """Return the rows, here and there, of the particles that are still in a vortex set."""
+        here = [row for row, name in enumerate(self.identities) if name in vortex_set.identities]
+        return here, [vortex_set.identities.index(self.identities[row]) for row in here]
 
 
 def entries(rows: list[int]) -> list[int]:
@@ -54,43 +54,43 @@ def inverse(matrix: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Problem:
-    """The cost of a pattern: the images, a forecast if there is one, and what is plausible."""
+    """The cost of a vortex set: the images, a forecast if there is one, and what is plausible."""
 
     cells: Cells
     speed: float
     """The RMS of the flow about its mean. A particle is not expected to be much faster."""
     smoothness: float
     """The weight of the transport's Horn-Schunck energy, ∫ (|∇u|² + |∇v|²) / 2."""
-    forecast: Forecast | None = None
+    forecast: ParticlePrior | None = None
 
-    def solve(self, start: Pattern, iterations: int) -> "Solution":
-        beliefs, pattern, damping = _Beliefs(self, start), start, 1e-5
-        cost = self._data_cost(pattern) + beliefs.cost(pattern)
-        gradient, own = self._linearised(pattern, beliefs)
+    def solve(self, start: VortexSet, iterations: int) -> "Solution":
+        beliefs, vortex_set, damping = _Beliefs(self, start), start, 1e-5
+        cost = self._data_cost(vortex_set) + beliefs.cost(vortex_set)
+        gradient, own = self._linearised(vortex_set, beliefs)
         while iterations > 0 and damping < _GIVEN_UP:
             hessian = own + beliefs.forecast_precision
             step = -inverse(hessian + damping * hessian.diagonal().diag()) @ gradient
-            tried = pattern.with_vector(pattern.vector() + _trusted(step, pattern))
+            tried = vortex_set.with_vector(vortex_set.vector() + _trusted(step, vortex_set))
             gain = cost - self._data_cost(tried) - beliefs.cost(tried)
             if gain > 0:
-                pattern, cost, iterations = tried, cost - gain, iterations - 1
+                vortex_set, cost, iterations = tried, cost - gain, iterations - 1
             if not -gradient @ step / 2 > _NEGLIGIBLE_GAIN:
                 break
             if gain > 0:
-                gradient, own = self._linearised(pattern, beliefs)
+                gradient, own = self._linearised(vortex_set, beliefs)
             damping = max(damping / 8, 1e-7) if gain > 0 else 10 * damping
-        return Solution(self, pattern, cost, (own, beliefs.forecast_precision))
+        return Solution(self, vortex_set, cost, (own, beliefs.forecast_precision))
 
-    def _data_cost(self, pattern: Pattern) -> float:
-        return float(self.cells.cost(pattern.values(self.cells.points, self.cells.channels)))
+    def _data_cost(self, vortex_set: VortexSet) -> float:
+        return float(self.cells.cost(vortex_set.values(self.cells.points, self.cells.channels)))
 
-    def _linearised(self, pattern: Pattern, beliefs: "_Beliefs") -> tuple[Tensor, Tensor]:
+    def _linearised(self, vortex_set: VortexSet, beliefs: "_Beliefs") -> tuple[Tensor, Tensor]:
         """Return the cost's gradient, and its Gauss-Newton Hessian without the forecast's."""
-        gradient, hessian = beliefs.linearised(pattern)
+        gradient, hessian = beliefs.linearised(vortex_set)
         for cells in self.cells.split(_CELLS_AT_ONCE):
-            jacobian = pattern.jacobian(cells.points, cells.channels)
-            pull = cells.pull(pattern.values(cells.points, cells.channels))
-            gradient = gradient + jacobian.flatten(1) @ pull.flatten()
+            jacobian = vortex_set.jacobian(cells.points, cells.channels)
+            cell_gradient = cells.cost_gradient(vortex_set.values(cells.points, cells.channels))
+            gradient = gradient + jacobian.flatten(1) @ cell_gradient.flatten()
             hessian = hessian + jacobian.flatten(1) @ cells.stiffened(jacobian).flatten(1).T
         return gradient, hessian
 
@@ -100,14 +100,14 @@ class Solution:
     """A minimum, and the Gaussian that Laplace's method puts around it."""
 
     problem: Problem
-    pattern: Pattern
+    vortex_set: VortexSet
     cost: float
     precisions: tuple[Tensor, Tensor]
     """The Hessian in two parts: all that is known without the forecast, and the forecast's."""
 
     @cached_property
     def values(self) -> Tensor:
-        return self.pattern.values(self.problem.cells.points, self.problem.cells.channels)
+        return self.vortex_set.values(self.problem.cells.points, self.problem.cells.channels)
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -115,10 +115,10 @@ class Solution:
 
     def variance(self) -> Tensor:
         """Return that of each particle's parameters, (count, 4)."""
-        return self.pattern.with_vector(self.covariance.diagonal()).blobs
+        return self.vortex_set.with_vector(self.covariance.diagonal()).blobs
 
     def unresolved(self) -> Tensor:
-        """Return the variance (y, x) of a component of the motion that the pattern leaves out."""
+        """Return the variance (y, x) of a component of the motion that the vortices leave out."""
         return self.problem.cells.unresolved(self.values)
 
     def draws(
@@ -130,52 +130,52 @@ class Solution:
         for one of `forecasts` (count, particles, 4) too, which are samples of the particles that
         are still there. That is a Kalman update with perturbed observations.
         """
-        best, (own, forecast_precision) = self.pattern.vector(), self.precisions
+        best, (own, forecast_precision) = self.vortex_set.vector(), self.precisions
         scale = own.diagonal().clamp_min(1e-300).sqrt()
         powers, axes = torch.linalg.eigh(own / scale / scale[:, None])
         noise = centred_normal(best.expand(count, -1), generator)
         push = (noise * powers.clamp_min(0).sqrt()) @ axes.T * scale
         if forecasts is not None and self.problem.forecast is not None:
-            there = entries(self.problem.forecast.among(self.pattern)[1])
+            there = entries(self.problem.forecast.among(self.vortex_set)[1])
             push += (forecasts - forecasts.mean(0)).flatten(1) @ forecast_precision[there]
         return best + push @ self.covariance
 
     @cached_property
     def worth(self) -> Tensor:
         """About what the cost would rise by without each particle, the rest refitted."""
-        count = len(self.pattern)
+        count = len(self.vortex_set)
         own = self.covariance[: 4 * count, : 4 * count].reshape(count, 4, count, 4)
         precision = torch.linalg.inv(own.diagonal(dim1=0, dim2=2).permute(2, 0, 1))
-        return self.pattern.blobs[:, STRENGTH] ** 2 * precision[:, STRENGTH, STRENGTH] / 2
+        return self.vortex_set.blobs[:, STRENGTH] ** 2 * precision[:, STRENGTH, STRENGTH] / 2
 
     def likeliest_smoothness(self) -> float:
         """Return MacKay's update: the terms that the data decide, over their roughness."""
-        transport, alpha = self.pattern.transport, self.problem.smoothness
-        roughness = torch.block_diag(*[self.pattern.basis.roughness(transport)] * 2)
+        transport, alpha = self.vortex_set.transport, self.problem.smoothness
+        roughness = torch.block_diag(*[self.vortex_set.basis.roughness(transport)] * 2)
         left = float((roughness * self.covariance[-2 * TERMS :, -2 * TERMS :]).sum())
         found = float(transport.flatten() @ roughness @ transport.flatten())
         return max(2 * (TERMS - 1) - alpha * left, 1.0) / (found + 1e-8)
 
 
 class _Beliefs:
-    """All of the cost but the images: a Gaussian about a pattern, and soft walls."""
+    """All of the cost but the images: a Gaussian about a vortex set, and soft walls."""
 
-    def __init__(self, problem: Problem, pattern: Pattern) -> None:
-        blobs, (height, width) = pattern.blobs, pattern.basis.shape
+    def __init__(self, problem: Problem, vortex_set: VortexSet) -> None:
+        blobs, (height, width) = vortex_set.blobs, vortex_set.basis.shape
         side, cell = math.sqrt(height * width), max(problem.cells.grid.spacing)
-        std = blobs.new_tensor([side / 2, side / 2, 0.0, 1.0]).repeat(len(pattern), 1)
+        std = blobs.new_tensor([side / 2, side / 2, 0.0, 1.0]).repeat(len(vortex_set), 1)
         std[:, STRENGTH] = problem.speed * blobs[:, LOG_RADIUS].exp() / PEAK
         mean, weight = blobs.clone(), std**-2
         mean[:, STRENGTH], mean[:, LOG_RADIUS] = 0, math.log(side / 12)
-        size = len(pattern.vector())
+        size = len(vortex_set.vector())
         self.forecast_precision = blobs.new_zeros(size, size)
         if (forecast := problem.forecast) is not None:
-            here, there = forecast.among(pattern)
+            here, there = forecast.among(vortex_set)
             mean[there], weight[there] = forecast.mean[here], 0
             index = blobs.new_tensor(entries(there), dtype=torch.long)
             known = forecast.covariance[entries(here)][:, entries(here)]
             self.forecast_precision[index[:, None], index] = inverse(known)
-        smooth = problem.smoothness * pattern.basis.roughness(blobs)
+        smooth = problem.smoothness * vortex_set.basis.roughness(blobs)
         smooth[0, 0] += 1e-4  # A drift of up to 100 pixels a step.
         self._precision = torch.block_diag(weight.flatten().diag(), smooth, smooth)
         self._mean = F.pad(mean.flatten(), (0, 2 * TERMS))
@@ -185,28 +185,30 @@ class _Beliefs:
         self._high = blobs.new_tensor([width - 1 + reach, height - 1 + reach, math.inf, widest])
         self._walls = blobs.new_tensor([side / 200, side / 200, 1.0, 0.02]) ** -2
 
-    def cost(self, pattern: Pattern) -> float:
-        change = pattern.vector() - self._mean
+    def cost(self, vortex_set: VortexSet) -> float:
+        change = vortex_set.vector() - self._mean
         gaussian = change @ (self._precision + self.forecast_precision) @ change
-        return float(gaussian + (self._walls * self._beyond(pattern) ** 2).sum()) / 2
+        return float(gaussian + (self._walls * self._beyond(vortex_set) ** 2).sum()) / 2
 
-    def linearised(self, pattern: Pattern) -> tuple[Tensor, Tensor]:
-        beyond = self._beyond(pattern)
+    def linearised(self, vortex_set: VortexSet) -> tuple[Tensor, Tensor]:
+        beyond = self._beyond(vortex_set)
         push, stiffness = (
             F.pad((self._walls * part).flatten(), (0, 2 * TERMS)) for part in (beyond, beyond != 0)
         )
-        gradient = (self._precision + self.forecast_precision) @ (pattern.vector() - self._mean)
+        gradient = (self._precision + self.forecast_precision) @ (vortex_set.vector() - self._mean)
         return gradient + push, self._precision + stiffness.diag()
 
-    def _beyond(self, pattern: Pattern) -> Tensor:
-        return pattern.blobs - pattern.blobs.clamp(self._low, self._high)
+    def _beyond(self, vortex_set: VortexSet) -> Tensor:
+        return vortex_set.blobs - vortex_set.blobs.clamp(self._low, self._high)
 
 
-def _trusted(step: Tensor, pattern: Pattern) -> Tensor:
+def _trusted(step: Tensor, vortex_set: VortexSet) -> Tensor:
     """Cut a step so that no particle moves by more than its radius, or doubles it."""
-    change = pattern.with_vector(step).blobs
+    change = vortex_set.with_vector(step).blobs
     excess = torch.maximum(
-        change[:, :2].norm(dim=1) / pattern.blobs[:, LOG_RADIUS].exp(),
+        change[:, :2].norm(dim=1) / vortex_set.blobs[:, LOG_RADIUS].exp(),
         change[:, LOG_RADIUS].abs() / math.log(2),
     )
-    return torch.cat([(change / excess.clamp_min(1)[:, None]).flatten(), step[4 * len(pattern) :]])
+    return torch.cat(
+        [(change / excess.clamp_min(1)[:, None]).flatten(), step[4 * len(vortex_set) :]]
+    )

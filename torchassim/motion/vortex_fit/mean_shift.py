@@ -1,4 +1,4 @@
-"""Where a pattern fits worst, and the mean shift that takes particles there."""
+"""Where a vortex set fits worst, and the mean shift that takes particles there."""
 
 import math
 from dataclasses import dataclass
@@ -28,17 +28,17 @@ class ErrorMap:
 
     @classmethod
     def of(cls, solution: Solution) -> "ErrorMap":
-        """Match the pull of the images with ∇⊥G and ∇G, for Gaussians G.
+        """Match the gradient of the images' cost with ∇⊥G and ∇G, for Gaussians G.
 
         Unlike a particle, these have no far field, so each answers only to what is near it.
         """
         cells, grid = solution.problem.cells, solution.problem.cells.grid
-        cell, side = max(grid.spacing), math.sqrt(math.prod(solution.pattern.basis.shape))
+        cell, side = max(grid.spacing), math.sqrt(math.prod(solution.vortex_set.basis.shape))
         count = max(1, 1 + math.floor(math.log(side / 8 / cell, 1.5)))
         widths = cell * 1.5 ** torch.arange(count, device=grid.device, dtype=torch.float32)
         blurs = torch.exp(-0.5 * widths[:, None, None] ** 2 * grid.k2)
         precision = (cells.curvature[0, 0] + cells.curvature[1, 1])[None] / 2
-        fields = torch.cat([cells.pull(solution.values)[:2], precision]).float()
+        fields = torch.cat([cells.cost_gradient(solution.values)[:2], precision]).float()
         u_hat, v_hat, precision_hat = grid.to_spectral(cells.on_grid(fields))
         d_dx, d_dy = grid.ik
         matched = torch.stack([d_dx * v_hat - d_dy * u_hat, d_dx * u_hat + d_dy * v_hat])
@@ -49,17 +49,17 @@ class ErrorMap:
         strengths = -4 * math.pi * widths[:, None, None] ** 2 * response / (known + 1e-30)
         return cls(cells, widths, gains, strengths)
 
-    def seeds(self, room: dict[str, int], most: int, least: float) -> tuple[Tensor, list[str]]:
+    def seeds(self, vacancies: dict[str, int], most: int, least: float) -> tuple[Tensor, list[str]]:
         """Return new particles at the highest peaks that lie apart, and their kinds.
 
-        `room` limits each kind, and a peak must gain more than `least`.
+        `vacancies` limits each kind, and a peak must gain more than `least`.
         """
         # The gain grows with the width for ever. Divided thus, it peaks near a vortex's own width.
         merit = self.gains / self.widths[:, None, None] ** 1.5 * (self.gains > least)
         merit = (merit * (merit == F.max_pool2d(merit, 3, 1, 1)))[..., self.cells.seen]
-        blobs, kinds, room = self.cells.points.new_zeros(0, 4), list[str](), dict(room)
+        blobs, kinds, vacancies = self.cells.points.new_zeros(0, 4), list[str](), dict(vacancies)
         for _ in range(most):
-            merit = merit * merit.new_tensor([room[kind] > 0 for kind in KINDS])[:, None, None]
+            merit = merit * merit.new_tensor([vacancies[kind] > 0 for kind in KINDS])[:, None, None]
             if merit.max() <= 0:
                 break
             kind, width, cell = map(int, torch.unravel_index(merit.argmax(), merit.shape))
@@ -68,7 +68,7 @@ class ErrorMap:
             blobs, kinds = torch.cat([blobs, seed[None]]), [*kinds, KINDS[kind]]
             distance = (self.cells.points - centre[:, None]).norm(dim=0)
             merit = merit * (distance > radius + 2 * self.widths[:, None])
-            room[KINDS[kind]] -= 1
+            vacancies[KINDS[kind]] -= 1
         return self.climbed(blobs, kinds, reach=0.4), kinds
 
     def climbed(self, blobs: Tensor, kinds: list[str], reach: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""A pair of frames, reduced to normal equations about a pattern."""
+"""A pair of frames, reduced to normal equations about a vortex set."""
 
 import math
 from collections.abc import Callable
@@ -9,17 +9,17 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
 from torchassim.motion.vortex_fit.cells import Cells
-from torchassim.motion.vortex_fit.vortex_set import Pattern
+from torchassim.motion.vortex_fit.vortex_set import VortexSet
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
-from torchassim.observations.brightness import Camera, NormalEquations, linearise
+from torchassim.observations.brightness import ImageNoiseModel, NormalEquations, linearise
 from torchassim.observations.calibration import calibrate, coarse_widths, likeness
 from torchassim.observations.continuity import conserving
-from torchassim.observations.contrast import level, standardise
+from torchassim.observations.contrast import mean_brightness, standardise
 
 _MARGIN = 16
 _FINEST_SPACING, _MOST_CELLS = 6.0, 96**2
 _WORSE = (1.3, 2.0)
-"""Misfits of the pattern over that of the dense estimate, from where it starts to yield to it."""
+"""The vortex set's misfit over the dense estimate's, from where it starts to yield to it."""
 _LEAST_SPEED = 0.05
 
 
@@ -39,7 +39,7 @@ class Pair:
     ) -> None:
         """`dense` takes standardised images to a rough displacement (1, 2, y, x)."""
         self._images, contrast = standardise(images)
-        self._level = level(images, contrast)
+        self._mean_brightness = mean_brightness(images, contrast)
         self.duration, self.canvas = duration, Canvas.around(self._images, _MARGIN)
         widest = math.sqrt(math.prod(self.canvas.frame) / _MOST_CELLS)
         self.grid = self.canvas.pixels.with_spacing(spacing or max(_FINEST_SPACING, widest))
@@ -51,8 +51,8 @@ class Pair:
         """The RMS of the velocity about its mean."""
         return max(float(self._dense.var((-2, -1)).sum().sqrt()), _LEAST_SPEED) / self.duration
 
-    def at_rest(self) -> Pattern:
-        return Pattern.at_rest(self._images)
+    def at_rest(self) -> VortexSet:
+        return VortexSet.at_rest(self._images)
 
     def scales(self) -> list[int]:
         """Return the pyramid's levels that are fine enough for the cells, from the coarsest."""
@@ -65,26 +65,26 @@ class Pair:
         pairs, _, aligned = self._at(1)
         return likeness(aligned, pairs.grid) > 1
 
-    def cells(self, pattern: Pattern, scale: int, continuity: bool) -> Cells:
-        """Linearise the images, at `scale` pixels per cell, about a pattern."""
+    def cells(self, vortex_set: VortexSet, scale: int, continuity: bool) -> Cells:
+        """Linearise the images, at `scale` pixels per cell, about a vortex set."""
         pixels, points = self._at(scale)[0].grid, self.canvas.centres(self.grid)
-        aligned, rest = self._aligned(pattern, scale, continuity)
-        reference = pattern.values(points.flatten(1).double(), 2 + continuity).view(
+        aligned, rest = self._aligned(vortex_set, scale, continuity)
+        reference = vortex_set.values(points.flatten(1).double(), 2 + continuity).view(
             -1, *points[0].shape
         )
         reference[:2] += resize(rest[0], self.grid.shape) / self.duration
         if continuity:
-            aligned = self._conserving(aligned, pattern, scale)
-        camera = self._camera(aligned, scale, continuity)
-        data = linearise(aligned, camera, pixels, reference[None], self.grid)
+            aligned = self._conserving(aligned, vortex_set, scale)
+        noise_model = self._noise_model(aligned, scale, continuity)
+        data = linearise(aligned, noise_model, pixels, reference[None], self.grid)
         return self._cells_of(data, points)
 
-    def conserves_mass(self, pattern: Pattern) -> bool:
-        """Return whether the frames agree clearly better if they fade where the pattern spreads."""
-        pixels, aligned = self._at(1)[0].grid, self._aligned(pattern, 1, False)[0]
+    def conserves_mass(self, vortex_set: VortexSet) -> bool:
+        """Return whether the frames agree clearly better if they fade where the flow spreads."""
+        pixels, aligned = self._at(1)[0].grid, self._aligned(vortex_set, 1, False)[0]
         kept, faded = (
             pixels.power(part.difference_hat * pixels.gaussian(1.0)).sum()
-            for part in (aligned, self._conserving(aligned, pattern, 1))
+            for part in (aligned, self._conserving(aligned, vortex_set, 1))
         )
         return bool(faded < 0.95 * kept)
 
@@ -96,23 +96,25 @@ class Pair:
             self._levels[scale] = pairs, dense, pairs.align(dense, slice(0, 1))
         return self._levels[scale]
 
-    def _aligned(self, pattern: Pattern, scale: int, continuity: bool) -> tuple[Aligned, Tensor]:
-        """Return the aligned frames, and the displacement that they took beside the pattern's."""
-        (pairs, dense, by_dense), pattern = self._at(scale), pattern.single()
+    def _aligned(
+        self, vortex_set: VortexSet, scale: int, continuity: bool
+    ) -> tuple[Aligned, Tensor]:
+        """Return the aligned frames, and the displacement that they took beside the vortices'."""
+        (pairs, dense, by_dense), vortex_set = self._at(scale), vortex_set.as_float32()
         pixels, points = pairs.grid, self.canvas.centres(self.grid).flatten(1)
         # Paths are traced from the cells only: the chord differs little from the tangent.
-        before, after = pattern.path_ends(points, self.duration)
+        before, after = vortex_set.path_ends(points, self.duration)
         small = [
-            after - before - self.duration * pattern.velocity(points),
+            after - before - self.duration * vortex_set.velocity(points),
             after + before - 2 * points,
         ]
         chord, bend = resize(torch.stack(small).unflatten(-1, self.grid.shape), pixels.shape).split(
             1
         )
-        tangent = pattern.velocity(self.canvas.centres(pixels).flatten(1)).view_as(chord)
+        tangent = vortex_set.velocity(self.canvas.centres(pixels).flatten(1)).view_as(chord)
         displacement = self.duration * tangent + chord
-        by_pattern = pairs.align(displacement, slice(0, 1), 4 * bend)
-        judged = self._conserving(by_pattern, pattern, scale) if continuity else by_pattern
+        by_vortices = pairs.align(displacement, slice(0, 1), 4 * bend)
+        judged = self._conserving(by_vortices, vortex_set, scale) if continuity else by_vortices
         own, other = (
             pixels.blur(pixels.to_physical(part.difference_hat).square(), 5.0 * scale)
             for part in (judged, by_dense)
@@ -121,16 +123,18 @@ class Pair:
         share = ((ratio - _WORSE[0]) / (_WORSE[1] - _WORSE[0])).clamp(0, 1)
         rest = share[:, None] * (dense - displacement)
         if not share.any():
-            return by_pattern, rest
+            return by_vortices, rest
         return pairs.align(displacement + rest, slice(0, 1), 4 * bend), rest
 
-    def _conserving(self, aligned: Aligned, pattern: Pattern, scale: int) -> Aligned:
+    def _conserving(self, aligned: Aligned, vortex_set: VortexSet, scale: int) -> Aligned:
         pixels = self._at(scale)[0].grid
-        divergence = pattern.single().curl_and_divergence(self.canvas.centres(pixels).flatten(1))[1]
+        divergence = vortex_set.as_float32().curl_and_divergence(
+            self.canvas.centres(pixels).flatten(1)
+        )[1]
         spreading = self.duration * divergence.view(1, *pixels.shape)
-        return conserving(aligned, spreading, self._level, pixels)
+        return conserving(aligned, spreading, self._mean_brightness, pixels)
 
-    def _camera(self, aligned: Aligned, scale: int, continuity: bool) -> Camera:
+    def _noise_model(self, aligned: Aligned, scale: int, continuity: bool) -> ImageNoiseModel:
         pixels = self._at(scale)[0].grid
         smoothing, background = coarse_widths(scale) if scale > 1 else (None, None)
         # Under the continuity equation, a smooth change of brightness is a signal.
@@ -141,7 +145,7 @@ class Pair:
     def _cells_of(self, data: NormalEquations, points: Tensor) -> Cells:
         seen, channels = data.seen[0] > 0.02, data.gradient.shape[1]
         entries = data.curvature[0].double()
-        if channels == 2:  # Noise feigns gradients. Without them, steps and error bars are true.
+        if channels == 2:  # Noise adds gradients. Without them, steps and error bars are true.
             real = data.information.sum() * math.prod(self.grid.spacing)
             entries = entries * (2 * real / entries[[0, 2]].sum().clamp_min(1e-30)).clamp(0.5, 1)
         places = [0, 1, 1, 2] if channels == 2 else [0, 1, 3, 1, 2, 4, 3, 4, 5]

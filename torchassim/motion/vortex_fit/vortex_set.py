@@ -23,7 +23,7 @@ NEW = -1
 
 
 @dataclass(frozen=True)
-class Pattern:
+class VortexSet:
     """In pixels and steps. The tensors may have a leading axis of samples."""
 
     blobs: Tensor
@@ -35,7 +35,7 @@ class Pattern:
     basis: Polynomials
 
     @classmethod
-    def at_rest(cls, image: Tensor) -> "Pattern":
+    def at_rest(cls, image: Tensor) -> "VortexSet":
         blobs, transport = (image.new_zeros(s, dtype=torch.float64) for s in ((0, 4), (2, TERMS)))
         return cls(blobs, (), (), transport, Polynomials((image.shape[-2], image.shape[-1])))
 
@@ -43,7 +43,7 @@ class Pattern:
         return vars(self) | {"basis": self.basis.shape}
 
     @classmethod
-    def restored(cls, saved: dict[str, Any], device: torch.device) -> "Pattern":
+    def restored(cls, saved: dict[str, Any], device: torch.device) -> "VortexSet":
         blobs, transport = (saved[name].to(device) for name in ("blobs", "transport"))
         basis = Polynomials(saved["basis"])
         return cls(blobs, saved["kinds"], saved["identities"], transport, basis)
@@ -57,7 +57,7 @@ class Pattern:
     def of(self, kind: str) -> Tensor:
         return self.blobs[..., self.rows(kind), :]
 
-    def keeping(self, rows: Sequence[int]) -> "Pattern":
+    def keeping(self, rows: Sequence[int]) -> "VortexSet":
         return replace(
             self,
             blobs=self.blobs[..., list(rows), :],
@@ -65,10 +65,10 @@ class Pattern:
             identities=tuple(self.identities[row] for row in rows),
         )
 
-    def without(self, rows: Sequence[int]) -> "Pattern":
+    def without(self, rows: Sequence[int]) -> "VortexSet":
         return self.keeping([row for row in range(len(self)) if row not in rows])
 
-    def adding(self, blobs: Tensor, kinds: Sequence[str]) -> "Pattern":
+    def adding(self, blobs: Tensor, kinds: Sequence[str]) -> "VortexSet":
         return replace(
             self,
             blobs=torch.cat([self.blobs, blobs], dim=-2),
@@ -76,7 +76,7 @@ class Pattern:
             identities=self.identities + (NEW,) * len(kinds),
         )
 
-    def replacing(self, identities: Sequence[int], blobs: Tensor) -> "Pattern":
+    def replacing(self, identities: Sequence[int], blobs: Tensor) -> "VortexSet":
         replaced = self.blobs.clone()
         replaced[..., [self.identities.index(name) for name in identities], :] = blobs
         return replace(self, blobs=replaced)
@@ -86,7 +86,7 @@ class Pattern:
         size = blobs.new_tensor(self.basis.shape[::-1])
         return ((blobs[..., :2] + 0.5 - size / 2).abs() <= size / 2).all(-1)
 
-    def mean(self) -> "Pattern":
+    def mean(self) -> "VortexSet":
         """Return the mean of the samples."""
         return self.with_vector(self.vector().mean(0))
 
@@ -94,7 +94,7 @@ class Pattern:
         """Return all parameters: four for each particle, and then the transport's."""
         return torch.cat([self.blobs.flatten(-2), self.transport.flatten(-2)], dim=-1)
 
-    def with_vector(self, vector: Tensor) -> "Pattern":
+    def with_vector(self, vector: Tensor) -> "VortexSet":
         blobs, transport = vector.split([4 * len(self), 2 * TERMS], dim=-1)
         return replace(
             self,
@@ -102,8 +102,8 @@ class Pattern:
             transport=transport.unflatten(-1, (2, TERMS)),
         )
 
-    def single(self) -> "Pattern":
-        """Return the pattern in single precision, which is enough for all but the fit."""
+    def as_float32(self) -> "VortexSet":
+        """Return the vortex set in single precision, which is enough for all but the fit."""
         return self.with_vector(self.vector().float())
 
     def carrying(self, points: Tensor) -> Tensor:
@@ -142,8 +142,8 @@ class Pattern:
     def dynamics(self) -> VortexDynamics:
         return VortexDynamics(self.carrying)
 
-    def advanced(self, duration: float) -> "Pattern":
-        """Return the pattern after a short time, by the mid-point rule. Sources do not move."""
+    def advanced(self, duration: float) -> "VortexSet":
+        """Return the vortex set after a short time, by the mid-point rule. Sources do not move."""
         blobs, vortices, drift = self.blobs.clone(), self.of(VORTEX), self.dynamics().drift
         blobs[self.rows(VORTEX)] += duration * drift(vortices + duration / 2 * drift(vortices))
         return replace(self, blobs=blobs)

@@ -16,7 +16,7 @@ from torchassim.methods.base import UNKNOWN_STD
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.uncertainty.aperture_error import lost_part
 from torchassim.methods.variational.uncertainty.laplace import chain_variance, local_variance
-from torchassim.methods.variational.weak.inner_loop import Analysis, Hypothesis
+from torchassim.methods.variational.weak.inner_loop import Analysis, Hyperparameters
 from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.matern import Matern, Spectra
 
@@ -90,8 +90,8 @@ def test_the_lost_part_is_what_the_exact_estimator_misses():
     states, change = (random_state(grid, (3,), seed, divergent=0.3) for seed in (1, 2))
     velocity, seen = velocity_of(states, grid), torch.ones_like(precision)
     data = NormalEquations(velocity, 0 * velocity, isotropic(precision), precision / 9, seen)
-    hypothesis = Hypothesis(SPECTRA, navier_stokes=False, diverges=True, viscosity=0)
-    analysis = Analysis(hypothesis, Trajectory(states, grid), states[:-1], {}, LBFGS(), timing)
+    hyperparameters = Hyperparameters(SPECTRA, navier_stokes=False, diverges=True, viscosity=0)
+    analysis = Analysis(hyperparameters, Trajectory(states, grid), states[:-1], {}, LBFGS(), timing)
     covariance, prior = dense_posterior(grid, precision, timing)
     exact = covariance @ prior @ velocity_of(change, grid).flatten().numpy()
     found = velocity_of(lost_part(analysis, data, change), grid).flatten().numpy()

@@ -18,7 +18,7 @@ from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.weak.control import Control
 from torchassim.methods.variational.weak.cost import WeakConstraintCost
 from torchassim.observations.alignment import FramePairs
-from torchassim.observations.brightness import Camera, NormalEquations, linearise
+from torchassim.observations.brightness import ImageNoiseModel, NormalEquations, linearise
 from torchassim.priors.matern import Matern, Spectra
 from torchassim.priors.spectral import SpectralPrior
 
@@ -114,11 +114,16 @@ def test_the_control_solves_a_homogeneous_problem_in_one_step():
     assert_close(one, many, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("rolls", [False, True])
-def test_the_gradient_of_the_whole_cost_passes_the_taylor_test(rolls):
+@pytest.mark.parametrize("sequential_rollout", [False, True])
+def test_the_gradient_of_the_whole_cost_passes_the_taylor_test(sequential_rollout):
     reference = random_state(GRID, (TIMES,), divergent=0.3)
     dynamics = NavierStokes(GRID, 0.1, max_step=0.5)
-    control = control_for(observed(*measurements(patchy=True)), dynamics, reference, rolls=rolls)
+    control = control_for(
+        observed(*measurements(patchy=True)),
+        dynamics,
+        reference,
+        sequential_rollout=sequential_rollout,
+    )
     origin = control.origin().requires_grad_()
     direction = torch.randn(origin.shape, generator=seeded(1), dtype=torch.float64)
     value = control.cost(origin)
@@ -142,14 +147,16 @@ def test_an_outer_loop_stays_on_its_device_and_never_reads_a_value():
     pairs, grid = FramePairs(images, canvas, scale=2), canvas.pixels.with_spacing(4)
     states = grid.to_spectral(images.new_empty(3, 2, *grid.shape))
     aligned = pairs.align(velocity_of(states, grid, pairs.grid), slice(0, 3))
-    data = linearise(aligned, Camera(1, 8, 0.1, 0), pairs.grid, velocity_of(states, grid), grid)
+    data = linearise(
+        aligned, ImageNoiseModel(1, 8, 0.1, 0), pairs.grid, velocity_of(states, grid), grid
+    )
     control = control_for(data, NavierStokes(grid, 0.1, max_step=0.5), states, grid)
     origin = control.origin().requires_grad_()
     assert torch.autograd.grad(control.cost(origin), origin)[0].is_meta
 
 
-@pytest.mark.parametrize(("diverges", "rolls"), [(False, False), (True, True)])
-def test_the_whole_inner_loop_never_waits_for_the_device(diverges, rolls):
+@pytest.mark.parametrize(("diverges", "sequential_rollout"), [(False, False), (True, True)])
+def test_the_whole_inner_loop_never_waits_for_the_device(diverges, sequential_rollout):
     """A fake tensor has no value, so `.item()` or a branch on one raises."""
     with FakeTensorMode():
         grid = SpectralGrid((12, 16), (37.0 + diverges, 51.0), torch.device("cpu"))
@@ -157,7 +164,12 @@ def test_the_whole_inner_loop_never_waits_for_the_device(diverges, rolls):
         data = NormalEquations(velocity, velocity, torch.empty(3, 3, *grid.shape), seen, seen)
         dynamics = NavierStokes(grid, 0.1, max_step=1.0, diverges=diverges)
         control = control_for(
-            data, dynamics, state_of(velocity, grid), grid, rolls=rolls, diverges=diverges
+            data,
+            dynamics,
+            state_of(velocity, grid),
+            grid,
+            sequential_rollout=sequential_rollout,
+            diverges=diverges,
         )
         best = LBFGS().minimise(control.cost, control.origin(), 1)
         with pytest.raises(RuntimeError):

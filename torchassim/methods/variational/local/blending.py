@@ -1,7 +1,7 @@
 """A denoiser beside a local fit.
 
 A denoiser corrects the homogeneous fit, and finds much of what local covariances find too. So the
-two answers are rivals, and the result lies between them, where left-out data put it.
+two answers are candidates, and the result lies between them, where left-out data put it.
 """
 
 from torchassim.methods.variational.local.fit import LocalFit
@@ -19,8 +19,8 @@ def blend_with_denoiser(local: LocalFit, homogeneous: WindowFit) -> dict[str, fl
         return {"prior_weight": 0.0}  # The homogeneous fit has no layer at the wall to correct.
     trial = denoise(homogeneous)
     grid, data = homogeneous.trajectory.grid, homogeneous.data
-    rival = local.on(grid)
-    own = rival.solved(Observed(data.weighted(~trial.hidden)), rival.model())
+    candidate = local.on(grid)
+    own = candidate.solved(Observed(data.weighted(~trial.hidden)), candidate.model())
     held_out = data.weighted(trial.hidden)
     share = least_cost_weight(lambda w: held_out.cost(own.lerp(trial.velocity, w)))
     local.blend(homogeneous.trajectory, share)

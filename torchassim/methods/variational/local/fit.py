@@ -55,12 +55,12 @@ class LocalFit:
         self.canvas, self.timing, self.settings = start.canvas, start.timing, start.settings
         self.term, self.loops, self._report = start.full_size_term(), start.loops, start.report
         self.walls, self.converged = walls, False
-        carried = start.hypothesis.navier_stokes
+        carried = start.hyperparameters.navier_stokes
         self.dynamics = self.settings.dynamics or (ADVECTION if carried else PERSISTENCE)
         self.grid, self.velocity = start.trajectory.grid, start.trajectory.velocity()
         self._mask, self._fluid = fluid, self.canvas.embed(fluid.to(self.velocity), margin=0)
         inside = resize(self._fluid, self.grid.shape)
-        self.priors = learning.first_priors(start.hypothesis, self.timing, self.grid, inside)
+        self.priors = learning.first_priors(start.hyperparameters, self.timing, self.grid, inside)
         self._variance: Tensor | None = None
 
     @property
@@ -191,8 +191,10 @@ class LocalFit:
         """
         trial = copy.copy(self)
         trial.velocity, trial.priors = best, [prior.with_divergence() for prior in self.priors]
-        velocity, pull = trial.solved(self.observed, model), -self.observed.gradient(best)
-        if not learning.shows_divergence(pull, velocity, self.priors[0], trial.posterior(cells=4)):
+        velocity, descent = trial.solved(self.observed, model), -self.observed.gradient(best)
+        if not learning.shows_divergence(
+            descent, velocity, self.priors[0], trial.posterior(cells=4)
+        ):
             return best
         self.priors = trial.priors
         return velocity

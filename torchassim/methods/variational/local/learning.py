@@ -13,7 +13,7 @@ from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
 from torchassim.methods.variational.local.observed import Observed
 from torchassim.methods.variational.local.posterior import Posterior, directions
-from torchassim.methods.variational.weak.inner_loop import Hypothesis
+from torchassim.methods.variational.weak.inner_loop import Hyperparameters
 from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.local import LocalPrior
 
@@ -38,11 +38,11 @@ _FINEST_SPACING = 2.5
 
 
 def first_priors(
-    hypothesis: Hypothesis, timing: Timing, grid: SpectralGrid, fluid: Tensor
+    hyperparameters: Hyperparameters, timing: Timing, grid: SpectralGrid, fluid: Tensor
 ) -> list[LocalPrior]:
     """Return those that agree with the homogeneous spectra at the finest waves that these fit."""
-    spectra, states, k = hypothesis.spectra, len(timing.intervals), grid.k_max / 1.5
-    flow, error = spectra.variances(fluid.new_tensor(k**2), grid)[:, : 1 + hypothesis.diverges]
+    spectra, states, k = hyperparameters.spectra, len(timing.intervals), grid.k_max / 1.5
+    flow, error = spectra.variances(fluid.new_tensor(k**2), grid)[:, : 1 + hyperparameters.diverges]
     slope = max(spectra[:2], key=lambda part: part.rms).slope
     if timing.spans:
         terms = [(states * flow, states), (error, states - 1)]
@@ -70,16 +70,18 @@ def updated_priors(
     ]
 
 
-def shows_divergence(pull: Tensor, trial: Tensor, prior: LocalPrior, posterior: Posterior) -> bool:
+def shows_divergence(
+    descent: Tensor, trial: Tensor, prior: LocalPrior, posterior: Posterior
+) -> bool:
     """Return whether a fit that may diverge gains more than noise alone would let it.
 
-    `pull` is minus the data's gradient at the best flow without divergence. Its product with the
+    `descent` is minus the data's gradient at the best flow without divergence. Its product with the
     divergent part of the `trial` is twice the gain, and noise gives 1 for each degree of freedom.
     """
     grid, states = prior.grid, state_of(trial, prior.grid)
     states[:, 0], states[..., 0, 0] = 0, 0
     gain, fluid = (
-        (pull * velocity_of(states, grid)).sum(),
+        (descent * velocity_of(states, grid)).sum(),
         resize(prior.fluid, posterior.variance.shape[2:]),
     )
     freedom = (torch.cat(posterior.freedom)[:, 1].sum(0) * fluid).mean() * grid.area
@@ -97,9 +99,9 @@ def shows_transport(data: NormalEquations, missed: Tensor, grid: SpectralGrid) -
     state[:, 1], state[..., 0, 0] = 0, 0
     times = torch.arange(len(velocity), device=velocity.device) - (len(velocity) - 1) / 2
     trend = times[:, None, None, None] * velocity_of(state, grid)
-    pull = data.add_curvature(velocity - velocity.mean(0), -data.gradient)
+    descent = data.add_curvature(velocity - velocity.mean(0), -data.gradient)
     precision = (trend * data.add_curvature(trend, torch.zeros_like(trend))).sum().clamp_min(1e-12)
-    coefficient, error = float((trend * pull).sum() / precision), float(precision.rsqrt())
+    coefficient, error = float((trend * descent).sum() / precision), float(precision.rsqrt())
     return coefficient > max(_CLEAR_TRANSPORT, _CHANCE * error)
 
 

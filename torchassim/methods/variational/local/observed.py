@@ -11,7 +11,7 @@ from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.local_mean import positive_blur
-from torchassim.methods.variational.evidence import SLOW_CHANGE, Exposure
+from torchassim.methods.variational.evidence import SLOW_CHANGE, ObservationStatistics
 from torchassim.methods.variational.local.transport import Advection
 from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.image import ImageTerm
@@ -83,7 +83,7 @@ class Observed:
         At the frequency ω, its variance is 1 + 2c cos ω times that of one pair. Successive pairs
         alone get the precision of slow changes. With long pairs, that of the fastest is met too.
         """
-        slow = Exposure.of(len(pairs.seen), 0.0, correlation).weight
+        slow = ObservationStatistics.of(len(pairs.seen), 0.0, correlation).weight
         if long_pairs is None:
             return cls(pairs.weighted(slow), weight=slow, correlation=correlation)
         fast = 1 / (1 - 2 * correlation)

@@ -14,7 +14,7 @@ from torchassim.methods.settings import ADVECTION
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.transport import InPlace, at_frames
 from torchassim.methods.variational.uncertainty.posterior import change_within, deviation
-from torchassim.methods.variational.weak.inner_loop import Hypothesis
+from torchassim.methods.variational.weak.inner_loop import Hyperparameters
 from torchassim.priors.matern import Spectra
 
 _LASTING = 0.8
@@ -53,7 +53,7 @@ def local_error_bars(fit: LocalFit) -> Tensor:
     return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 
 
-def local_spectra(fit: LocalFit, start: Hypothesis) -> Spectra:
+def local_spectra(fit: LocalFit, start: Hyperparameters) -> Spectra:
     """Return the spectra that the fit started from, with any divergence that it has added."""
     if start.diverges or fit.priors[0].parts == 1:
         return start.spectra

@@ -30,7 +30,7 @@ def apply_denoiser(fit: PseudoImageFit) -> dict[str, float]:
 def _missed(fit: PseudoImageFit) -> Tensor:
     """Return the correction, within the flows that the box and `modes` allow."""
     box, grid = fit.box, fit.trajectory.grid
-    states = missed_by(fit.analysis, steady_flow(fit), fit.exposure, fit.settings.prior)
+    states = missed_by(fit.analysis, steady_flow(fit), fit.statistics, fit.settings.prior)
     if box.closed:
         vorticity = box.restrict(grid.to_physical(states[:, 0] * (grid.k2 > 0)))
         states = grid.to_spectral(box.extend(torch.stack([vorticity, 0 * vorticity], dim=1), -1))

@@ -13,11 +13,11 @@ from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.box import Box
 from torchassim.fields.resize import fill, resize
 from torchassim.fields.rings import Radial
-from torchassim.methods.variational.evidence import Exposure, resolution
+from torchassim.methods.variational.evidence import ObservationStatistics, resolution
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.strong.cost import StrongConstraintCost, StrongControl
-from torchassim.methods.variational.weak.inner_loop import Analysis, Hypothesis
+from torchassim.methods.variational.weak.inner_loop import Analysis, Hyperparameters
 from torchassim.methods.variational.weak.learning import learn_spectra
 from torchassim.observations.pseudo_image import Snapshots
 from torchassim.observations.white_noise import tracer_spectrum
@@ -52,7 +52,7 @@ class PseudoImageFit:
 
     data: Snapshots
     analysis: Analysis
-    exposure: Exposure
+    statistics: ObservationStatistics
     states: Tensor
     pseudo: Tensor
     """Both at every frame."""
@@ -73,7 +73,9 @@ class PseudoImageFit:
         none = Spectrum(rms=0.0)
         self._given = (settings.rotational, none, none, none)
         spectra = Spectra(*(first_guess(given, _FIRST_RMS) for given in self._given))
-        self.hypothesis = Hypothesis(spectra, navier_stokes=True, diverges=False, viscosity=0.0)
+        self.hyperparameters = Hyperparameters(
+            spectra, navier_stokes=True, diverges=False, viscosity=0.0
+        )
         self.trajectory = Trajectory.at_rest(1, box.pixels.with_spacing(1e9))
         self.scale, self.loops, self.change, self.converged = 0, 0, 0.0, False
         self.states, self._cells = self.trajectory.states, box.pixels
@@ -96,7 +98,7 @@ class PseudoImageFit:
     @property
     def error(self) -> float:
         """The RMS error to expect, if the frames showed all directions of motion alike."""
-        return resolution(self.hypothesis.spectra, self.exposure, self.box.pixels)[1]
+        return resolution(self.hyperparameters.spectra, self.statistics, self.box.pixels)[1]
 
     @property
     def speed(self) -> float:
@@ -133,7 +135,7 @@ class PseudoImageFit:
         grid = box.pixels.with_spacing(max(self.trajectory.grid.spacing))
         fit.trajectory = Trajectory(state[None], box.pixels).on(grid)
         fit.states, fit.data, fit.loops = fit.trajectory.states, self.data, self.loops
-        fit.hypothesis, fit.exposure = self.hypothesis, self.exposure
+        fit.hyperparameters, fit.statistics = self.hyperparameters, self.statistics
         return fit
 
     def loop(self) -> None:
@@ -142,7 +144,10 @@ class PseudoImageFit:
         information = self.data.information(
             self.tracer, torch.tensor(self.times, device=grid.device)
         )
-        self.exposure, self.flow_noise = Exposure(1, information, 0.0, 1.0), self.data.noise
+        self.statistics, self.flow_noise = (
+            ObservationStatistics(1, information, 0.0, 1.0),
+            self.data.noise,
+        )
         cost = self._cost()
         state = start.states[0] * (cost.background.variance > 0)
         control = StrongControl(cost, state, self._image_hat, information)
@@ -159,14 +164,14 @@ class PseudoImageFit:
         self.states, self.pseudo = cost.rollout(state, self._image_hat)
         terms = {name: float(term) for name, term in cost.terms(state, self._image_hat).items()}
         self.analysis = Analysis(
-            self.hypothesis, self.trajectory, state[None][:0], terms, minimiser, Timing.even(1)
+            self.hyperparameters, self.trajectory, state[None][:0], terms, minimiser, Timing.even(1)
         )
         frame = resize(self._frame, grid.shape)
         moved = (self.trajectory.velocity() - start.velocity()).square().sum(1)
         self.change = math.sqrt((moved * frame).sum() / frame.sum())
         seen = float(self.data.seen.amax(0).mean() / frame.mean())
-        learnt = learn_spectra(self.analysis, self._given, self.exposure, frame, seen)
-        self.hypothesis = replace(self.hypothesis, learnt=learnt)
+        learnt = learn_spectra(self.analysis, self._given, self.statistics, frame, seen)
+        self.hyperparameters = replace(self.hyperparameters, learnt=learnt)
         self.loops += 1
         self.report(self)
 
@@ -210,7 +215,9 @@ class PseudoImageFit:
     def _regrid(self) -> None:
         spacing = _CELLS_PER_SCALE * float(self.scale)
         if self.loops:
-            wavenumber = resolution(self.hypothesis.spectra, self.exposure, self.box.pixels)[0]
+            wavenumber = resolution(self.hyperparameters.spectra, self.statistics, self.box.pixels)[
+                0
+            ]
             wanted = _FOR_UPWIND * 2 * math.pi / 3 / wavenumber
             spacing = max(spacing, min(max(wanted, _SPACINGS[0]), _SPACINGS[1]))
             spacing = min(spacing, max(self.trajectory.grid.spacing))
@@ -222,7 +229,7 @@ class PseudoImageFit:
 
     def background(self) -> Gaussian:
         grid, modes = self.trajectory.grid, self.settings.modes
-        variance = self.hypothesis.spectra.gaussians(grid)[0].variance
+        variance = self.hyperparameters.spectra.gaussians(grid)[0].variance
         if self.box.closed:  # There is no drift, and sines along one axis alone are no modes.
             variance = variance * (grid.k != 0).all(0)
         if modes is not None:

@@ -58,20 +58,25 @@ def lost_part(analysis: Analysis, data: NormalEquations, change: Tensor) -> Tens
     """
     trajectory, timing = analysis.trajectory, analysis.timing
     states, grid = trajectory.states, trajectory.grid
-    background, model_error = analysis.hypothesis.spectra.gaussians(grid)
+    background, model_error = analysis.hyperparameters.spectra.gaussians(grid)
     term = term_of(data, grid)
-    dynamics = analysis.hypothesis.dynamics(trajectory)
+    dynamics = analysis.hyperparameters.dynamics(trajectory)
     cost = WeakConstraintCost(term, SpectralPrior(), background, dynamics, model_error, timing)
-    control = Control(cost, states, data.mean_information(), diverges=analysis.hypothesis.diverges)
-    pulled = background.whiten(change).conj() * grid.multiplicity / timing.chain
+    control = Control(
+        cost, states, data.mean_information(), diverges=analysis.hyperparameters.diverges
+    )
+    whitened_change = background.whiten(change).conj() * grid.multiplicity / timing.chain
     with threads_for(grid):
         with torch.enable_grad():
             origin = control.origin().requires_grad_()
             (slope,) = torch.autograd.grad(control.cost(origin), origin)
-            overlap = (background.whiten(control.trajectory(origin)[0]) * pulled).real.sum()
-            (pull,) = torch.autograd.grad(overlap, origin)
-        size = _NUDGE / pull.norm().clamp_min(1e-20)
-        tilt = slope + size * pull  # With the slope, as the fit has not quite reached its minimum.
+            overlap = (
+                background.whiten(control.trajectory(origin)[0]) * whitened_change
+            ).real.sum()
+            (gradient,) = torch.autograd.grad(overlap, origin)
+        size = _NUDGE / gradient.norm().clamp_min(1e-20)
+        # With the slope, as the fit has not quite reached its minimum.
+        tilt = slope + size * gradient
 
         def tilted(point: Tensor) -> Tensor:
             return control.cost(point) - (tilt * point).sum()

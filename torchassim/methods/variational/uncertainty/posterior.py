@@ -36,7 +36,7 @@ def posterior_variance(
         data: What `analysis` was fitted to, with the weight that it had.
         tracer: The images (state, y, x) on `pixels` at the times of the states, if there are any.
     """
-    trajectory, spectra = analysis.trajectory, analysis.hypothesis.spectra
+    trajectory, spectra = analysis.trajectory, analysis.hyperparameters.spectra
     grid, curvature = trajectory.grid, data.curvature[:, :3]
     variance, unseen = local_variance(
         curvature * _inland(data.seen)[:, None], *spectra.gaussians(grid), analysis.timing
@@ -114,7 +114,7 @@ def _at_frames(variance: Tensor, analysis: Analysis) -> Tensor:
     grid = trajectory.grid
     if not analysis.timing.spans:  # One pair shows no change, so expect that of the dynamics.
         return (variance + change_within(trajectory, intervals[0])).expand(2, -1, -1, -1)
-    _, model_error = analysis.hypothesis.spectra.gaussians(grid)
+    _, model_error = analysis.hyperparameters.spectra.gaussians(grid)
     rate = (model_error.variance * grid.inverse_k2 * grid.multiplicity).sum() / 2
     halves = per_pair(intervals, variance) / 2
     before, after, ends = halves[:-1], halves[1:], variance + rate * halves

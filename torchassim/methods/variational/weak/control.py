@@ -28,17 +28,17 @@ class Control:
         cost: WeakConstraintCost,
         reference: Tensor,
         information: Tensor,
-        rolls: bool = True,
+        sequential_rollout: bool = True,
         diverges: bool = True,
     ) -> None:
         """`information` (time,) is the data's precision of a velocity component per unit area.
 
-        Unless it `rolls`, M in the change of variables is only the transport by the drift. J is the
-        same, and all its forecasts are one batch, but it is less close to |z|²/2.
+        Without `sequential_rollout`, M in the change of variables is only the transport by the
+        drift. J is the same, and all its forecasts are one batch, but it is less close to |z|²/2.
         Unless it `diverges`, z has no room for a divergence, which the prior must then rule out.
         """
         self._cost, self._reference = cost, reference
-        self._rolls = rolls and not isinstance(cost.dynamics, Persistence)
+        self._sequential_rollout = sequential_rollout and not isinstance(cost.dynamics, Persistence)
         grid, spans = cost.background.grid, cost.timing.spans
         seen = grid.area / state_variance(torch.ones_like(grid.k2), grid)
         own = (
@@ -54,7 +54,7 @@ class Control:
             spread.append((total * grid.multiplicity).rsqrt())
             future = known * carry[-1]
         self._carry = torch.stack(carry[::-1]).to(reference.dtype)
-        if spans and not rolls and not isinstance(cost.dynamics, Persistence):
+        if spans and not sequential_rollout and not isinstance(cost.dynamics, Persistence):
             travel = per_pair(spans, reference) * drift_of(reference[:-1])
             self._carry[1:, :1] *= torch.exp(-1j * (travel * grid.k).sum(1, keepdim=True))
         # z holds only the modes that the state has: a third of those stored, or a sixth.
@@ -71,7 +71,7 @@ class Control:
         kicks = self._spread * torch.view_as_complex(control)
         if not (spans := self._cost.timing.spans):
             return self._moved(kicks), self._forecasts
-        if not self._rolls:
+        if not self._sequential_rollout:
             changes = list(kicks.unbind())
             for time in range(1, len(changes)):
                 changes[time] = changes[time].addcmul(self._packed_carry[time], changes[time - 1])

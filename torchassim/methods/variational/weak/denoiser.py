@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import velocity_of
-from torchassim.methods.variational.evidence import Exposure, resolution
+from torchassim.methods.variational.evidence import ObservationStatistics, resolution
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.weak.inner_loop import Analysis, analyse, term_of
 from torchassim.methods.variational.weak.outer_loop import OuterLoop
@@ -52,16 +52,19 @@ def denoise(fit: OuterLoop) -> Trial:
     grid, hidden = analysis.trajectory.grid, left_out(data.seen[0])
     refit = analyse(
         data.weighted(~hidden),
-        analysis.hypothesis,
+        analysis.hyperparameters,
         SpectralPrior(),
         analysis.trajectory,
         LBFGS(),
         fit.settings.inner_loops,
         fit.timing,
     )
-    tried, test = missed_by(refit, data, fit.exposure, prior), term_of(data.weighted(hidden), grid)
+    tried, test = (
+        missed_by(refit, data, fit.statistics, prior),
+        term_of(data.weighted(hidden), grid),
+    )
     weight = weight_by(lambda w: test.cost(velocity_of(refit.trajectory.states + w * tried, grid)))
-    change = weight * missed_by(analysis, data, fit.exposure, prior)
+    change = weight * missed_by(analysis, data, fit.statistics, prior)
     fit.trajectory = Trajectory(analysis.trajectory.states + change, grid)
     return Trial(weight, hidden, velocity_of(refit.trajectory.states + weight * tried, grid))
 
@@ -91,22 +94,24 @@ def least_cost_weight(cost: Callable[[float], Tensor], factor: float = 1) -> flo
 
 
 def missed_by(
-    analysis: Analysis, data: NormalEquations, exposure: Exposure, prior: Prior
+    analysis: Analysis, data: NormalEquations, statistics: ObservationStatistics, prior: Prior
 ) -> Tensor:
-    return correction(prior, *noisy_view(analysis, data, exposure))
+    return correction(prior, *noisy_view(analysis, data, statistics))
 
 
 def noisy_view(
-    analysis: Analysis, data: NormalEquations, exposure: Exposure
+    analysis: Analysis, data: NormalEquations, statistics: ObservationStatistics
 ) -> tuple[Tensor, float, Gaussian]:
     """Return the arguments of `denoise`: velocities in white noise that would give this fit."""
-    grid, spectra = analysis.trajectory.grid, analysis.hypothesis.spectra
-    own = max(exposure.information * exposure.weight, 1e-12)
-    error = resolution(spectra, exposure, grid)[1]
+    grid, spectra = analysis.trajectory.grid, analysis.hyperparameters.spectra
+    own = max(statistics.information * statistics.weight, 1e-12)
+    error = resolution(spectra, statistics, grid)[1]
     # The dynamics let each state share in the data of some others.
     shared = min(
-        (exposure.pairs ** (n / 6) for n in range(7)),
-        key=lambda n: abs(resolution(spectra, Exposure(1, n * own, 0, 1), grid)[1] - error),
+        (statistics.pairs ** (n / 6) for n in range(7)),
+        key=lambda n: abs(
+            resolution(spectra, ObservationStatistics(1, n * own, 0, 1), grid)[1] - error
+        ),
     )
     noise = (shared * own * grid.spacing[0] * grid.spacing[1]) ** -0.5
     fitted = replace(spectra.gaussians(grid)[0], information=shared * data.curvature[:, :3])

@@ -28,7 +28,7 @@ class WindowFit(OuterLoop):
     """Fits standardised images, and calls `report` after every outer loop.
 
     They are (time, y, x), evenly spaced unless `timing` is given, or pairs (pair, 2, y, x).
-    `level` is as for `ImageTerm`, and counts at full size only.
+    `mean_brightness` is as for `ImageTerm`, and counts at full size only.
     """
 
     term: ImageTerm
@@ -40,9 +40,9 @@ class WindowFit(OuterLoop):
         settings: Settings,
         report: Callable[["WindowFit"], None],
         timing: Timing | None = None,
-        level: float | None = None,
+        mean_brightness: float | None = None,
     ) -> None:
-        self.images, self._level = images, level
+        self.images, self._mean_brightness = images, mean_brightness
         # A periodic box has no net circulation, so the margin needs room to cancel the frame's.
         self.margin = settings.margin or max(_LEAST_MARGIN, min(images.shape[-2:]) // 10)
         timing = timing or Timing.even(count_pairs(images))
@@ -55,7 +55,7 @@ class WindowFit(OuterLoop):
         """
         drift, halved = large_drift(self.images), halved_spectra(self.images, self.canvas)
         self.trajectory.states[..., :1, :1] = drift / per_pair(self.timing.intervals, drift)
-        self._rolls = False
+        self._sequential_rollout = False
         for scale in pyramid_scales(self.canvas)[:-1]:
             self.term = ImageTerm(
                 self.images, self.canvas, scale, self.settings, self.timing, halved=halved
@@ -63,8 +63,8 @@ class WindowFit(OuterLoop):
             self._regrid(self.settings.coarsening * _CELLS_PER_SCALE * scale)
             for loop in range(_COARSE_LOOPS):
                 # Once plane Navier-Stokes has won, only the full-size images can say more.
-                won = self.hypothesis.plane
-                self._outer_loop(contest=loop == 1 and scale <= LEARNING_SCALE and not won)
+                won = self.hyperparameters.plane
+                self._outer_loop(select_model=loop == 1 and scale <= LEARNING_SCALE and not won)
                 # Along a dye's contours, only many loops find the flow, and they are cheapest here.
                 easy = won and self.shows_all_directions()
                 enough = _COARSE_TOLERANCE * self.settings.tolerance * scale * (1 + easy)
@@ -77,7 +77,9 @@ class WindowFit(OuterLoop):
     def full_size_term(self) -> ImageTerm:
         """Return the term of the full-size images, which is made when it is first wanted."""
         if not self.loops or self.term.scale > 1:
-            return ImageTerm(self.images, self.canvas, 1, self.settings, self.timing, self._level)
+            return ImageTerm(
+                self.images, self.canvas, 1, self.settings, self.timing, self._mean_brightness
+            )
         return self.term
 
     def suits_local(self) -> bool:
@@ -86,13 +88,16 @@ class WindowFit(OuterLoop):
         A plane flow keeps Navier-Stokes, which knows far more of it. Dye and clouds keep their
         spectra, since their images are too weak to show where the flow is rough.
         """
-        return not self.hypothesis.plane and self._shows_particles()
+        return not self.hyperparameters.plane and self._shows_particles()
 
     def has_depth(self) -> bool:
         """Return whether this is a plane through a three-dimensional flow, seen as particles."""
-        is_carried = self.hypothesis.navier_stokes or not self.timing.spans
+        is_carried = self.hyperparameters.navier_stokes or not self.timing.spans
         return (
-            self.loops > 0 and self.hypothesis.diverges and is_carried and self._shows_particles()
+            self.loops > 0
+            and self.hyperparameters.diverges
+            and is_carried
+            and self._shows_particles()
         )
 
     def _shows_particles(self) -> bool:
@@ -111,13 +116,15 @@ class WindowFit(OuterLoop):
         With `may_hand_over`, stop as soon as they show that the flow `suits_local`.
         """
         hasty = may_hand_over and self.loops > 0 and self.suits_local()
-        self.term = ImageTerm(self.images, self.canvas, 1, self.settings, self.timing, self._level)
+        self.term = ImageTerm(
+            self.images, self.canvas, 1, self.settings, self.timing, self._mean_brightness
+        )
         self.trajectory = start
         spacing = min(max(start.grid.spacing), 2 * _CELLS_PER_SCALE)
         strong = self._is_strong(spacing)
         if strong:  # The half-size images have done the work of a first loop.
             spacing = max(spacing / 1.5, self._finest_spacing())
-        self._rolls = not strong
+        self._sequential_rollout = not strong
         self._regrid(self.settings.grid_spacing or spacing)
         self._settle(int(strong or hasty), lambda: may_hand_over and self.suits_local())
 
@@ -126,7 +133,7 @@ class WindowFit(OuterLoop):
 
         In a gap, only the model carries the flow, however strong the images are around it.
         """
-        if not (self.loops and self.hypothesis.plane):
+        if not (self.loops and self.hyperparameters.plane):
             return False
         whole = bool(self.images.isnan().float().mean() < _FEW_UNSEEN)
         return whole and self._resolved()[0] < spacing

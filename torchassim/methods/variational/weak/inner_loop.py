@@ -1,4 +1,4 @@
-"""The inner loop: the best trajectory for linearised data, under one hypothesis about the flow."""
+"""The inner loop: the best trajectory for linearised data, under one set of hyperparameters."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -37,7 +37,7 @@ _CELLS_PER_THREAD = 20_000
 
 
 @dataclass(frozen=True)
-class Hypothesis:
+class Hyperparameters:
     """All that is assumed of the flow, and that the data may overrule."""
 
     learnt: Spectra
@@ -76,7 +76,7 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Analysis:
-    hypothesis: Hypothesis
+    hyperparameters: Hyperparameters
     trajectory: Trajectory
     forecasts: Tensor
     """The model's step from each state but the last."""
@@ -91,13 +91,13 @@ class Analysis:
     def likeliest_viscosity(self, seen: Tensor) -> float:
         """Return the viscosity, corrected by the regression of the model errors on Δξ."""
         grid = self.trajectory.grid
-        _, model_error = self.hypothesis.spectra.gaussians(grid)
+        _, model_error = self.hyperparameters.spectra.gaussians(grid)
         error, laplacian = (
             seen[1:] * grid.to_physical(model_error.whiten(part)[:, 0])
             for part in (self.model_errors, -grid.k2 * self.forecasts)
         )
         correction = (error * laplacian).sum() / laplacian.square().sum().clamp_min(1e-30)
-        return max(0.0, self.hypothesis.viscosity + float(correction))
+        return max(0.0, self.hyperparameters.viscosity + float(correction))
 
 
 @dataclass(frozen=True)
@@ -125,27 +125,31 @@ def term_of(data: NormalEquations, grid: SpectralGrid) -> DataTerm:
 
 def analyse(
     data: NormalEquations,
-    hypothesis: Hypothesis,
+    hyperparameters: Hyperparameters,
     prior: Prior,
     start: Trajectory,
     minimiser: LBFGS,
     iterations: int,
     timing: Timing,
-    rolls: bool = False,
+    sequential_rollout: bool = False,
     wall: DataTerm | None = None,
 ) -> Analysis:
-    """`rolls` is as for `Control`, and is set anyway where it pays."""
+    """`sequential_rollout` is as for `Control`, and is set anyway where it pays."""
     grid = start.grid
-    background, model_error = hypothesis.spectra.gaussians(grid)
-    dynamics = hypothesis.dynamics(start)
+    background, model_error = hyperparameters.spectra.gaussians(grid)
+    dynamics = hyperparameters.dynamics(start)
     first = start.states * (background.variance > 0)
-    energy = energy_near(prior, first[:1] if hypothesis.anchored else first, background)
-    energy = _OnFirstState(energy) if hypothesis.anchored else energy
+    energy = energy_near(prior, first[:1] if hyperparameters.anchored else first, background)
+    energy = _OnFirstState(energy) if hyperparameters.anchored else energy
     observed = term_of(data, grid) if wall is None else _Sum(term_of(data, grid), wall)
     cost = WeakConstraintCost(observed, energy, background, dynamics, model_error, timing)
     isotropy = data.isotropy()
-    rolls = rolls or isotropy < ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
-    control = Control(cost, first, data.mean_information(), rolls, hypothesis.diverges)
+    sequential_rollout = (
+        sequential_rollout or isotropy < ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
+    )
+    control = Control(
+        cost, first, data.mean_information(), sequential_rollout, hyperparameters.diverges
+    )
     # Where the images show one direction only, steps that gain little still move the flow far.
     share = _NEGLIGIBLE_SHARE * isotropy
     with threads_for(grid):
@@ -154,7 +158,7 @@ def analyse(
         )
     states, forecasts = control.trajectory(best)
     terms = {name: float(value) for name, value in cost.terms(states, forecasts).items()}
-    return Analysis(hypothesis, Trajectory(states, grid), forecasts, terms, minimiser, timing)
+    return Analysis(hyperparameters, Trajectory(states, grid), forecasts, terms, minimiser, timing)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Spectra from a fit, by MacKay's evidence update.
 
-Where a fit shows more variance than the stand-in says that it should, the prior was too tight.
+Where a fit has more variance than the homogeneous approximation predicts, the prior was too tight.
 Each ring of wavenumbers is corrected by that ratio, and a smooth spectrum is fitted to the rings.
 """
 
@@ -9,7 +9,7 @@ import math
 from torch import Tensor
 
 from torchassim.fields.rings import power_within, rings_of
-from torchassim.methods.variational.evidence import Exposure, StandIn
+from torchassim.methods.variational.evidence import HomogeneousApproximation, ObservationStatistics
 from torchassim.methods.variational.weak.inner_loop import Analysis
 from torchassim.priors.matern import Spectra, Spectrum, fit_spectrum
 
@@ -22,35 +22,41 @@ _LARGEST_RMS = 3.0
 
 
 def learn_spectra(
-    analysis: Analysis, given: tuple[Spectrum, ...], exposure: Exposure, window: Tensor, seen: float
+    analysis: Analysis,
+    given: tuple[Spectrum, ...],
+    statistics: ObservationStatistics,
+    taper: Tensor,
+    seen: float,
 ) -> Spectra:
-    """Return the spectra that would explain the fit inside `window`. Given values stay.
+    """Return the spectra that would explain the fit inside `taper`. Given values stay.
 
-    `seen` is the share of the window that the images show.
+    `seen` is the share of the taper that the images show.
     """
-    trajectory, spectra = analysis.trajectory, analysis.hypothesis.spectra
-    grid, share = trajectory.grid, float(window.square().mean())
+    trajectory, spectra = analysis.trajectory, analysis.hyperparameters.spectra
+    grid, share = trajectory.grid, float(taper.square().mean())
     background, model_error = spectra.gaussians(grid)
     energies = grid.k2.new_zeros(2, 2, *grid.k2.shape)
-    energies[0] = power_within(window, background.whiten(trajectory.states), grid).mean(0)
+    energies[0] = power_within(taper, background.whiten(trajectory.states), grid).mean(0)
     if analysis.timing.spans:
-        energies[1] = power_within(window, model_error.whiten(analysis.model_errors), grid).sum(0)
+        energies[1] = power_within(taper, model_error.whiten(analysis.model_errors), grid).sum(0)
     k2, modes, energies = rings_of(energies / min(max(seen / _MOSTLY_SEEN, 0.01), 1), grid)
 
-    stand_in = StandIn(spectra, exposure, k2, grid)
-    ratio = (energies / stand_in.expected_energy().clamp_min(1e-300)).clamp(*_UPDATE_LIMITS)
-    freedom = stand_in.freedom()
+    approximation = HomogeneousApproximation(spectra, statistics, k2, grid)
+    ratio = (energies / approximation.expected_energy().clamp_min(1e-300)).clamp(*_UPDATE_LIMITS)
+    freedom = approximation.freedom()
     # Rings that the data hardly reach show the noise model's faults more than the flow.
     evidence = share * modes * freedom * freedom.clamp_max(1)
-    speed = math.sqrt((trajectory.velocity().square().sum(1) * window).mean() / window.mean())
-    rings = zip((stand_in.variances * ratio).flatten(0, 1), evidence.flatten(0, 1), strict=True)
+    speed = math.sqrt((trajectory.velocity().square().sum(1) * taper).mean() / taper.mean())
+    rings = zip(
+        (approximation.variances * ratio).flatten(0, 1), evidence.flatten(0, 1), strict=True
+    )
     return Spectra(
         *(
             fit_spectrum(k2, variance, weight, grid.area, fixed, _LARGEST_RMS * speed)
             if weight.sum() > 1e-6 and used.rms > 0
             else old
             for (variance, weight), used, old, fixed in zip(
-                rings, spectra, analysis.hypothesis.learnt, given, strict=True
+                rings, spectra, analysis.hyperparameters.learnt, given, strict=True
             )
         )
     )

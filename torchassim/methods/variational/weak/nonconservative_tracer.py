@@ -59,32 +59,32 @@ def close_settings(given: SomeSettings, speed: float, canvas: Canvas) -> SomeSet
     )
 
 
-def clearly_wins(rival: Trajectory, holder: Trajectory, term: ImageTerm, pair: int) -> bool:
+def clearly_wins(candidate: Trajectory, incumbent: Trajectory, term: ImageTerm, pair: int) -> bool:
     """Compare two forecasts, of one state each, on a pair of frames.
 
     In a small frame, one lucky front can decide the mean. So the patches must agree as well.
     """
-    new, old = (term.local_misfit(forecast, pair) for forecast in (rival, holder))
+    new, old = (term.local_misfit(forecast, pair) for forecast in (candidate, incumbent))
     gains = F.avg_pool2d((old - new)[None], _PATCH, ceil_mode=True)
     return bool(new.sum() < _CLEAR_WIN * old.sum() and gains.sum() > _SIGNIFICANT * gains.norm())
 
 
 def refit_if_tracer_changes(
-    fit: WindowFit, holder: Trajectory, term: ImageTerm
+    fit: WindowFit, incumbent: Trajectory, term: ImageTerm
 ) -> WindowFit | None:
-    """Return the close fit if it predicts the full-size images better than `holder` does."""
-    last = len(holder) - 1
-    if fit.hypothesis.navier_stokes or not fit.timing.spans or not may_change(fit.settings):
+    """Return the close fit if it predicts the full-size images better than `incumbent` does."""
+    last = len(incumbent) - 1
+    if fit.hyperparameters.navier_stokes or not fit.timing.spans or not may_change(fit.settings):
         return None
-    close = close_settings(fit.settings, eddy_speed(holder, fit.canvas), fit.canvas)
+    close = close_settings(fit.settings, eddy_speed(incumbent, fit.canvas), fit.canvas)
     close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))
     first = max(0, last - _TRIAL_PAIRS)
     trial = WindowFit(fit.images[first : last + 1], close, lambda _: None, fit.timing[first:last])
-    trial.refine(holder[first:last])
-    # The holder has seen the last pair, so the comparison leans its way.
-    if not clearly_wins(trial.trajectory[-1:], holder[-2:-1], term, last):
+    trial.refine(incumbent[first:last])
+    # The incumbent has seen the last pair, so the comparison leans its way.
+    if not clearly_wins(trial.trajectory[-1:], incumbent[-2:-1], term, last):
         return None
     refit = WindowFit(fit.images, close, fit.report, fit.timing)
     refit.loops = fit.loops
-    refit.refine(holder)
+    refit.refine(incumbent)
     return refit

@@ -10,10 +10,10 @@ from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
-from torchassim.methods.variational.evidence import Exposure, complexity, resolution
+from torchassim.methods.variational.evidence import ObservationStatistics, complexity, resolution
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.settings import SolverSettings
-from torchassim.methods.variational.weak.inner_loop import Analysis, Hypothesis, analyse
+from torchassim.methods.variational.weak.inner_loop import Analysis, Hyperparameters, analyse
 from torchassim.methods.variational.weak.learning import learn_spectra
 from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.walls import FINE_SPACING, Walls, WallTerm
@@ -23,7 +23,7 @@ LEARNING_SCALE = 4
 """Coarser images than this say too little about the spectra and the dynamics."""
 _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 """The spectra to start from, in the order of `Spectra`."""
-_CONTEST_LOOPS = (1, 7)
+_SELECTION_LOOPS = (1, 7)
 _HANDOVER = 1.5
 """Another solver may take over once a loop moves the flow by under so many expected errors."""
 FINEST_SPACING = {True: 3.0, False: 2.0}
@@ -52,7 +52,7 @@ class OuterLoop:
 
     analysis: Analysis
     term: Term
-    exposure: Exposure
+    statistics: ObservationStatistics
     data: NormalEquations
     """What `analysis` was fitted to, with the weight that it had."""
     change: float
@@ -67,7 +67,7 @@ class OuterLoop:
     ) -> None:
         self.canvas, self.settings, self.timing = canvas, settings, timing
         self.report: Callable[[Any], None] = report
-        self.hypothesis = Hypothesis(
+        self.hyperparameters = Hyperparameters(
             Spectra(*map(first_guess, settings.spectra, _FIRST_RMS)),
             navier_stokes=settings.dynamics == "navier_stokes",
             diverges=settings.divergent.rms != 0,
@@ -78,7 +78,7 @@ class OuterLoop:
         self.converged, self.loops = False, 0
         self.walls: Walls | None = None
         self._minimiser = LBFGS()
-        self._rolls = True
+        self._sequential_rollout = True
         """As for `Control`. Weak data need it, and so does the poor model of divergence."""
         self._frame = canvas.embed(canvas.pixels.k2.new_ones(canvas.frame), margin=0)
 
@@ -93,9 +93,9 @@ class OuterLoop:
         After each choice of the model, `hands_over` says whether another solver takes over.
         """
         for loop in range(first, first + self.settings.outer_loops):
-            self._outer_loop(contest=loop in _CONTEST_LOOPS)
+            self._outer_loop(select_model=loop in _SELECTION_LOOPS)
             spacing, error = self._resolved()
-            if loop >= _CONTEST_LOOPS[0] and self.change <= _HANDOVER * error and hands_over():
+            if loop >= _SELECTION_LOOPS[0] and self.change <= _HANDOVER * error and hands_over():
                 break
             if self._follow(spacing, may_coarsen=loop == 2):
                 continue
@@ -115,7 +115,7 @@ class OuterLoop:
         """Go on from a finished fit, with these walls."""
         self.walls = walls
         if walls.held.any():
-            self._settle(first=_CONTEST_LOOPS[0] + 1)
+            self._settle(first=_SELECTION_LOOPS[0] + 1)
 
     def _wall_term(self, data: NormalEquations) -> WallTerm | None:
         if self.walls is None or self.term.scale > 1:
@@ -125,7 +125,9 @@ class OuterLoop:
 
     def _resolved(self) -> tuple[float, float]:
         """Return the grid spacing that the last loop's data call for, and the expected error."""
-        wavenumber, error = resolution(self.hypothesis.spectra, self.exposure, self.canvas.pixels)
+        wavenumber, error = resolution(
+            self.hyperparameters.spectra, self.statistics, self.canvas.pixels
+        )
         return self.settings.coarsening * 2 * math.pi / 3 / wavenumber, error
 
     def _follow(self, spacing: float, may_coarsen: bool) -> bool:
@@ -142,10 +144,10 @@ class OuterLoop:
         now = max(self.trajectory.grid.spacing)
         spacing = max(now / factor, self._finest_spacing())
         if self.settings.grid_spacing is None and spacing < now / 1.15 and self._regrid(spacing):
-            self._outer_loop(contest=False)
+            self._outer_loop(select_model=False)
 
     def _finest_spacing(self) -> float:
-        return self.settings.coarsening * FINEST_SPACING[self.hypothesis.navier_stokes]
+        return self.settings.coarsening * FINEST_SPACING[self.hyperparameters.navier_stokes]
 
     def _regrid(self, spacing: float) -> bool:
         grid = self.canvas.pixels.with_spacing(spacing)
@@ -154,68 +156,86 @@ class OuterLoop:
             self.trajectory, self._minimiser = self.trajectory.on(grid), LBFGS()
         return changed
 
-    def _outer_loop(self, contest: bool) -> None:
+    def _outer_loop(self, select_model: bool) -> None:
         start = self.trajectory
-        data = self.term.linearise(start, self.hypothesis.dynamics(start))
+        data = self.term.linearise(start, self.hyperparameters.dynamics(start))
         information = float(data.mean_information().mean())
-        self.exposure = Exposure.of(self.timing.chain, information, self.term.correlation)
-        exposure = self.exposure.capped(self.hypothesis.spectra, start.grid)
-        self.data = data = data.weighted(exposure.weight)
+        self.statistics = ObservationStatistics.of(
+            self.timing.chain, information, self.term.correlation
+        )
+        statistics = self.statistics.capped(self.hyperparameters.spectra, start.grid)
+        self.data = data = data.weighted(statistics.weight)
         prior, steps = self.settings.prior, self.settings.inner_loops
-        rolls = self._rolls or self.hypothesis.diverges
+        sequential_rollout = self._sequential_rollout or self.hyperparameters.diverges
         wall = self._wall_term(data)
         best = analyse(
-            data, self.hypothesis, prior, start, self._minimiser, steps, self.timing, rolls, wall
+            data,
+            self.hyperparameters,
+            prior,
+            start,
+            self._minimiser,
+            steps,
+            self.timing,
+            sequential_rollout,
+            wall,
         )
-        if contest:
-            best = self._contest(best, data, exposure, wall)
+        if select_model:
+            best = self._select_model(best, data, statistics, wall)
         moved = (best.trajectory.velocity() - data.reference[:, :2]).square().sum(1)
         self.change = math.sqrt((moved * data.seen).sum() / data.seen.sum().clamp_min(1))
         self.analysis, self.trajectory, self._minimiser = best, best.trajectory, best.minimiser
-        self.hypothesis = best.hypothesis
+        self.hyperparameters = best.hyperparameters
         if self.term.scale <= LEARNING_SCALE:
-            self._learn(data, exposure)
+            self._learn(data, statistics)
         self.loops += 1
         self.report(self)
 
-    def _contest(
-        self, holder: Analysis, data: NormalEquations, exposure: Exposure, wall: WallTerm | None
+    def _select_model(
+        self,
+        incumbent: Analysis,
+        data: NormalEquations,
+        statistics: ObservationStatistics,
+        wall: WallTerm | None,
     ) -> Analysis:
         """Try the other dynamics, then the other view of divergence, and keep the likelier."""
         seen = float(data.seen.mean()) * len(data.seen) / self.timing.chain
 
         # Navier-Stokes is slower, so it must do better than tie.
-        handicap = 1 + 0.1 * holder.terms["model_error"]
+        handicap = 1 + 0.1 * incumbent.terms["model_error"]
 
-        def surprise(analysis: Analysis) -> float:
+        def negative_log_evidence(analysis: Analysis) -> float:
             """Return minus the log evidence."""
-            hypothesis = analysis.hypothesis
-            occam = seen * complexity(hypothesis.spectra, exposure, analysis.trajectory.grid)
-            return sum(analysis.terms.values()) + occam + handicap * hypothesis.navier_stokes
+            hyperparameters = analysis.hyperparameters
+            occam = seen * complexity(hyperparameters.spectra, statistics, analysis.trajectory.grid)
+            return sum(analysis.terms.values()) + occam + handicap * hyperparameters.navier_stokes
 
-        def challenge(rival: Hypothesis, steps: int) -> Analysis:
-            prior, start = self.settings.prior, holder.trajectory
+        def try_candidate(candidate: Hyperparameters, steps: int) -> Analysis:
+            prior, start = self.settings.prior, incumbent.trajectory
             # A flow that was fitted without the dynamics has far to go under them.
-            rolls = self._rolls or not holder.hypothesis.navier_stokes
-            tried = analyse(data, rival, prior, start, LBFGS(), steps, self.timing, rolls, wall)
-            return min(holder, tried, key=surprise)
+            sequential_rollout = (
+                self._sequential_rollout or not incumbent.hyperparameters.navier_stokes
+            )
+            tried = analyse(
+                data, candidate, prior, start, LBFGS(), steps, self.timing, sequential_rollout, wall
+            )
+            return min(incumbent, tried, key=negative_log_evidence)
 
         steps = self.settings.inner_loops
         if self.settings.dynamics is None and self.timing.spans:
-            held = holder.hypothesis
-            holder = challenge(replace(held, navier_stokes=not held.navier_stokes), steps)
-            if holder.hypothesis.navier_stokes and not held.navier_stokes:
+            held = incumbent.hyperparameters
+            incumbent = try_candidate(replace(held, navier_stokes=not held.navier_stokes), steps)
+            if incumbent.hyperparameters.navier_stokes and not held.navier_stokes:
                 # It may have won only by its further steps, so persistence gets as many.
-                holder = challenge(held, steps)
+                incumbent = try_candidate(held, steps)
         if self.settings.divergent.rms is None:
-            held = holder.hypothesis
+            held = incumbent.hyperparameters
             # Divergence that is really there shows within a few steps.
             steps = steps if held.diverges else math.ceil(steps / 3)
-            holder = challenge(self._with_other_divergence(held), steps)
-        return holder
+            incumbent = try_candidate(self._with_other_divergence(held), steps)
+        return incumbent
 
-    def _with_other_divergence(self, held: Hypothesis) -> Hypothesis:
-        """Return the hypothesis without divergence, or with as much as is plausible.
+    def _with_other_divergence(self, held: Hyperparameters) -> Hyperparameters:
+        """Return the hyperparameters without divergence, or with as much as is plausible.
 
         The divergent spectra are not learnt while they are off. If they stayed far above the
         rotational ones, the evidence would reject a divergence that is really there.
@@ -229,12 +249,16 @@ class OuterLoop:
                 spectra[part] = usual
         return replace(held, diverges=True, learnt=Spectra(*spectra))
 
-    def _learn(self, data: NormalEquations, exposure: Exposure) -> None:
+    def _learn(self, data: NormalEquations, statistics: ObservationStatistics) -> None:
         # Holes count with the frame: an obstacle's bound vortices are part of what the prior holds.
         frame = resize(self._frame, self.trajectory.grid.shape)
         seen = float(data.seen.mean() / frame.mean())
-        learnt = learn_spectra(self.analysis, self.settings.spectra, exposure, frame, seen)
-        self.hypothesis = replace(self.hypothesis, learnt=learnt)
-        if self.hypothesis.navier_stokes and self.settings.viscosity is None and self.timing.spans:
+        learnt = learn_spectra(self.analysis, self.settings.spectra, statistics, frame, seen)
+        self.hyperparameters = replace(self.hyperparameters, learnt=learnt)
+        if (
+            self.hyperparameters.navier_stokes
+            and self.settings.viscosity is None
+            and self.timing.spans
+        ):
             viscosity = self.analysis.likeliest_viscosity(data.seen)
-            self.hypothesis = replace(self.hypothesis, viscosity=viscosity)
+            self.hyperparameters = replace(self.hyperparameters, viscosity=viscosity)

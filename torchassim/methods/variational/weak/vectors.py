@@ -135,7 +135,7 @@ class VectorFit(OuterLoop):
         states = state_of(self.term.continued(), pixels := self.canvas.pixels)
         self.trajectory = Trajectory(states, pixels).on(self.trajectory.grid)
         for _ in range(2):
-            self._outer_loop(contest=False)
+            self._outer_loop(select_model=False)
 
     def trials(self) -> TrialForecasts:
         pixels = self.canvas.pixels
@@ -152,7 +152,7 @@ class VectorFit(OuterLoop):
         if navier_stokes:
             self.settings = replace(given, dynamics="navier_stokes")
             model: dict[str, Any] = {"scheme": given.scheme, "anchored": bool(self.timing.spans)}
-            self.hypothesis = replace(self.hypothesis, navier_stokes=True, **model)
+            self.hyperparameters = replace(self.hyperparameters, navier_stokes=True, **model)
         self._settle()
 
     def detail(self) -> Tensor:
@@ -176,7 +176,7 @@ class VectorFit(OuterLoop):
         return self.settings.coarsening * min(max(1.5 * self._speed, _SPACINGS[0]), _SPACINGS[1])
 
     def _follow(self, spacing: float, may_coarsen: bool) -> bool:
-        finer = _FOR_FILAMENTS if self.hypothesis.navier_stokes else 1
+        finer = _FOR_FILAMENTS if self.hyperparameters.navier_stokes else 1
         return super()._follow(finer * spacing, may_coarsen)
 
 
