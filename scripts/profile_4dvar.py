@@ -12,8 +12,9 @@ import cases
 import torch
 
 import torchassim
-from torchassim.methods.image_term import ImageTerm
-from torchassim.methods.variational import lbfgs, outer_loop, solution
+from torchassim.methods.variational import lbfgs, solution
+from torchassim.methods.variational.weak import outer_loop
+from torchassim.observations.image import ImageTerm
 
 EVALUATIONS = "inner loop: the cost and its gradient"
 PARTS = {

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.arrays import ImageStack, as_array, load_npy
-from torchassim.io.gridded import Gridded
-from torchassim.io.listing import list_files
+from torchassim.io.readers.arrays import ImageStack, as_array, load_npy
+from torchassim.io.readers.files import list_files
+from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import Images, Recording, is_path, open_recording
 
 
@@ -72,8 +72,10 @@ def _open(source: Any, key: str, name: str, recording: Recording, shape: tuple[i
 
 def _oriented(mask: Recording, recording: Recording, name: str) -> Images:
     """Refuse a mask whose own coordinates are not those of the frames."""
-    if mask.chart is not None and recording.chart is not None:
-        for own, wanted in zip(mask.chart.positions(), recording.chart.positions(), strict=True):
+    if mask.spatial_axes is not None and recording.spatial_axes is not None:
+        for own, wanted in zip(
+            mask.spatial_axes.positions(), recording.spatial_axes.positions(), strict=True
+        ):
             if own.shape == wanted.shape and not np.allclose(own, wanted, 0, 1e-3 * np.ptp(own)):
                 raise InputError(
                     f"{name} has other coordinates than {recording.name}, or has them in another "

@@ -6,9 +6,8 @@ from typing import Any, ClassVar, Self
 from torchassim.dynamics.closure import Closure, require_closure
 from torchassim.errors import require, require_integer, require_number
 from torchassim.fields.grid import SpectralGrid
-from torchassim.observations.brightness import Camera
-from torchassim.priors.spectra import Spectra
-from torchassim.priors.spectrum import Spectrum
+from torchassim.observations.brightness import ImageNoiseModel
+from torchassim.priors.matern import Spectra, Spectrum
 
 DYNAMICS = NAVIER_STOKES, PERSISTENCE = "navier_stokes", "persistence"
 ADVECTION = "advection"
@@ -88,16 +87,16 @@ class ModelSettings(FlowSettings):
 def as_settings(
     margin: int,
     grid: SpectralGrid,
-    camera: Camera,
+    noise_model: ImageNoiseModel,
     contrast: float,
     viscosity: float | None,
     spectra: Spectra,
 ) -> dict[str, Any]:
     """Return what a method chose, under the names that set it. No viscosity means persistence."""
     return flow_settings(margin, grid, viscosity, spectra) | {
-        "noise": camera.noise * contrast,
+        "noise": noise_model.noise * contrast,
         **{
-            name: getattr(camera, name)
+            name: getattr(noise_model, name)
             for name in ("smoothing", "background", "diffusion", "compression")
         },
     }

@@ -1,15 +1,14 @@
 """A denoiser beside a local fit.
 
 A denoiser corrects the homogeneous fit, and finds much of what local covariances find too. So the
-two answers are rivals, and the result lies between them, where left-out data put it.
+two answers are candidates, and the result lies between them, where left-out data put it.
 """
 
-from torchassim.methods.variational.denoising import denoise, least_cost_weight
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.observed import Observed
-from torchassim.methods.variational.window_fit import WindowFit
+from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.priors.adapters import form_of
 from torchassim.priors.base import Prior
-from torchassim.priors.forms import form_of
 from torchassim.priors.learned import LearnedPrior
 
 _LARGEST_SHARE = 0.5
@@ -32,8 +31,8 @@ def blend_with_denoiser(local: LocalFit, homogeneous: WindowFit) -> dict[str, fl
         return {"prior_weight": 0.0}
     trial = denoise(homogeneous)
     grid, data = homogeneous.trajectory.grid, homogeneous.data
-    rival = local.on(grid)
-    own = rival.solved(Observed(data.weighted(~trial.hidden)), rival.model())
+    candidate = local.on(grid)
+    own = candidate.solved(Observed(data.weighted(~trial.hidden)), candidate.model())
     held_out = data.weighted(trial.hidden)
     share = least_cost_weight(lambda w: held_out.cost(own.lerp(trial.velocity, w)))
     local.blend(homogeneous.trajectory, _LARGEST_SHARE * share)

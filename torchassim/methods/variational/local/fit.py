@@ -10,19 +10,19 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchassim.dynamics.base import Persistence
+from torchassim.dynamics.timing import per_pair
+from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.settings import ADVECTION, PERSISTENCE
-from torchassim.methods.timing import per_pair
-from torchassim.methods.trajectory import Trajectory
 from torchassim.methods.variational.local import learning
 from torchassim.methods.variational.local.coupling import Chain, Coupling, Realisations
 from torchassim.methods.variational.local.inner_loop import cost_terms, minimise
 from torchassim.methods.variational.local.observed import LongPairs, Observed, responsive
 from torchassim.methods.variational.local.posterior import Posterior, local_posterior, saturated
 from torchassim.methods.variational.local.transport import Advection, InPlace
-from torchassim.methods.variational.window_fit import WindowFit
+from torchassim.methods.variational.weak.images import WindowFit
 from torchassim.observations.walls import FINE_SPACING, Walls
 
 _FEWEST_LOOPS = {False: 5, True: 3}
@@ -55,12 +55,12 @@ class LocalFit:
         self.canvas, self.timing, self.settings = start.canvas, start.timing, start.settings
         self.term, self.loops, self._report = start.full_size_term(), start.loops, start.report
         self.walls, self.converged = walls, False
-        carried = start.hypothesis.navier_stokes
+        carried = start.hyperparameters.navier_stokes
         self.dynamics = self.settings.dynamics or (ADVECTION if carried else PERSISTENCE)
         self.grid, self.velocity = start.trajectory.grid, start.trajectory.velocity()
         self._mask, self._fluid = fluid, self.canvas.embed(fluid.to(self.velocity), margin=0)
         inside = resize(self._fluid, self.grid.shape)
-        self.priors = learning.first_priors(start.hypothesis, self.timing, self.grid, inside)
+        self.priors = learning.first_priors(start.hyperparameters, self.timing, self.grid, inside)
         self._variance: Tensor | None = None
 
     @property
@@ -191,8 +191,10 @@ class LocalFit:
         """
         trial = copy.copy(self)
         trial.velocity, trial.priors = best, [prior.with_divergence() for prior in self.priors]
-        velocity, pull = trial.solved(self.observed, model), -self.observed.gradient(best)
-        if not learning.shows_divergence(pull, velocity, self.priors[0], trial.posterior(cells=4)):
+        velocity, descent = trial.solved(self.observed, model), -self.observed.gradient(best)
+        if not learning.shows_divergence(
+            descent, velocity, self.priors[0], trial.posterior(cells=4)
+        ):
             return best
         self.priors = trial.priors
         return velocity

@@ -11,11 +11,11 @@ from torchassim.fields.local_mean import positive_blur
 from torchassim.fields.resize import resize
 from torchassim.methods.base import UNKNOWN_STD
 from torchassim.methods.settings import ADVECTION
-from torchassim.methods.variational.analysis import Hypothesis
-from torchassim.methods.variational.error_bars import change_within, deviation
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.transport import InPlace, at_frames
-from torchassim.priors.spectra import Spectra
+from torchassim.methods.variational.uncertainty.posterior import change_within, deviation
+from torchassim.methods.variational.weak.inner_loop import Hyperparameters
+from torchassim.priors.matern import Spectra
 
 _NOISE_RATIOS = (0.6, 1.3)
 """Bounds on the measured noise of the data over the assumed, where it scales the error bars. They
@@ -55,7 +55,7 @@ def local_error_bars(fit: LocalFit) -> Tensor:
     return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 
 
-def local_spectra(fit: LocalFit, start: Hypothesis) -> Spectra:
+def local_spectra(fit: LocalFit, start: Hyperparameters) -> Spectra:
     """Return the spectra that the fit started from, with any divergence that it has added."""
     if start.diverges or fit.priors[0].parts == 1:
         return start.spectra
