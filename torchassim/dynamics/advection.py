@@ -13,10 +13,10 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchassim.dynamics.time_stepping import integrating_factor_rk4, integrating_factor_rk4_adjoint
 from torchassim.fields.band import Band, mirrored, twice_real
+from torchassim.fields.gradients import first_order_only
 from torchassim.fields.grid import SpectralGrid
 
 
@@ -106,7 +106,7 @@ class _Steps(torch.autograd.Function):
         return advection.band.scatter(vorticity * advection._eddies)
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         advection, half, dt, steps, shape = ctx.scheme
         stages = zip(ctx.saved_tensors[::-1], _stage_times(steps)[::-1], strict=True)

@@ -1,5 +1,6 @@
 """What every model of a flow's evolution offers."""
 
+import math
 from typing import Protocol
 
 from torch import Tensor
@@ -16,6 +17,14 @@ class Dynamics(Protocol):
 
         Its `advance` is then smooth in the state, and never waits on the device.
         """
+
+
+def frame_by_frame(dynamics: Dynamics, state: Tensor, duration: float) -> Tensor:
+    """Advance with a time step that is chosen anew at least once in each frame."""
+    spans = math.ceil(abs(duration))
+    for _ in range(spans):
+        state = dynamics.suited_to(state).advance(state, duration / spans)
+    return state
 
 
 class Persistence:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchassim.dynamics.closure import Closure, closure_rate, try_closure
-from torchassim.dynamics.time_stepping import tvd_rk3
+from torchassim.dynamics.time_stepping import step_count, tvd_rk3
 from torchassim.fields.biot_savart import drift_of, velocity_of
 from torchassim.fields.grid import SpectralGrid
 
@@ -82,7 +82,7 @@ class CentralScheme:
         if self.max_step is None:
             return self.suited_to(state).advance(state, duration)
         grid, sign = self.grid, math.copysign(1, duration)
-        steps = max(1, math.ceil(abs(duration) / self.max_step - 1e-9))
+        steps = step_count(duration, self.max_step)
         dt, eddying = abs(duration) / steps, grid.k2 > 0
         # Backwards, the flow is reversed and nothing diffuses, since undoing that is unstable.
         viscosity = self.viscosity * (duration > 0)

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchassim.dynamics.tendency import move_to
 from torchassim.errors import InputError, require
+from torchassim.fields.gradients import all_finite
 
 Closure = Callable[[Tensor, float], Tensor]
 """Takes vorticities (n, 1, y, x) and the width of their cells, and gives their rate of change."""
@@ -31,11 +33,10 @@ def closure_rate(closure: Closure, vorticity: Tensor, spacing: float) -> Tensor:
 
 def try_closure(closure: Closure, vorticity: Tensor, spacing: float) -> None:
     """Bring it to the device, and refuse it if it has no finite answer for a finite flow."""
-    if isinstance(closure, nn.Module):
-        closure.to(vorticity.device)
+    move_to(closure, vorticity.device)
     with torch.no_grad():
         rate = closure_rate(closure, vorticity, spacing)
-    if vorticity.isfinite().all() and not rate.isfinite().all():
+    if all_finite(vorticity) and not all_finite(rate):
         raise InputError(f"closure: {_name(closure)} gives NaN or infinite values.")
 
 

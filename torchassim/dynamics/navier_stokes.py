@@ -1,6 +1,5 @@
 """Two-dimensional Navier-Stokes for vorticity, and the heat equation for divergence."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,9 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.dynamics.advection import advection_on
+from torchassim.dynamics.base import frame_by_frame
 from torchassim.dynamics.closure import Closure, closure_rate, try_closure
-from torchassim.dynamics.time_stepping import RK4_STABILITY, integrating_factor_rk4
+from torchassim.dynamics.time_stepping import RK4_STABILITY, integrating_factor_rk4, step_count
 from torchassim.fields.biot_savart import biot_savart, drift_of, velocity_of
+from torchassim.fields.gradients import largest
 from torchassim.fields.grid import SpectralGrid
 
 
@@ -33,23 +34,22 @@ class NavierStokes:
     closure: Closure | None = None
     diverges: bool = True
     """False promises that the states have no divergence, which halves the work."""
+    written_adjoint: bool = True
+    """False leaves all derivatives to autograd, which is slower, but gives those of any order."""
 
     def suited_to(self, state: Tensor) -> "NavierStokes":
         if self.closure is not None:
             vorticity = self.grid.to_physical(state.detach()[..., 0, :, :] * self._eddies)
             try_closure(self.closure, vorticity, max(self.grid.spacing))
         eddies = velocity_of(state.detach(), self.grid) - drift_of(state.detach())
-        frequency = self.grid.k_max * float(eddies.square().sum(-3).max().sqrt())
+        frequency = self.grid.k_max * largest(eddies.square().sum(-3).sqrt())
         return replace(self, max_step=RK4_STABILITY / max(frequency, RK4_STABILITY))
 
     def advance(self, state: Tensor, duration: float) -> Tensor:
         if self.max_step is None:
-            spans = math.ceil(abs(duration))
-            for _ in range(spans):
-                state = self.suited_to(state).advance(state, duration / spans)
-            return state
-        steps = max(1, math.ceil(abs(duration) / self.max_step - 1e-9))
-        scheme = self._packed if self.closure is None else self._plain
+            return frame_by_frame(self, state, duration)
+        steps = step_count(duration, self.max_step)
+        scheme = self._packed if self.written_adjoint and self.closure is None else self._plain
         return scheme(state, duration, steps)
 
     def _packed(self, state: Tensor, duration: float, steps: int) -> Tensor:
@@ -94,7 +94,8 @@ class NavierStokes:
         velocity, vorticity = fields.split([2, 1], dim=-3)
         flux_hat = self.grid.to_spectral(velocity * vorticity)
         along_x, along_y = (self._convergence * flux_hat).split([1, 1], dim=-3)
-        assert self.closure is not None
+        if self.closure is None:
+            return along_x + along_y
         rate = closure_rate(self.closure, vorticity, max(self.grid.spacing))
         return along_x + along_y + self._eddies * self.grid.to_spectral(rate)
 

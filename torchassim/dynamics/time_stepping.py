@@ -1,5 +1,6 @@
 """Time schemes, which know nothing of the equation."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -7,6 +8,22 @@ from torch import Tensor
 
 RK4_STABILITY = 2.8
 """The largest |frequency x step| for which `integrating_factor_rk4` does not amplify a wave."""
+
+
+def step_count(duration: float, max_step: float) -> int:
+    """Return the fewest equal steps, none longer than `max_step`, that make up the duration."""
+    return max(1, math.ceil(abs(duration) / max_step - 1e-9))
+
+
+def rk4(state: Tensor, tendency: Callable[[Tensor], Tensor], dt: float, steps: int = 1) -> Tensor:
+    """Take steps of the classical fourth-order Runge-Kutta scheme."""
+    for _ in range(steps):
+        k1 = tendency(state)
+        k2 = tendency(state.add(k1, alpha=dt / 2))
+        k3 = tendency(state.add(k2, alpha=dt / 2))
+        k4 = tendency(state.add(k3, alpha=dt))
+        state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=dt / 6)
+    return state
 
 
 def tvd_rk3(state: Tensor, tendency: Callable[[Tensor], Tensor], dt: float) -> Tensor:

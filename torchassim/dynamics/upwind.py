@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from torchassim.fields.gradients import first_order_only
 
 
 class Sweep(NamedTuple):
@@ -76,7 +77,7 @@ class _Swept(torch.autograd.Function):
         return (moved - sweep.outflow(moved)).addcmul_(sweep.spreading, values)
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         moved, values, *weights = ctx.saved_tensors
         sweep, of_courant = Sweep(ctx.axis, *weights), None

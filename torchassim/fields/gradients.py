@@ -1,10 +1,32 @@
-"""A gradient that is at hand, given to autograd so that it need not be worked out again."""
+"""What the package adds to autograd: adjoints that are written out, and values read by the host."""
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+Backward = Callable[[Any, Tensor], tuple[Tensor | None, ...]]
+
+
+def first_order_only(backward: Backward) -> Backward:
+    """Make a written-out adjoint refuse to be differentiated.
+
+    PyTorch's own decorator drops the adjoint's share of a second derivative without an error
+    wherever another path reaches the input too.
+    """
+
+    @wraps(backward)
+    def checked(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(
+                f"{backward.__module__}.{backward.__qualname__} is a written-out adjoint. "
+                "It has no second derivative, and so cannot run with create_graph=True."
+            )
+        return backward(ctx, gradient)
+
+    return checked
 
 
 def with_gradient(value: Tensor, point: Tensor, gradient: Tensor) -> Tensor:
@@ -19,6 +41,30 @@ class _Known(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    @once_differentiable
+    @first_order_only
     def backward(ctx: Any, of_value: Tensor) -> tuple[Tensor, None, None]:
         return of_value * ctx.saved_tensors[0], None, None
+
+
+def largest(values: Tensor) -> float:
+    """Return the largest value. Under `torch.func.vmap` it is the largest of the whole batch."""
+    return float(_Largest.apply(values.detach()))
+
+
+def all_finite(values: Tensor) -> bool:
+    """Return whether no value is NaN or infinite, also under `torch.func.vmap`."""
+    return not largest((~values.isfinite()).any())
+
+
+class _Largest(torch.autograd.Function):
+    @staticmethod
+    def forward(values: Tensor) -> Tensor:
+        return values.max()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], values: Tensor) -> tuple[Tensor, None]:
+        return _Largest.apply(values), None
