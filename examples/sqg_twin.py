@@ -13,11 +13,11 @@ CELL = 2
 """The width of the simulation's cells, in pixels."""
 MARGIN = 32
 """How far the periodic box reaches past the camera's window on each side, in pixels."""
-DIFFUSIVITY = 0.1
+DIFFUSIVITY = 1.0
 """In pixels² per frame. It keeps the fronts wider than a cell."""
 
 
-def simulate(side, frames, generator, speed=1.5, wavelength=48.0, spin_up=10):
+def simulate(side, frames, generator, speed=3.0, wavelength=64.0, spin_up=10):
     """Return the velocity (2 frames - 1, 2, side, side) at every half frame, and every pixel."""
     cells = side // CELL
     ky = 2 * torch.pi * torch.fft.fftfreq(cells, CELL)[:, None]
@@ -34,7 +34,7 @@ def simulate(side, frames, generator, speed=1.5, wavelength=48.0, spin_up=10):
     return torch.fft.ifft2(padded, norm="forward").real
 
 
-def film(velocity, generator, density=0.03, noise=0.1):
+def film(velocity, generator, density=0.05, noise=0.1):
     """Return noisy frames of particles that move with the velocities of `simulate`."""
     side = velocity.shape[-1]
     wrapped = F.pad(velocity, [2] * 4, mode="circular")
@@ -60,7 +60,7 @@ def film(velocity, generator, density=0.03, noise=0.1):
     return torch.stack(images) + noise * torch.randn(len(images), side, side, generator=generator)
 
 
-def twin(window=96, frames=10, seed=0):
+def twin(window=96, frames=16, seed=0):
     """Return the frames that the camera sees, and the true velocity at each of them."""
     generator = torch.Generator().manual_seed(seed)
     velocity = simulate(window + 2 * MARGIN, frames, generator)
