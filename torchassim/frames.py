@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchassim.errors import InputError
+from torchassim.points import PointObservation
 
 SMALLEST_SIDE = 8
 
@@ -48,6 +49,8 @@ class Frames:
     """Gives the velocity (2, y, x) per frame, if that is the input. The images are its speed."""
     room: int = 2**21
     """How many pixels a frame may have, for a window of 4D-Var to fit the memory."""
+    observations: tuple[PointObservation, ...] = ()
+    """What was measured beside the images, at any time. A method takes those within its frames."""
 
     def __post_init__(self) -> None:
         require_sides(self.name, self.shape)

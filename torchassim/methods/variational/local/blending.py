@@ -6,6 +6,7 @@ two answers are candidates, and the result lies between them, where left-out dat
 
 from torchassim.methods.variational.local.fit import LocalFit
 from torchassim.methods.variational.local.observed import Observed
+from torchassim.methods.variational.weak.denoiser import denoise, least_cost_weight
 from torchassim.methods.variational.weak.images import WindowFit
 from torchassim.priors.adapters import form_of
 from torchassim.priors.base import Prior
