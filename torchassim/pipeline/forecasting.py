@@ -9,6 +9,7 @@ import torch
 import xarray
 from torch import Tensor
 
+from torchassim.dynamics.tendency import Equations
 from torchassim.fields.resize import fill
 from torchassim.flow import Flow
 from torchassim.frames import Frames
@@ -24,8 +25,8 @@ REMEMBERED = 8
 class Forecaster:
     """Hears the pieces of a flow, in pixels and frames, and keeps the last few records."""
 
-    def __init__(self, frames: Frames) -> None:
-        self._frames = frames
+    def __init__(self, frames: Frames, dynamics: str | Equations | None = None) -> None:
+        self._frames, self._dynamics = frames, dynamics
         self._samples: deque[FrameWithVelocity] = deque(maxlen=REMEMBERED)
         self._std: Tensor | None = None
 

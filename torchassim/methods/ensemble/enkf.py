@@ -29,43 +29,14 @@ class EnKF(FilterSettings):
     ) -> Iterator[Flow]:
         resumed = observer.resumed()
         last = 0 if resumed is None else frames.record_at(resumed["time"])
-        flows = self._follow(frames.part(last, len(frames)).singly(), observer, generator)
+        flows = filter_frames(self, frames.part(last, len(frames)).singly(), observer, generator)
         for done, flow in enumerate(flows, start=last + 1 + (resumed is not None)):
             observer.progress(done, f"frame {frames.times[done - 1]:g}")
             kept = done % _FRAMES_PER_ENTRY == 0 or done == len(frames)
             yield flow if kept else replace(flow, settings=())
 
-    def _follow(
-        self, arrivals: Iterable[Frames], observer: Observer, generator: torch.Generator
-    ) -> Iterator[Flow]:
-        """Yield one record for each single frame. Until the filter has started, it is one late.
-
-        If it is resumed, the first frame is that of the checkpoint, and has had its record.
-        """
-        tracker, resumed = Tracker(self, generator), observer.resumed()
-        if resumed is not None:
-            with torch.inference_mode(False):
-                tracker.restore(resumed["tracker"])
-        before: tuple[Tensor, float] | None = None
-        waiting: list[Frames] = []
-        for frame in arrivals:
-            image, time = frame.load(), frame.times[0]
-            if before is not None:
-                # The start needs autograd, whatever mode the caller is in.
-                with torch.inference_mode(False), torch.no_grad():
-                    tracker.take(
-                        torch.cat([before[0], image]), time, (time - before[1]) / frame.step
-                    )
-            before = image, time
-            if waiting:
-                yield _record(tracker, waiting.pop(), -0.5, observer)
-            if tracker.cycle is None:
-                waiting.append(frame)
-            elif resumed is None or time > resumed["time"]:
-                observer.checkpoint({"time": time, "tracker": tracker.saved()})
-                yield _record(tracker, frame, 0.5, observer)
-        if waiting:
-            yield _record(tracker, waiting.pop(), 0.5, observer)
+    def _follow(self, *arguments: Any) -> Iterator[Flow]:
+        return filter_frames(self, *arguments)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +53,37 @@ class WEnKF(EnKF):
     @property
     def _weights(self) -> Literal["tempered", "full"] | None:
         return "tempered" if self.tempering else "full"
+
+
+def filter_frames(
+    method: EnKF, arrivals: Iterable[Frames], observer: Observer, generator: torch.Generator
+) -> Iterator[Flow]:
+    """Yield one record for each single frame. Until the filter has started, it is one late.
+
+    If it is resumed, the first frame is that of the checkpoint, and has had its record.
+    """
+    tracker, resumed = Tracker(method, generator), observer.resumed()
+    if resumed is not None:
+        with torch.inference_mode(False):
+            tracker.restore(resumed["tracker"])
+    before: tuple[Tensor, float] | None = None
+    waiting: list[Frames] = []
+    for frame in arrivals:
+        image, time = frame.load(), frame.times[0]
+        if before is not None:
+            # The start needs autograd, whatever mode the caller is in.
+            with torch.inference_mode(False), torch.no_grad():
+                tracker.take(torch.cat([before[0], image]), time, (time - before[1]) / frame.step)
+        before = image, time
+        if waiting:
+            yield _record(tracker, waiting.pop(), -0.5, observer)
+        if tracker.cycle is None:
+            waiting.append(frame)
+        elif resumed is None or time > resumed["time"]:
+            observer.checkpoint({"time": time, "tracker": tracker.saved()})
+            yield _record(tracker, frame, 0.5, observer)
+    if waiting:
+        yield _record(tracker, waiting.pop(), 0.5, observer)
 
 
 def _record(tracker: Tracker, frame: Frames, offset: float, observer: Observer) -> Flow:
