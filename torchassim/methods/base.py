@@ -1,6 +1,7 @@
-"""What all methods share: their interface, their observer, and how they make a `Flow`."""
+"""What all methods share: their interface, traits and observer, and how they make a `Flow`."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
 from typing import Any, Protocol
 
 import torch
@@ -18,21 +19,21 @@ State = dict[str, Any]
 
 
 class Observer:
-    """Hears how a method is getting on. This one ignores it all."""
+    """Receives a method's progress and checkpoints. This base class ignores them."""
 
     def progress(self, frames_done: float, activity: str) -> None:
-        """Hear an estimate of how many frames' worth of the work is done."""
+        """Receive an estimate of how many frames' worth of the work is done."""
 
     def iteration(
         self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None
     ) -> None:
-        """Hear an iteration's figures, flow (4, y, x) and error bars (2, y, x), at any size."""
+        """Receive an iteration's figures, flow (4, y, x) and error bars (2, y, x), at any size."""
 
     def checkpoint(self, state: State) -> None:
-        """Hear what the method could go on from, once the piece that it yields next is stored."""
+        """Receive the state to resume from. It is stored with the piece that is yielded next."""
 
     def resumed(self) -> State | None:
-        """Return the checkpoint to go on from, with its tensors on the CPU. None starts afresh."""
+        """Return the checkpoint to resume from, with its tensors on the CPU. None starts afresh."""
         return None
 
 
@@ -42,14 +43,31 @@ class Method(Protocol):
     ) -> Iterator[Flow]:
         """Yield the flow at every frame, in order, piece by piece as it is finished.
 
-        The frames are one sequence, whose `intervals` need not be equal. A method that also has
-        `takes_pairs = True` is given `paired` frames as they are, and yields one record for each
-        pair. Any other is run on one pair at a time.
-
-        Large frames come in tiles, unless it has `takes_tiles = False`. One that needs more memory
-        for a pixel than 4D-Var says how many times as much in `bulk`. One that needs some frames to
-        settle says how many in `lead`. One that gives no checkpoint is resumed from its start.
+        The frames are one sequence, whose `intervals` need not be equal. A method that gives no
+        checkpoint is resumed from its start. `Traits` lists what else a method can declare.
         """
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a method can take and what it needs. It declares each by an attribute of that name."""
+
+    takes_pairs: bool = False
+    """Whether it gets all `paired` frames at once, and yields one record for each pair."""
+    takes_vectors: bool = False
+    """Whether its input may be velocity fields."""
+    takes_observations: bool = False
+    """Whether it assimilates `frames.observations`."""
+    takes_tiles: bool = True
+    """Whether a large frame may be split into tiles."""
+    bulk: int = 1
+    """Its memory for a pixel, as a multiple of 4D-Var's."""
+    lead: int = 2
+    """Its spin-up, in frames: it starts so much earlier if it starts within a sequence."""
+
+    @staticmethod
+    def of(method: object) -> "Traits":
+        return Traits(**{f.name: getattr(method, f.name, f.default) for f in fields(Traits)})
 
 
 def flow_at(
@@ -65,8 +83,8 @@ def flow_at(
     u and v, per step between the frames used. The result is per frame of the input.
     """
 
-    def per_frame(fields: Tensor) -> Tensor:
-        return torch.where(frames.fluid, fields / frames.step, torch.nan)
+    def per_frame(per_step: Tensor) -> Tensor:
+        return torch.where(frames.fluid, per_step / frames.step, torch.nan)
 
     stop = start + len(kinematics) * (1 + frames.paired)
     values = per_frame(kinematics)
