@@ -6,7 +6,7 @@ from hydra import compose, initialize_config_module
 
 import torchassim
 from torchassim.io.writers.netcdf import FlowWriter
-from torchassim.run.folder import CHECKPOINT, prepare
+from torchassim.run.folder import CHECKPOINT
 from torchassim.run.job import Job
 from torchassim.run.overrides import quote_paths
 from torchassim.run.results import write_results
@@ -20,7 +20,7 @@ def configured(*arguments, hydra=False):
 def run_into(folder, *arguments, method="horn_schunck", keep_checkpoints=False):
     """Write a whole result, and return its metrics."""
     job = Job.from_config(configured(f"method={method}", *arguments))
-    prepare(folder)
+    folder.mkdir(parents=True, exist_ok=True)
     metrics = write_results(job, folder, method)
     if not keep_checkpoints:
         shutil.rmtree(folder / CHECKPOINT)

@@ -1,7 +1,6 @@
 """The public functions that take frames: assimilate, track, forecast and fill_gaps."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,13 +14,14 @@ from torchassim.io.recording import is_path
 from torchassim.io.scene import to_user_units
 from torchassim.io.writers.series import joined
 from torchassim.methods.base import Method, Observer
-from torchassim.methods.ensemble.enkf import EnKF, WEnKF
+from torchassim.methods.ensemble.enkf import EnKF, WEnKF, filter_frames
 from torchassim.methods.variational.four_d_var import FourDVar
-from torchassim.pipeline.background import without_still_in_time
+from torchassim.pipeline.background import without_still, without_still_in_time
 from torchassim.pipeline.filling import Filler
 from torchassim.pipeline.forecasting import REMEMBERED, Forecaster
+from torchassim.pipeline.nesting import wrapped
 from torchassim.pipeline.samples import in_pixels
-from torchassim.pipeline.stream import cleared, seeded_generator, stream
+from torchassim.pipeline.stream import seeded_generator, stream, suited
 
 
 def assimilate(
@@ -71,24 +71,16 @@ def track(
         require(given, "mask, ignore", "...", "given to torchassim.read, for frames that it read")
     if isinstance(images, Frames) or is_path(images):
         frames = images if isinstance(images, Frames) else read(images, mask=mask, ignore=ignore)
-        pieces = stream(frames, _EverySetting(method), Observer(), generator)
+        # A filter's own `estimate` would keep the chosen settings of only some records.
+        singly = wrapped(
+            suited(method, frames), lambda part, *rest: filter_frames(method, part.singly(), *rest)
+        )
+        pieces = stream(frames, singly, Observer(), generator)
         return (to_user_units(piece, frames) for piece in pieces)
     require(isinstance(images, Iterable), "images", images, "an iterable of images")
     arrivals = (frame.to(generator.device) for frame in read_singly(images, mask, ignore))
-    flows = method._follow(without_still_in_time(arrivals), Observer(), generator)
+    flows = filter_frames(method, without_still_in_time(arrivals), Observer(), generator)
     return (flow.to("cpu") for flow in flows)
-
-
-@dataclass(frozen=True)
-class _EverySetting:
-    """A filter that gives its chosen settings with every record."""
-
-    method: EnKF
-
-    def estimate(
-        self, frames: Frames, observer: Observer, generator: torch.Generator
-    ) -> Iterator[Flow]:
-        return self.method._follow(frames.singly(), observer, generator)
 
 
 def forecast(
@@ -105,7 +97,7 @@ def forecast(
     require_integer("steps", steps, 1)
     generator = seeded_generator(device, seed)
     pieces = in_pixels(frames, flow, "forecast", latest=REMEMBERED)
-    forecaster = Forecaster(cleared(frames, generator.device))
+    forecaster = Forecaster(without_still(frames.to(generator.device)))
     for piece in pieces:
         forecaster.add(piece)
     return joined(forecaster.records(steps, generator))
@@ -120,5 +112,5 @@ def fill_gaps(frames: Frames, flow: Flow, *, device: str | torch.device = "auto"
         device: As for `assimilate`.
     """
     pieces = in_pixels(frames, flow, "fill_gaps")
-    filler = Filler(cleared(frames, seeded_generator(device, 0).device))
+    filler = Filler(without_still(frames.to(seeded_generator(device, 0).device)))
     return joined(record for piece in pieces for record in filler.add(piece))

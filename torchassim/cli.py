@@ -5,7 +5,6 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,20 +12,19 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchassim.errors import InputError, nearest, require, require_boolean
 from torchassim.run import folder as layout
 from torchassim.run.command import run_job
 from torchassim.run.distributed import RankLost, Ranks
-from torchassim.run.overrides import quote_paths, unknown_key
-from torchassim.run.stopping import Terminated, stoppable
+from torchassim.run.overrides import quote_paths, refuse_misspelt, unknown_key
+from torchassim.run.repeat import with_stored_run
+from torchassim.run.stopping import Terminated, preemptible, stoppable
 from torchassim.run.sweep import DONE, SweepStart, report_job, sum_up
 
 log = logging.getLogger(__name__)
-
-_Run = Callable[[DictConfig, Any, Path], dict[str, Any] | None]
 
 # The folder configs/ is installed as this package.
 _CONFIGS = "pkg://torchassim.configs"
@@ -39,23 +37,24 @@ _EXTRAS: dict[str | None, str] = {
 
 
 def main() -> None:
-    _command("config", run_job)
+    _command("config")
 
 
 def train() -> None:
-    _command("train", _train)
+    _command("train")
 
 
-def _command(name: str, run: _Run) -> None:
-    """A fault of the input ends it with one message and status 1."""
-    sys.argv[1:] = quote_paths(sys.argv[1:], lists=name == "train")
+def _command(name: str) -> None:
+    """Run the configuration of this name. Bad input ends it with one message and status 1."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and prints nothing of its own.
+    SweepStart.folder = None
 
     def task(config: DictConfig) -> None:
-        _task(name, run, config)
+        _task(name, config)
 
     try:
         with stoppable():
+            sys.argv[1:] = with_stored_run(quote_paths(sys.argv[1:], name == "train"), name)
             hydra.main(_CONFIGS, name, version_base="1.3")(task)()
     except KeyboardInterrupt as stop:
         _sum_up()
@@ -71,20 +70,21 @@ def _command(name: str, run: _Run) -> None:
         _exit_with(f"{failed} of the jobs failed.")
 
 
-def _task(name: str, run: _Run, config: DictConfig) -> None:
+def _task(name: str, config: DictConfig) -> None:
     """A launcher may call this in another process, or on another machine."""
     runtime, logger = HydraConfig.get(), logging.getLogger("torchassim")
     logger.handlers, logger.propagate = [logging.StreamHandler()], False
     logger.setLevel(logging.WARNING if Ranks.of_this_process().rank else logging.INFO)
-    if any("._target_=" in override for override in runtime.overrides.task):
+    if re.search(r"_target_: (?!torchassim\.)", OmegaConf.to_yaml(config)):
         sys.path.append(os.getcwd())  # The user's module may lie here.
     if runtime.mode == RunMode.MULTIRUN:
-        _job_of_sweep(name, run, config, runtime)
+        _job_of_sweep(name, config, runtime)
         return
     folder = Path()
     try:
-        run(config, runtime, folder := _folder(config, config.output))
+        _run(name, config, runtime, folder := _folder(config, config.output))
     except RankLost as error:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # torchrun's would cut off the message.
         _exit_with(f"{error} {layout.what_is_left(folder)}")
     except _FAULTS as error:
         _exit_with(_explain(error, name))
@@ -93,13 +93,14 @@ def _task(name: str, run: _Run, config: DictConfig) -> None:
         _exit_stopped(stop, training if name == "train" else layout.what_is_left(folder))
 
 
-def _job_of_sweep(name: str, run: _Run, config: DictConfig, runtime: Any) -> None:
+def _job_of_sweep(name: str, config: DictConfig, runtime: Any) -> None:
     """Whatever goes wrong becomes the job's row in the table, and the other jobs go on."""
     if Ranks.of_this_process().count > 1:
         _exit_with("--multirun starts its own processes. Start it without torchrun.")
     report_job(runtime, "unfinished", message="It was stopped, or is still running.")
     try:
-        metrics = run(config, runtime, _folder(config, runtime.runtime.output_dir))
+        with preemptible():
+            metrics = _run(name, config, runtime, _folder(config, runtime.runtime.output_dir))
     except Exception as error:
         expected = isinstance(error, _FAULTS)
         message = _explain(error, name) if expected else f"{type(error).__name__}: {error}"
@@ -118,20 +119,20 @@ def _sum_up() -> int:
 
 
 def _folder(config: DictConfig, path: str) -> Path:
-    require(
-        isinstance(config.output, str) and config.output != "", "output", config.output, "a path"
-    )
-    require_boolean("overwrite", config.overwrite)
+    output = config.output
+    require(isinstance(output, str) and output != "", "output", output, "a path")
     return Path(path).expanduser()
 
 
-def _train(config: DictConfig, runtime: Any, folder: Path) -> dict[str, Any]:
-    from torchassim.training.command import PRIOR, train_into
+def _run(name: str, config: DictConfig, runtime: Any, folder: Path) -> dict[str, Any] | None:
+    refuse_misspelt(runtime.overrides.task, name)
+    for key in ("overwrite", "resume"):
+        require_boolean(key, config[key])
+    if name == "config":
+        return run_job(config, runtime, folder)
+    from torchassim.training.command import run_training
 
-    error = train_into(folder, config)
-    print(f"On the held-out runs, the error is {error:.1%} of the Gaussian prior's.")
-    print(f"Wrote {folder / PRIOR}. Give it as prior.weights, with prior=learned.")
-    return {"error": error}
+    return run_training(config, runtime, folder)
 
 
 def _speaker() -> str:

@@ -20,11 +20,6 @@ def test_the_command_runs_an_experiment_of_the_users_own(stored):
     assert all(words in table for words in ("given", "mine", "An experiment of my own."))
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="A filter's flow carries the gradients of the closure, and the verdict fails on them.",
-)
 def test_a_filter_with_a_trainable_closure_gets_its_verdict(stored, no_drawings):
     keys = "input=vortex/film.npy stop=3 method=enkf method.members=6 method.levels=1"
     keys += " method.dynamics=navier_stokes +method.closure._target_=program.Drag"

@@ -65,7 +65,6 @@ def test_resuming_a_finished_run_changes_nothing():
     assert ((RESULT / "flow.nc").read_bytes(), (RESULT / "metrics.json").read_bytes()) == before
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="Key 'method' is not in struct")
 def test_a_run_is_repeated_from_its_stored_configuration(no_drawings):
     folder = str(RESULT.resolve() / ".hydra")
     command("--config-path", folder, "--config-name", "config", "output=again")

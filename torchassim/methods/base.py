@@ -1,7 +1,7 @@
 """What all methods share: their interface, traits and observer, and how they make a `Flow`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
@@ -67,7 +67,7 @@ class Traits:
 
     @staticmethod
     def of(method: object) -> "Traits":
-        return Traits(**{f.name: getattr(method, f.name, f.default) for f in fields(Traits)})
+        return Traits(**{key: getattr(method, key, usual) for key, usual in vars(Traits()).items()})
 
 
 def flow_at(

@@ -32,10 +32,11 @@ class _Background:
 
 
 def without_still(frames: Frames) -> Frames:
+    """Return frames that load without it, and in which it is not looked for again."""
     if not frames.remove_still or len(frames) < 3:
         return frames
     found = _found(frames.load(0, _SAMPLE), frames.paired)
-    return frames if found is None else replace(frames, correct=found.removed_from)
+    return replace(frames, remove_still=False, correct=found.removed_from if found else None)
 
 
 def without_still_in_time(arrivals: Iterable[Frames]) -> Iterator[Frames]:

@@ -1,6 +1,7 @@
-"""Trying a method on pixels that it has not seen."""
+"""Cross-validation: scoring a method on pixels that are held out from it."""
 
 import logging
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -14,10 +15,12 @@ from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
 from torchassim.pipeline.segments import estimate
+from torchassim.pipeline.tiling import observations_in
 
 _SIDE, _FRAMES, _PATCH = 192, 3, 8
+"""The fit's width in pixels, its frames, and a held-out patch's width in pixels. Heuristics."""
 _PERIOD = 2.75
-"""In patches."""
+"""The distance between patches, in patch widths."""
 
 
 def left_out_residuals(
@@ -27,11 +30,10 @@ def left_out_residuals(
     part = frames.part(first, first + (2 if frames.paired else _FRAMES))
     images = part.load()
     rows, columns = _busiest(images[:2])
-    images, fluid = images[:, rows, columns], frames.fluid[rows, columns]
-    hidden, shown = patches(fluid, _PATCH), images.clone()
+    images = images[:, rows, columns]
+    hidden, shown = patches(images[0], _PATCH), images.clone()
     shown[1] = images[1].masked_fill(hidden, torch.nan)
-    trial = Frames(shown, range(len(part)), part.times, fluid, step=part.step, paired=part.paired)
-    flow = run_quietly(trial, method, generator)
+    flow = fit_crop(replace(part, source=shown), rows, columns, method, generator)
     samples = []
     for time, image in zip(part.times[:2], images, strict=False):
         velocity = flow.velocity[(flow.time - time).abs().argmin()]
@@ -67,8 +69,17 @@ def patches(field: Tensor, width: int) -> Tensor:
     return down[:, None] & across
 
 
-def run_quietly(frames: Frames, method: Method, generator: torch.Generator) -> Flow:
-    """A trial's warnings would pass for those of the run."""
+def fit_crop(
+    frames: Frames, rows: slice, columns: slice, method: Method, generator: torch.Generator
+) -> Flow:
+    """Run on frames whose source is a tensor of this crop alone.
+
+    Warnings are silenced, since they would pass for those of the run.
+    """
+    fluid, observations = frames.fluid[rows, columns], observations_in(frames, rows, columns)
+    frames = replace(
+        frames, indices=range(len(frames)), fluid=fluid, correct=None, observations=observations
+    )
     logger = logging.getLogger("torchassim")
     level = logger.level
     logger.setLevel(logging.ERROR)

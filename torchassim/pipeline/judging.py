@@ -20,7 +20,7 @@ _FEWEST_CHECKED, _CHECKED_SHARE = 8, 0.1
 
 
 class ImageCheck:
-    """Hears the pieces of a flow, in pixels and frames, and scores each pair of frames."""
+    """Takes the pieces of a flow, in pixels and frames, and scores each pair of frames."""
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
@@ -56,9 +56,9 @@ class ImageCheck:
     def finish(
         self, method: Method, generator: torch.Generator
     ) -> tuple[list[Finding], Residuals | None]:
-        """Return the findings, and a trial's residuals on the pair that fits about as most do."""
-        trial = None
+        """Return the findings, and the residuals on held-out pixels of the median pair."""
+        held_out = None
         if ranked := sorted(self._pairs, key=lambda pair: pair[1].flow / pair[1].unrelated):
             first = list(self._frames.times).index(ranked[(len(ranked) - 1) // 2][0])
-            trial = left_out_residuals(self._frames, first, method, generator)
-        return [*image_findings(self._pairs, trial), *self.agreement.findings()], trial
+            held_out = left_out_residuals(self._frames, first, method, generator)
+        return [*image_findings(self._pairs, held_out), *self.agreement.findings()], held_out

@@ -10,9 +10,9 @@ import torch
 from torchassim.errors import InputError
 from torchassim.flow import Flow, within
 from torchassim.frames import Frames
-from torchassim.methods.base import Method, Observer, State
+from torchassim.methods.base import Method, Observer, State, Traits
+from torchassim.pipeline.nesting import SubObserver
 from torchassim.pipeline.segments import estimate
-from torchassim.pipeline.sub_observer import SubObserver
 from torchassim.pipeline.tiling import tiled
 
 log = logging.getLogger(__name__)
@@ -20,8 +20,8 @@ log = logging.getLogger(__name__)
 _BYTES_PER_PIXEL = 4000
 """What a window of 4D-Var takes at its peak, with some to spare."""
 _FEWEST_PIXELS = 2**15
-_AROUND = 2
-"""Frames on either side of a share that are fitted with it, since the ends of a fit are poorer."""
+_FRAMES_AFTER = 2
+"""So many are fitted beyond a share, since the end of a fit is less accurate. A heuristic."""
 
 
 def share_of(frames: Frames, rank: int, ranks: int) -> range:
@@ -42,23 +42,15 @@ def estimate_share(
         return
     times = frames.record_times
     end = times[share.stop] if share.stop < len(times) else math.inf
-    state = observer.resumed() or {
-        "first": share.start,
-        "room": _max_pixels(frames),
-        "stretches": None,
-    }
+    # The checkpoint holds the first record, the most pixels at a time, and the segments' state.
+    start_state: State = {"first": share.start, "room": _max_pixels(frames), "stretches": None}
+    state = observer.resumed() or start_state
     until = math.nextafter(times[state["first"]], -math.inf)
-
-    def keep(stretches: State | None) -> None:
-        observer.checkpoint(state | {"stretches": stretches})
-
     while True:
-        keep(state["stretches"])
         start, stop = _frames_for(range(state["first"], share.stop), frames, method)
         part = replace(frames.part(start, stop), room=state["room"])
-        sub_observer = SubObserver(
-            observer, start - share.start * (1 + frames.paired), state["stretches"], keep
-        )
+        offset = start - share.start * (1 + frames.paired)
+        sub_observer = SubObserver(observer, offset, state, "stretches")
         try:
             for piece in estimate(part, tiled(method, part), sub_observer, generator):
                 if (wanted := within(piece, until, end)) is not None:
@@ -66,7 +58,7 @@ def estimate_share(
                     yield wanted
             return
         except (RuntimeError, MemoryError) as error:
-            if not is_out_of_memory(error):
+            if not _is_out_of_memory(error):
                 raise
         first = next((n for n in range(state["first"], share.stop) if times[n] > until), None)
         if first is None:
@@ -74,7 +66,7 @@ def estimate_share(
         state = {"first": first, "room": _less(state["room"], frames, method), "stretches": None}
 
 
-def is_out_of_memory(error: BaseException) -> bool:
+def _is_out_of_memory(error: BaseException) -> bool:
     """Only CUDA's own allocator has a class for it. The CPU's and cuFFT have these words."""
     words = ("can't allocate memory", "not enough memory", "ALLOC_FAILED")
     known = isinstance(error, torch.OutOfMemoryError | MemoryError)
@@ -84,7 +76,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 def _frames_for(wanted: range, frames: Frames, method: Method) -> tuple[int, int]:
     if frames.paired:
         return 2 * wanted.start, 2 * wanted.stop
-    return max(wanted.start - getattr(method, "lead", _AROUND), 0), wanted.stop + _AROUND
+    return max(wanted.start - Traits.of(method).lead, 0), wanted.stop + _FRAMES_AFTER
 
 
 def _max_pixels(frames: Frames) -> int:
@@ -97,7 +89,7 @@ def _max_pixels(frames: Frames) -> int:
 
 
 def _less(max_pixels: int, frames: Frames, method: Method) -> int:
-    if max_pixels <= _FEWEST_PIXELS or not getattr(method, "takes_tiles", True):
+    if max_pixels <= _FEWEST_PIXELS or not Traits.of(method).takes_tiles:
         raise InputError(
             f"The memory of {frames.fluid.device} is too small for this method on {frames.name}. "
             "Free some, choose a part of the frame with roi, or use another device."

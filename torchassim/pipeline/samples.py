@@ -35,7 +35,7 @@ def are_linked(first: FrameWithVelocity, second: FrameWithVelocity, frames: Fram
 
 
 def stretch_around(samples: Sequence[FrameWithVelocity], index: int, frames: Frames) -> slice:
-    """Return the moments that no long gap parts from one of them."""
+    """Return the samples that no long gap parts from one of them."""
     start, stop = index, index + 1
     while start > 0 and are_linked(samples[start - 1], samples[start], frames):
         start -= 1

@@ -1,4 +1,4 @@
-"""Giving a method the frames in stretches that it can take, whatever the gaps and the pairing."""
+"""Splitting the frames into segments at long gaps, or into their pairs, for a method to take."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,12 +9,12 @@ import torch
 
 from torchassim.flow import Flow, concatenate, records, tables, time_tensor
 from torchassim.frames import Frames
-from torchassim.methods.base import Method, Observer, State
-from torchassim.pipeline.sub_observer import SubObserver
+from torchassim.methods.base import Method, Observer, Traits
+from torchassim.pipeline.nesting import SubObserver
 from torchassim.tables import averaged
 
 LONGEST_INTERVAL = 4.5
-"""In steps. Frames that are further apart have too little in common to be fitted together."""
+"""In steps; a heuristic. Frames further apart have too little in common to be fitted together."""
 
 
 def estimate(
@@ -24,50 +24,47 @@ def estimate(
 
     If it is resumed, some of the records from before the checkpoint may come again.
     """
-    if frames.paired and getattr(method, "takes_pairs", False):
+    if frames.paired and Traits.of(method).takes_pairs:
         yield from method.estimate(frames, observer, generator)
         return
+    # `stretch` is the segment's number. Its particles' ids start at `first_name`, and `named` is
+    # the first id that is still unused.
     state = observer.resumed() or {"stretch": 0, "named": 0, "method": None}
-    named = state["named"]
 
-    def keep(own: State | None) -> None:
-        observer.checkpoint(state | {"named": named, "method": own})
-
-    def run(start: int, stop: int, resumable: bool = False) -> Iterator[Flow]:
-        """A stretch numbers its particles from 0, but the result uses no identity twice."""
-        nonlocal named
-        sub_observer = SubObserver(observer, start, *((state["method"], keep) if resumable else ()))
-        for flow in method.estimate(frames.sequence(start, stop), sub_observer, generator):
+    def run(start: int, stop: int, part: Observer) -> Iterator[Flow]:
+        """A method numbers its particles from 0, but the result uses no id twice."""
+        for flow in method.estimate(frames.sequence(start, stop), part, generator):
             flow, unused = renumbered(flow, state["first_name"])
-            named = max(named, unused)
+            state["named"] = max(state["named"], unused)
             yield flow
 
-    for number, (start, stop) in list(enumerate(_stretches(frames)))[state["stretch"] :]:
+    for number, (start, stop) in list(enumerate(_segments(frames)))[state["stretch"] :]:
         if number == state["stretch"] and "random" in state:
             generator.set_state(state["random"])
         else:
-            random = generator.get_state()
-            state = {"stretch": number, "first_name": named, "random": random, "method": None}
-        keep(state["method"])
+            state |= {"stretch": number, "first_name": state["named"], "method": None}
+            state["random"] = generator.get_state()
+        resumable = SubObserver(observer, start, state, "method")
         if frames.paired:
-            yield _at_middle(concatenate(list(run(start, stop))), frames.record_times[number])
+            both = concatenate(list(run(start, stop, SubObserver(observer, start))))
+            yield _at_middle(both, frames.record_times[number])
         elif stop - start > 1 or frames.vectors is not None:
-            yield from run(start, stop, resumable=True)
+            yield from run(start, stop, resumable)
         else:  # A frame on its own has only the nearer of its neighbours to go by.
             intervals = frames.intervals()
             first = min(range(len(intervals))[max(start - 1, 0) : stop], key=intervals.__getitem__)
-            both = concatenate(list(run(first, first + 2)))
+            both = concatenate(list(run(first, first + 2, SubObserver(observer, first))))
             yield records(both, slice(1) if start == first else slice(-1, None))
 
 
 def renumbered(flow: Flow, first: int) -> tuple[Flow, int]:
-    """Return the flow with its particles numbered from `first`, and the next unused identity."""
+    """Return the flow with its particles numbered from `first`, and the next unused id."""
     renamed: dict[str, Any] = {n: t | {"id": t["id"] + first} for n, t in tables(flow).items()}
     unused = max([first, *(1 + n for table in renamed.values() for n in table["id"].tolist())])
     return replace(flow, **renamed), unused
 
 
-def _stretches(frames: Frames) -> Iterator[tuple[int, int]]:
+def _segments(frames: Frames) -> Iterator[tuple[int, int]]:
     if frames.paired:
         return pairwise(range(0, len(frames) + 1, 2))
     cuts = [n + 1 for n, interval in enumerate(frames.intervals()) if interval > LONGEST_INTERVAL]

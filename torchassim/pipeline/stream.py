@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import torch
 
@@ -10,7 +10,7 @@ from torchassim.errors import InputError, require, require_integer
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.io.scene import Scene, scene_of
-from torchassim.methods.base import Method, Observer
+from torchassim.methods.base import Method, Observer, Traits
 from torchassim.methods.variational.four_d_var import FourDVar
 from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
 from torchassim.observations.walls import NO_SLIP, SLIP
@@ -18,7 +18,10 @@ from torchassim.pipeline.background import without_still
 from torchassim.pipeline.partition import estimate_share, share_of
 
 log = logging.getLogger(__name__)
-_CLEARED: WeakKeyDictionary[Frames, dict[torch.device, Frames]] = WeakKeyDictionary()
+
+_HANDED_OVER = ("prior", "walls", "dynamics")
+"""The settings of the default method that 4dvar_motion takes over."""
+_TAKE_OBSERVATIONS = "4dvar, 4dvar_fast, 4dvar_motion, 4dvar_pseudo_image, enkf or wenkf"
 
 
 def stream(
@@ -35,18 +38,9 @@ def stream(
     method, share = suited(method, frames), share_of(frames, 0, 1) if share is None else share
     if generator.device.type != "cpu" and isinstance(frames.source, Scene):
         frames.source.read_ahead(frames.indices)
-    on_device = cleared(frames, generator.device)
-    for piece in estimate_share(on_device, method, observer, generator, share):
+    frames = without_still(frames.to(generator.device))
+    for piece in estimate_share(frames, method, observer, generator, share):
         yield piece.to("cpu")
-
-
-def cleared(frames: Frames, device: torch.device) -> Frames:
-    """Return the frames as a method gets them. A still background is looked for only once."""
-    on_device = frames.to(device)
-    key = on_device.fluid.device
-    if key not in _CLEARED.setdefault(frames, {}):
-        _CLEARED[frames][key] = without_still(on_device)
-    return _CLEARED[frames][key]
 
 
 def suited(method: Method, frames: Frames) -> Method:
@@ -56,23 +50,31 @@ def suited(method: Method, frames: Frames) -> Method:
             f"method.walls={walls} needs a mask, whose edge is the wall, but all of {frames.name} "
             "is fluid. Add mask=FILE, black where there is no fluid, or leave method.walls out."
         )
-    if frames.vectors is None or getattr(method, "takes_vectors", False):
-        return method
+    if frames.vectors is not None and not Traits.of(method).takes_vectors:
+        method = _for_vectors(method, frames)
+    if frames.observations and not Traits.of(method).takes_observations:
+        raise InputError(
+            f"{type(method).__name__} cannot assimilate {frames.observations[0].name}. "
+            f"Leave that out, or use one of the methods {_TAKE_OBSERVATIONS}."
+        )
+    return method
+
+
+def _for_vectors(method: Method, frames: Frames) -> Method:
     vectors = scene_of(frames).vectors
     if vectors is not None and vectors.others:
         raise InputError(
             f"{frames.name} holds several fields. Add variable=NAME for images, from "
             f"{', '.join(vectors.others)}; or method=4dvar_motion to clean its velocities."
         )
-    if not isinstance(method, FourDVar) or method != FourDVar(
-        prior=method.prior, walls=method.walls
-    ):
+    kept: dict[str, Any] = {key: getattr(method, key, None) for key in _HANDED_OVER}
+    if not isinstance(method, FourDVar) or method != FourDVar(**kept):
         raise InputError(
             f"{frames.name} holds velocity fields, and this method with these settings needs "
             "images. Use method=4dvar_motion (torchassim.FourDVarMotion)."
         )
     log.info("These are velocity fields, so the method is 4dvar_motion.")
-    return FourDVarMotion(prior=method.prior, walls=method.walls)
+    return FourDVarMotion(**kept)
 
 
 def seeded_generator(device: str | torch.device, seed: int) -> torch.Generator:

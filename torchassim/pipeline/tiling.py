@@ -14,57 +14,43 @@ from torch import Tensor
 from torchassim.fields.tiles import Tile, tiles_of
 from torchassim.flow import Flag, Flow, records, tensors, within
 from torchassim.frames import Frames
-from torchassim.methods.base import Method, Observer, State
-from torchassim.pipeline.sub_observer import SubObserver
-
-
-def tiles_for(method: Method, frames: Frames) -> list[Tile]:
-    max_pixels = frames.room // getattr(method, "bulk", 1)
-    return tiles_of(
-        frames.shape,
-        max_pixels if getattr(method, "takes_tiles", True) else math.prod(frames.shape),
-    )
+from torchassim.methods.base import Method, Observer, Traits
+from torchassim.pipeline.nesting import SubObserver, wrapped
+from torchassim.points import PointObservation
 
 
 def tiled(method: Method, frames: Frames) -> Method:
     """Return the method as it can be run on these frames."""
-    tiles = tiles_for(method, frames)
-    return method if len(tiles) == 1 else _Tiled(method, tiles)
+    traits = Traits.of(method)
+    if traits.takes_tiles and len(tiles := tiles_of(frames.shape, frames.room // traits.bulk)) > 1:
+        return wrapped(method, partial(_estimate, method, tiles))
+    return method
 
 
-@dataclass(frozen=True)
-class _Tiled:
+def _estimate(
+    method: Method,
+    tiles: list[Tile],
+    frames: Frames,
+    observer: Observer,
+    generator: torch.Generator,
+) -> Iterator[Flow]:
     """The tiles take turns, a piece each. Being of one size, they cut their pieces alike."""
-
-    method: Method
-    tiles: list[Tile]
-
-    @property
-    def takes_pairs(self) -> bool:
-        return getattr(self.method, "takes_pairs", False)
-
-    def estimate(
-        self, frames: Frames, observer: Observer, generator: torch.Generator
-    ) -> Iterator[Flow]:
-        tiles = [tile for tile in self.tiles if tile.of(frames.fluid).any()]
-        state = observer.resumed() or {"until": -math.inf, "tiles": [None] * len(tiles)}
-        states: list[State | None] = list(state["tiles"])
-        streams = []
-        for number, tile in enumerate(tiles):
-            keep, label = partial(states.__setitem__, number), f"tile {number + 1}/{len(tiles)}, "
-            seed = (generator.initial_seed() + number) % 2**64
-            pieces = self.method.estimate(
-                _cropped(frames, tile),
-                SubObserver(observer, 0, states[number], keep, label),
-                torch.Generator(generator.device).manual_seed(seed),
-            )
-            streams.append(filter(None, map(partial(within, after=state["until"]), pieces)))
-        while mosaic := _next_mosaic(tiles, streams, frames.fluid.cpu()):
-            while mosaic:  # A record at a time, so that each is freed once it is stored.
-                if len(mosaic) == 1:
-                    observer.checkpoint({"until": mosaic[0].time.item(), "tiles": list(states)})
-                release_memory()
-                yield mosaic.pop(0)
+    tiles = [tile for tile in tiles if tile.of(frames.fluid).any()]
+    state = observer.resumed() or {"until": -math.inf, "tiles": [None] * len(tiles)}
+    parts, streams = [], []
+    for number, (tile, resumed) in enumerate(zip(tiles, state["tiles"], strict=True)):
+        label, seed = f"tile {number + 1}/{len(tiles)}, ", generator.initial_seed() + number
+        parts.append(SubObserver(observer, label=label, latest=resumed))
+        own_generator = torch.Generator(generator.device).manual_seed(seed % 2**64)
+        pieces = method.estimate(_cropped(frames, tile), parts[-1], own_generator)
+        streams.append(filter(None, map(partial(within, after=state["until"]), pieces)))
+    while mosaic := _next_mosaic(tiles, streams, frames.fluid.cpu()):
+        while mosaic:  # A record at a time, so that each is freed once it is stored.
+            if len(mosaic) == 1:
+                states = [part.latest for part in parts]
+                observer.checkpoint({"until": mosaic[0].time.item(), "tiles": states})
+            _release_memory()
+            yield mosaic.pop(0)
 
 
 @dataclass(frozen=True)
@@ -82,10 +68,14 @@ class _Part:
 def _cropped(frames: Frames, tile: Tile) -> Frames:
     fluid, whole = tile.of(frames.fluid), frames.vectors
     vectors = None if whole is None else lambda index: tile.of(whole(index))
-    source, max_pixels = _Part(frames, tile), fluid.numel()
-    return replace(
-        frames, source=source, fluid=fluid, correct=None, vectors=vectors, room=max_pixels
-    )
+    part = replace(frames, source=_Part(frames, tile), fluid=fluid, correct=None, vectors=vectors)
+    observations = observations_in(frames, tile.rows, tile.columns)
+    return replace(part, room=fluid.numel(), observations=observations)
+
+
+def observations_in(frames: Frames, rows: slice, columns: slice) -> tuple[PointObservation, ...]:
+    """Return the observations that lie within a crop, in its pixels."""
+    return tuple(filter(len, (each.cropped(rows, columns) for each in frames.observations)))
 
 
 def _next_mosaic(tiles: list[Tile], streams: list[Any], fluid: Tensor) -> list[Flow]:
@@ -93,7 +83,7 @@ def _next_mosaic(tiles: list[Tile], streams: list[Any], fluid: Tensor) -> list[F
     mosaic: list[Flow] = []
     settings: list[dict[str, Any]] = []
     for tile, stream in zip(tiles, streams, strict=True):
-        release_memory()
+        _release_memory()
         if (piece := next(stream, None)) is None:
             return []
         piece, weight = piece.to("cpu"), tile.weight
@@ -121,7 +111,7 @@ def _blank(like: Flow, fluid: Tensor) -> Flow:
     return Flow(time=like.time, flag=flag, **fields)
 
 
-def release_memory() -> None:
+def _release_memory() -> None:
     """glibc keeps the gigabytes that a tile's fit has freed, but maps whole frames beside them."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -13,14 +13,15 @@ from torchassim.frames import Frames
 from torchassim.io.scene import scene_of
 from torchassim.methods.base import Method
 from torchassim.observations.outliers import stray_vectors
-from torchassim.pipeline.holdout import densest, patches, run_quietly
+from torchassim.pipeline.holdout import densest, fit_crop, patches
 
 _SIDE, _FIELDS = 64, 3
+"""The fit's width in vectors, and its number of fields. Heuristics."""
 _FEWEST_VECTORS = 8
 
 
 class VectorCheck:
-    """Hears the pieces of a flow, and tries its method on vectors that are hidden from it."""
+    """Scores a method on vectors that are held out from it. It needs none of the flow's pieces."""
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
@@ -31,29 +32,24 @@ class VectorCheck:
     def finish(
         self, method: Method, generator: torch.Generator
     ) -> tuple[list[Finding], Residuals | None]:
-        trial = self._trial(method, generator)
-        return vector_findings(trial), trial
+        held_out = self._held_out(method, generator)
+        return vector_findings(held_out), held_out
 
-    def _trial(self, method: Method, generator: torch.Generator) -> Residuals | None:
+    def _held_out(self, method: Method, generator: torch.Generator) -> Residuals | None:
         first = max(len(self._frames) - _FIELDS, 0) // 2
         part = self._frames.part(first, first + _FIELDS)
         given, middle = part.load_vectors() / part.step, len(part) // 2
         rows, columns = densest(given[middle, 0].isfinite().float(), _SIDE)
-        given, fluid = given[..., rows, columns], part.fluid[rows, columns]
+        given = given[..., rows, columns]
         # Neighbouring vectors share their errors, so the patches are several vectors wide.
-        hidden, shown = patches(fluid, min(max(min(fluid.shape) // 12, 3), 5)), given.clone()
+        width = min(max(min(given.shape[-2:]) // 12, 3), 5)
+        hidden, shown = patches(given[0, 0], width), given.clone()
         shown[middle] = given[middle].masked_fill(hidden, torch.nan)
         scored = hidden & given[middle, 0].isfinite() & ~stray_vectors(given[middle, None])[0]
         if scored.sum() < _FEWEST_VECTORS:
             return None
-        trial = replace(
-            part,
-            source=shown.norm(dim=1),
-            indices=range(len(part)),
-            fluid=fluid,
-            vectors=shown.__getitem__,
-        )
-        flow = run_quietly(trial, method, generator)
+        part = replace(part, source=shown.norm(dim=1), vectors=shown.__getitem__)
+        flow = fit_crop(part, rows, columns, method, generator)
         measured, found = given[middle][:, scored], flow.velocity[middle][:, scored]
         unit = _cells_per_unit(self._frames)
         left, still, own = (_length(part) / unit for part in (found - measured, measured, found))

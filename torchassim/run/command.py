@@ -6,13 +6,12 @@ from errno import EDQUOT, EFBIG, ENOSPC
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from torchassim.errors import InputError, require, require_boolean
+from torchassim.errors import InputError, require
 from torchassim.io.readers.files import list_files
 from torchassim.run import folder as layout
 from torchassim.run.distributed import Ranks
-from torchassim.run.overrides import refuse_misspelt
 
 if TYPE_CHECKING:
     from torchassim.run.job import Job
@@ -20,8 +19,6 @@ if TYPE_CHECKING:
 
 def run_job(config: DictConfig, runtime: DictConfig, folder: Path) -> dict[str, Any] | None:
     """Write a result and say so. Return its metrics, if it is a flow and this is rank 0."""
-    refuse_misspelt(runtime.overrides.task)
-    require_boolean("resume", config.resume)
     for key in ("input", "truth"):
         if isinstance(config[key], str) and config[key]:
             list_files(config[key], key)
@@ -31,10 +28,10 @@ def run_job(config: DictConfig, runtime: DictConfig, folder: Path) -> dict[str, 
         resume = config.resume or layout.is_requeued(folder)
         layout.refuse_if_taken(folder, config.overwrite or (resume and "experiment" not in config))
         job = _checked_job(config, ranks)
-        if job.experiment is not None:
-            _compare(job, runtime, folder)
-            return None
         try:
+            if job.experiment is not None:
+                _compare(job, runtime, folder)
+                return None
             return _estimate(job, runtime, folder, resume, ranks)
         except OSError as error:
             if error.errno not in (ENOSPC, EDQUOT, EFBIG):
@@ -64,9 +61,11 @@ def _compare(job: "Job", runtime: DictConfig, folder: Path) -> None:
     from torchassim.run.experiment import write_comparison
 
     assert job.experiment is not None
-    layout.prepare(folder)
-    _store_configuration(job.config, runtime, folder)
-    table = write_comparison(job, job.experiment, folder)
+    for frame in job.frames.singly():  # A damaged one is refused now.
+        frame.load()
+    with layout.held(folder), layout.restored_on_failure(folder):
+        layout.store_configuration(folder, job.config, runtime)
+        table = write_comparison(job, job.experiment, folder)
     print(f"{table}\nWrote the table and the figures to {folder}")
 
 
@@ -74,15 +73,14 @@ def _estimate(
     job: "Job", runtime: DictConfig, folder: Path, resume: bool, ranks: Ranks
 ) -> dict[str, Any] | None:
     from torchassim.run.checkpoint import resume as resuming
-    from torchassim.run.checkpoint.fingerprint import identity_of
+    from torchassim.run.checkpoint.fingerprint import fingerprint_of
 
     with ExitStack() as stack:
         work = False
         if ranks.rank == 0:
-            identity = identity_of(job, ranks.count)
-            layout.make(folder)
-            stack.enter_context(resuming.sole_use(folder))
-            work = resuming.begin(folder, identity, resume, job.config.overwrite)
+            fingerprint = fingerprint_of(job, ranks.count, runtime.runtime.choices)
+            stack.enter_context(layout.held(folder))
+            work = resuming.begin(folder, fingerprint, resume, job.config.overwrite)
         if not ranks.agree(work):
             return None if ranks.rank else _finished_metrics(folder)
         from torchassim.run.results import write_results, write_share
@@ -90,20 +88,20 @@ def _estimate(
         if ranks.rank:
             write_share(job, folder, ranks)
             return None
-        _store_configuration(job.config, runtime, folder)
-        name = runtime.runtime.choices["method"] if job.frames.vectors is None else "4dvar_motion"
-        metrics = write_results(job, folder, name, ranks)
+        with layout.restored_on_failure(folder):
+            layout.store_configuration(folder, job.config, runtime)
+            metrics = write_results(job, folder, _method_name(job, runtime), ranks)
         resuming.end(folder)
     _print_summary(metrics, folder)
     return metrics
 
 
-def _store_configuration(config: DictConfig, runtime: DictConfig, folder: Path) -> None:
-    """Hydra would write these before any check, over those of a result that is then refused."""
-    (folder / ".hydra").mkdir(exist_ok=True)
-    parts = {"config": config, "hydra": runtime, "overrides": runtime.overrides.task}
-    for name, part in parts.items():
-        OmegaConf.save(part, folder / ".hydra" / f"{name}.yaml")
+def _method_name(job: "Job", runtime: DictConfig) -> str:
+    from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
+
+    if type(job.method) is FourDVarMotion:  # The default method may have handed over to it.
+        return "4dvar_motion"
+    return runtime.runtime.choices.get("method") or type(job.method).__name__
 
 
 def _finished_metrics(folder: Path) -> dict[str, Any] | None:

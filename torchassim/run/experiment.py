@@ -29,7 +29,7 @@ def write_comparison(job: Job, experiment: Comparison, folder: Path) -> str:
             seed = (job.generator.initial_seed() + repeat) % 2**64
             generator = torch.Generator(job.generator.device).manual_seed(seed)
             with ProgressBar(len(job.frames)) as bar:
-                pieces = stream(job.frames, method, bar, generator)
+                pieces = stream(job.foreground, method, bar, generator)
                 runs.setdefault(name, []).append(Entry.of(pieces, reference, columns, pictured))
     results = Results(runs, reference, columns)
     report.write_csv(results, folder / "errors.csv")

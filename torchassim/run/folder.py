@@ -3,10 +3,13 @@
 import json
 import os
 import shlex
+import sys
 import tempfile
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from omegaconf import DictConfig, OmegaConf
 
 from torchassim.errors import InputError
 
@@ -14,13 +17,15 @@ FLOW, METRICS, PICTURE, TENSORBOARD = "flow.nc", "metrics.json", "flow.png", "te
 REPORT, FORECAST, FILLED = "report.html", "forecast.nc", "filled.nc"
 BESIDE_THE_FLOW = (METRICS, PICTURE, REPORT, FORECAST, FILLED)
 """The files that mean nothing once their flow.nc is replaced."""
+PRIOR, TRAINING = "prior.pt", "checkpoint.pt"
+"""The result of a training, and its checkpoint."""
 EVENTS = "events.out.tfevents"
 """How the names of TensorBoard's files start."""
 TABLE = "table.md"
 """What an experiment writes last."""
-CHECKPOINT = "checkpoint"
-UNFINISHED, FINISHED = f"{CHECKPOINT}/run.json", ".hydra/run.json"
-"""Where a run's identity lies, until its last file is written and afterwards."""
+CHECKPOINT, HYDRA = "checkpoint", ".hydra"
+UNFINISHED, FINISHED = f"{CHECKPOINT}/run.json", f"{HYDRA}/run.json"
+"""Where a run's fingerprint lies, until its last file is written and afterwards."""
 
 
 def refuse_if_taken(folder: Path, overwrite: bool) -> None:
@@ -77,8 +82,19 @@ def what_is_left(folder: Path) -> str:
     )
 
 
-def make(folder: Path) -> None:
-    """Make the folder, and prove that it can be written."""
+@contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """Make the folder, and refuse any other run in it. A new one that stays empty is removed."""
+    new = [path for path in (folder, *folder.parents) if not os.path.exists(path)]
+    try:
+        _make(folder)
+        with _locked(folder):
+            yield
+    finally:
+        remove_if_empty(*new)
+
+
+def _make(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -88,8 +104,60 @@ def make(folder: Path) -> None:
         ) from error
 
 
-def prepare(folder: Path) -> None:
-    """Make it, and clear an earlier run's curves. Its flow.nc stays until the new one is whole."""
-    make(folder)
-    for events in (folder / TENSORBOARD).glob(f"{EVENTS}.*"):
-        events.unlink()
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # Some network file systems have no locks.
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"output: another run is writing to {folder}. Stop it, or choose another."
+                ) from None
+        yield
+    finally:
+        os.close(handle)
+
+
+def store_configuration(folder: Path, config: DictConfig, runtime: DictConfig) -> None:
+    """Hydra would write these before any check, over those of a result that is then refused."""
+    (folder / HYDRA).mkdir(exist_ok=True)
+    parts = {"config": config, "hydra": runtime, "overrides": runtime.overrides.task}
+    for name, part in parts.items():
+        OmegaConf.save(part, folder / HYDRA / f"{name}.yaml")
+
+
+@contextmanager
+def restored_on_failure(folder: Path) -> Iterator[None]:
+    """Put the folder back as it was, if the run fails before it has stored any of its flow."""
+    configuration = {path: path.read_bytes() for path in (folder / HYDRA).glob("*.yaml")}
+    older = event_files(folder)
+    try:
+        yield
+    except Exception:
+        if not any((folder / CHECKPOINT).glob("rank_*/piece_*")):
+            written = [*(folder / HYDRA).glob("*.yaml"), *event_files(folder), folder / UNFINISHED]
+            with suppress(OSError):  # The first error is the one to report.
+                for path in set(written) - set(older):
+                    path.unlink(missing_ok=True)
+                for path, content in configuration.items():
+                    path.write_bytes(content)
+            inner = (folder / name for name in (CHECKPOINT, HYDRA, TENSORBOARD))
+            remove_if_empty(*(folder / CHECKPOINT).glob("rank_*"), *inner)
+        raise
+
+
+def event_files(folder: Path) -> list[Path]:
+    return list((folder / TENSORBOARD).glob(f"{EVENTS}.*"))
+
+
+def remove_if_empty(*folders: Path) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()

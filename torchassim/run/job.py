@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from inspect import signature
 from statistics import fmean
 from typing import Any
@@ -22,9 +23,11 @@ from torchassim.io.read import read
 from torchassim.io.scene import scene_of
 from torchassim.io.truth import read_truth, truth_in_pixels
 from torchassim.methods.base import Method
+from torchassim.pipeline.background import without_still
 from torchassim.pipeline.samples import require_sequence
 from torchassim.pipeline.stream import seeded_generator, suited
 from torchassim.priors.adapters import try_denoiser
+from torchassim.run.overrides import INPUT_KEYS
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +49,16 @@ class Job:
         """By the time of each record, in pixels and frames."""
         return self.reference.truth
 
+    @cached_property
+    def foreground(self) -> Frames:
+        """The frames as a method gets them: on the device, and without a still background."""
+        return without_still(self.frames.to(self.generator.device))
+
+    @property
+    def settings(self) -> Any:
+        """The configuration as a new dictionary, with its interpolations resolved."""
+        return OmegaConf.to_container(self.config, resolve=True)
+
     @classmethod
     def from_config(cls, config: DictConfig, device: str | None = None) -> "Job":
         require_integer("forecast", config.forecast, 0)
@@ -56,20 +69,17 @@ class Job:
             try_denoiser(method.prior, generator.device)
         elif not config.prior._target_.endswith(".SpectralPrior"):
             log.warning("This method has no prior, so that key does nothing.")
-        if "experiment" not in config:
-            reference = _reference(config)
-            job = cls(config, suited(method, reference.frames), generator, reference)
-            for key in ("forecast", "fill"):
-                if config[key]:
-                    require_sequence(job.frames, key)
-            return job
-        for key in ("forecast", "fill"):
-            require(not config[key], key, config[key], "left out of an experiment")
-        experiment: Comparison = instantiate(config.experiment, _convert_="object")
-        compared = experiment.methods(method)
-        job = cls(config, method, generator, _reference(config), experiment)
-        for each in compared.values():
-            suited(each, job.frames)
+        experiment = instantiate(config.get("experiment"), _convert_="object")
+        compared = () if experiment is None else experiment.methods(method).values()
+        reference = _reference(config)
+        for key in filter(config.get, ("forecast", "fill")):
+            require(experiment is None, key, config[key], "left out of an experiment")
+            require_sequence(reference.frames, key)
+        if experiment is None:
+            return cls(config, suited(method, reference.frames), generator, reference)
+        for each in compared:
+            suited(each, reference.frames)
+        job = cls(config, method, generator, reference, experiment)
         job.tabled(experiment)
         return job
 
@@ -100,8 +110,8 @@ class Job:
 
 
 def _reference(config: DictConfig) -> Reference:
-    for key in ("input", "mask", "ignore", "truth"):
-        require(isinstance(config[key], str | None), key, config[key], "a path")
+    for key in INPUT_KEYS:
+        require(isinstance(config.get(key), str | None), key, config.get(key), "a path")
     keys = [key for key in signature(read).parameters if key != "source"]
     options: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True)
     truth: Mapping[Any, Tensor] = {}

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
 from torch import Tensor
 
 from torchassim.flow import Flow, records
@@ -22,7 +21,7 @@ from torchassim.tables import Table, joined
 
 
 class Monitors(Observer):
-    """Use it as a context manager. A view that fails is given up, and the run goes on."""
+    """Use it as a context manager. An output that fails is given up, and the run goes on."""
 
     def __init__(self, job: Job, folder: Path, method_name: str, bar: Observer) -> None:
         frames = job.frames
@@ -31,6 +30,7 @@ class Monitors(Observer):
         self._units = scene_of(frames).units
         images = frames if frames.vectors is None else None
         self._digest = Digest(frames.record_times, frames.shape, self._units, images)
+        self._older_events = layout.event_files(folder)
         self._board = TensorBoard(folder / layout.TENSORBOARD)
         self._middle = len(frames.record_times) // 2
         self._middle_time = frames.record_times[self._middle]
@@ -65,6 +65,8 @@ class Monitors(Observer):
 
     def add(self, piece: Flow) -> None:
         """Take a finished piece, in pixels and frames."""
+        while self._older_events:  # An earlier run's curves stay until this one has a result.
+            self._events.attempt(self._older_events.pop().unlink)
         self._report.attempt(lambda: self._digest.add(within_mask(piece, self._job.frames)))
         self._tracks += [] if piece.vortices is None else [piece.vortices]
         if self._middle_time in (times := piece.time.tolist()):
@@ -72,7 +74,7 @@ class Monitors(Observer):
             self._pictured = records(piece, slice(index, index + 1))
 
     def finish(self, metrics: Mapping[str, Any]) -> None:
-        config: Any = OmegaConf.to_container(self._job.config, resolve=True)
+        config = self._job.settings
         if config["input"] is not None:
             config.pop("simulation", None)
         page = self._folder / layout.REPORT

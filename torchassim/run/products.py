@@ -11,12 +11,11 @@ import xarray
 
 from torchassim.diagnostics.verdict import DOUBTFUL, GOOD, FlowEvidence, verdict
 from torchassim.flow import Flow
-from torchassim.frames import Frames
 from torchassim.io.writers.netcdf import SeriesWriter
 from torchassim.pipeline.filling import Filler
 from torchassim.pipeline.forecasting import Forecaster
 from torchassim.pipeline.judging import ImageCheck
-from torchassim.pipeline.stream import cleared, seeded_generator
+from torchassim.pipeline.stream import seeded_generator
 from torchassim.pipeline.vector_check import VectorCheck
 from torchassim.run import folder as layout
 from torchassim.run.job import Job
@@ -33,7 +32,7 @@ class Products:
         self._forecast = _File(folder / layout.FORECAST, job.config.forecast > 0)
 
     def add(self, piece: Flow) -> None:
-        """Hear a finished piece, in pixels and frames."""
+        """Take a finished piece, in pixels and frames."""
         self._evidence.add(piece)
         self._checking.attempt(lambda: self._check.add(piece))
         self._filled.write(lambda: self._filler.add(piece))
@@ -43,30 +42,27 @@ class Products:
         """Write the further results, and return the entries for metrics.json."""
         job = self._job
         checked = self._checking.attempt(lambda: self._check.finish(job.method, self._generator()))
-        findings, trial = checked or ([(DOUBTFUL, str(self._checking.failure))], None)
+        findings, held_out = checked or ([(DOUBTFUL, str(self._checking.failure))], None)
         self._forecast.write(
             lambda: self._forecaster.records(job.config.forecast, self._generator())
         )
         failures = filter(None, (file.finish() for file in (self._filled, self._forecast)))
         findings += [(GOOD, failure) for failure in failures]
         in_view = self._check.in_view if checked and isinstance(self._check, ImageCheck) else None
-        return {"verdict": verdict(self._evidence, findings, trial, in_view)}
-
-    @cached_property
-    def _frames(self) -> Frames:
-        return cleared(self._job.frames, self._job.generator.device)
+        return {"verdict": verdict(self._evidence, findings, held_out, in_view)}
 
     @cached_property
     def _check(self) -> ImageCheck | VectorCheck:
-        return (ImageCheck if self._frames.vectors is None else VectorCheck)(self._frames)
+        frames = self._job.foreground
+        return (ImageCheck if frames.vectors is None else VectorCheck)(frames)
 
     @cached_property
     def _forecaster(self) -> Forecaster:
-        return Forecaster(self._frames)
+        return Forecaster(self._job.foreground)
 
     @cached_property
     def _filler(self) -> Filler:
-        return Filler(self._frames)
+        return Filler(self._job.foreground)
 
     def _generator(self) -> torch.Generator:
         return seeded_generator(self._job.generator.device, self._job.config.seed)
@@ -76,11 +72,8 @@ class _File:
     """One that is written only if it is wanted, and whole or not at all."""
 
     def __init__(self, path: Path, wanted: bool) -> None:
-        self._writer, self._output, self._wanted = (
-            SeriesWriter(path),
-            OptionalOutput(path.name),
-            wanted,
-        )
+        self._writer, self._output = SeriesWriter(path), OptionalOutput(path.name)
+        self._wanted = wanted
 
     def write(self, make: Callable[[], Iterable[xarray.Dataset] | None]) -> None:
         if self._wanted:

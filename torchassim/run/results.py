@@ -4,13 +4,14 @@ import json
 import logging
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.metadata import version
 from itertools import chain, starmap
 from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from torchassim.diagnostics.scores import ErrorScore
 from torchassim.flow import Flow
@@ -26,11 +27,12 @@ from torchassim.pipeline.segments import renumbered
 from torchassim.pipeline.stream import stream
 from torchassim.report.progress import ProgressBar
 from torchassim.run import folder as layout
-from torchassim.run.checkpoint.store import Journal, bearable_thinning
+from torchassim.run.checkpoint.store import Journal, lossless_thinning
 from torchassim.run.distributed import Ranks
 from torchassim.run.job import Job
 from torchassim.run.monitors import Monitors
 from torchassim.run.optional_output import OptionalOutput
+from torchassim.run.overrides import INPUT_KEYS
 from torchassim.run.products import Products
 from torchassim.run.stopping import undisturbed
 from torchassim.weights import write_whole
@@ -69,7 +71,7 @@ def write_results(
         with undisturbed():
             writer.finish(
                 torchassim_version=release,
-                configuration=json.dumps(OmegaConf.to_container(job.config, resolve=True)),
+                configuration=json.dumps(job.settings),
                 chosen_settings=json.dumps(settings),
             )
             OptionalOutput("Room for the new result").attempt(_remove_earlier, folder, job.config)
@@ -121,21 +123,21 @@ def _all_pieces(job: Job, folder: Path, monitors: Monitors, ranks: Ranks) -> Ite
 
 def _journal(job: Job, folder: Path, rank: int, observer: Observer) -> Journal:
     needs_all = job.truth or job.config.fill or job.config.forecast
-    every = 1 if needs_all else bearable_thinning(scene_of(job.frames).units)
+    every = 1 if needs_all else lossless_thinning(scene_of(job.frames).units)
     return Journal(folder / layout.CHECKPOINT / f"rank_{rank}", job.frames, observer, every)
 
 
 def _new_pieces(job: Job, journal: Journal, ranks: Ranks) -> Iterator[Flow]:
     if not journal.finished:
         share = share_of(job.frames, ranks.rank, ranks.count)
-        yield from journal.record(stream(job.frames, job.method, journal, job.generator, share))
+        pieces = stream(job.foreground, job.method, journal, job.generator, share)
+        yield from journal.record(pieces)
 
 
 def _remove_earlier(folder: Path, config: DictConfig) -> None:
     """Remove what belonged to the flow.nc that has been replaced, unless this run reads it."""
-    read = [config[key] for key in ("input", "mask", "ignore", "truth")]
     for name in (*layout.BESIDE_THE_FLOW, *FORMATS):
-        if layout.is_among(folder / name, filter(None, read)):
+        if layout.is_among(folder / name, filter(None, map(config.get, INPUT_KEYS))):
             continue
         if name in FORMATS:
             remove_export(name, folder)
@@ -168,7 +170,7 @@ class _Scores:
 
 
 def _baseline_error(job: Job) -> float:
-    score = ErrorScore(job.truth)
-    for piece in stream(job.frames, HornSchunck(), Observer(), job.generator):
+    score, images = ErrorScore(job.truth), replace(job.foreground, observations=())
+    for piece in stream(images, HornSchunck(), Observer(), job.generator):
         score.add(piece.time.tolist(), piece.velocity)
     return score.rms

@@ -3,37 +3,42 @@
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import OmegaConf
 
 from torchassim.errors import InputError
 from torchassim.flow import time_tensor
 from torchassim.frames import Frames
 from torchassim.io.scene import scene_of
+from torchassim.report.wording import flattened
 from torchassim.run.job import Job
+from torchassim.run.overrides import defaults
 
 FORMAT_VERSION = 1
 """Of the folder checkpoint/. A change to any method's `State` needs a new one, and a migration."""
 
-Identity = dict[str, Any]
+Fingerprint = dict[str, Any]
 
 _FREE = ("output", "overwrite", "resume", "device")
-_READ = ("input", "mask", "ignore")
-_WEIGHTS = ("weights", "estimator_weights")
+"""The keys that may change when a run is resumed."""
+_IN_THE_FRAMES = ("input", "mask", "ignore")
+_FILES = ("weights", "estimator_weights", "probes")
+"""The keys of other files that the flow depends on. Their checksums are stored as `weights`."""
 _LISTED = 4
 
 
-def identity_of(job: Job, ranks: int) -> Identity:
+def fingerprint_of(job: Job, ranks: int, choices: Mapping[str, str | None]) -> Fingerprint:
     """Files count by what is read from them, so they may be moved. This reads every frame."""
-    config: Any = OmegaConf.to_container(job.config, resolve=True)
+    config = job.settings
     config["method"].pop("prior", None)
-    settings = {key: value for key, value in _flattened(config) if key not in _FREE}
+    settings = {key: value for key, value in flattened(config).items() if key not in _FREE}
+    usual = flattened(defaults("config", choices))
+    at_default = [key for key, value in settings.items() if usual.get(key) == value]
     settings |= {"device": job.generator.device.type, "the number of ranks": ranks}
     frames, units = job.frames, scene_of(job.frames).units
     times = time_tensor(frames.times, torch.device("cpu"))
@@ -41,10 +46,11 @@ def identity_of(job: Job, ranks: int) -> Identity:
         "format_version": FORMAT_VERSION,
         "torchassim_version": version("torchassim"),
         "settings": settings,
+        "at_default": at_default,
         "weights": {
             key: _checksum(Path(value).expanduser().read_bytes())
             for key, value in settings.items()
-            if key.rpartition(".")[2] in _WEIGHTS and os.path.isfile(os.path.expanduser(str(value)))
+            if key.rpartition(".")[2] in _FILES and os.path.isfile(os.path.expanduser(str(value)))
         },
         "times": list(frames.times),
         "axes": _checksum(units.jacobian.numpy(), units.times(times).numpy(), units.seconds),
@@ -52,14 +58,13 @@ def identity_of(job: Job, ranks: int) -> Identity:
     }
 
 
-def differences(old: Identity, new: Identity) -> list[str]:
+def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
     """Return what has changed, in words."""
     was, now = old["settings"], new["settings"]
-    # A key that only one release has was not set, or its name would have been refused.
-    alike = old["torchassim_version"] == new["torchassim_version"]
-    keys = [key for key in was | now if alike or (key in was and key in now)]
-    changed = [key for key in keys if was.get(key) != now.get(key)]
-    moved = [key for key in changed if key in (*_READ, *new["weights"])]
+    # A key that was added since the run began makes no difference if it has its default.
+    was = {key: now[key] for key in new.get("at_default", ())} | was
+    changed = [key for key in was | now if was.get(key) != now.get(key)]
+    moved = [key for key in changed if key in (*_IN_THE_FRAMES, *new["weights"])]
     moved = [key for key in moved if was.get(key) and now.get(key)]
     changed = [key for key in changed if key not in moved]
     if "method._target_" in changed:  # Its keys then differ as a matter of course.
@@ -78,12 +83,12 @@ def differences(old: Identity, new: Identity) -> list[str]:
     return (words + found)[:_LISTED]
 
 
-def load_identity(path: Path) -> Identity | None:
+def load_fingerprint(path: Path) -> Fingerprint | None:
     try:
-        identity: Identity = json.loads(path.read_text(encoding="utf-8-sig"))
-        number = int(identity["format_version"])
+        fingerprint: Fingerprint = json.loads(path.read_text(encoding="utf-8-sig"))
+        number = int(fingerprint["format_version"])
         if number <= FORMAT_VERSION:
-            differences(identity, identity)  # This finds any key that is lacking.
+            differences(fingerprint, fingerprint)  # This finds any key that is lacking.
     except FileNotFoundError:
         return None
     except (ValueError, TypeError, KeyError) as error:
@@ -93,10 +98,10 @@ def load_identity(path: Path) -> Identity | None:
             f"resume: {path} has format {number}, and this release reads up to {FORMAT_VERSION}. "
             "Update torchassim."
         )
-    return identity
+    return fingerprint
 
 
-def _input_difference(old: Identity, new: Identity) -> str | None:
+def _input_difference(old: Fingerprint, new: Fingerprint) -> str | None:
     if len(old["frames"]) != len(new["frames"]):
         return f"the input had {len(old['frames'])} frames, and has {len(new['frames'])}"
     for time, was, now in zip(old["times"], old["frames"], new["frames"], strict=True):
@@ -118,14 +123,6 @@ def _checksum(*parts: Any) -> int:
     for part in parts:
         checksum = zlib.crc32(np.ascontiguousarray(part).tobytes(), checksum)
     return checksum
-
-
-def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in values.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _text(value: Any) -> str:

@@ -20,6 +20,7 @@ from torchassim.flow import Flag, Flow, tables, tensors, within
 from torchassim.frames import Frames
 from torchassim.io.coordinates.units import Units
 from torchassim.methods.base import Observer, State
+from torchassim.pipeline.nesting import SubObserver
 from torchassim.run.checkpoint.fingerprint import FORMAT_VERSION
 from torchassim.run.stopping import stop_if_asked
 from torchassim.weights import load_weights, save_weights
@@ -27,22 +28,22 @@ from torchassim.weights import load_weights, save_weights
 Scalars = Mapping[str, float]
 _STATE = "state.pt"
 _COARSEST = 4
-"""The verdict needs the flow at about this spacing."""
+"""In pixels. The verdict needs the flow at about this spacing."""
 
 
-class Journal(Observer):
-    """One rank's folder. It stands between the method and `observer`.
+class Journal(SubObserver):
+    """One rank's folder. It takes the method's checkpoints, and passes the rest on to `observer`.
 
     Of each piece, every `every`-th pixel is kept.
     """
 
     def __init__(self, folder: Path, frames: Frames, observer: Observer, every: int = 1) -> None:
-        self._folder, self._frames, self._observer, self._every = folder, frames, observer, every
+        super().__init__(observer)
+        self._folder, self._frames, self._every = folder, frames, every
         self._count = sum(1 for _ in folder.glob("piece_*.pt"))
         stored = _load(folder / _STATE) if (folder / _STATE).exists() else {}
         self.finished: bool = stored.get("finished", False)
         self._resumed: State | None = stored.get("state")
-        self._heard: State | None = None
         self._iterations: list[Scalars] = []
         if self._count < stored.get("pieces", 0):
             raise InputError(f"resume: {folder} has lost files. Start again with overwrite=true.")
@@ -50,15 +51,9 @@ class Journal(Observer):
     def __len__(self) -> int:
         return self._count
 
-    def progress(self, frames_done: float, activity: str) -> None:
-        self._observer.progress(frames_done, activity)
-
     def iteration(self, scalars: Scalars, kinematics: Tensor, std: Tensor | None = None) -> None:
         self._iterations.append({tag: float(value) for tag, value in scalars.items()})
-        self._observer.iteration(scalars, kinematics, std)
-
-    def checkpoint(self, state: State) -> None:
-        self._heard = state
+        super().iteration(scalars, kinematics, std)
 
     def resumed(self) -> State | None:
         """Return it once, since it can be large."""
@@ -69,8 +64,8 @@ class Journal(Observer):
         """Yield the stored pieces, each with the figures of the iterations that led to it."""
         for number in range(self._count):
             stored = _load(self._path(number))
-            flow = Flow(**stored["fields"], settings=stored["settings"])
-            yield thickened(flow, stored["every"], self._frames.fluid.cpu()), stored["iterations"]
+            flow = _compact(Flow(**stored["fields"], settings=stored["settings"]))
+            yield _upsampled(flow, stored["every"], self._frames.fluid.cpu()), stored["iterations"]
 
     def record(self, pieces: Iterable[Flow]) -> Iterator[Flow]:
         """Store and yield what is new of these pieces."""
@@ -79,18 +74,16 @@ class Journal(Observer):
         for piece in pieces:
             if (new := within(piece, until)) is not None:
                 self._store(new)
-            if self._heard is not None:
-                self._save(_STATE, {"state": self._heard, "pieces": self._count})
-                self._heard = None
+            if self.latest is not None:
+                self._save(_STATE, {"state": self.latest, "pieces": self._count})
+                self.latest = None
             stop_if_asked()
             if new is not None:
                 yield new
         self._save(_STATE, {"finished": True, "pieces": self._count})
 
     def _store(self, piece: Flow) -> None:
-        small = thinned(piece, self._every)
-        # A view would be stored with all that it is a view of.
-        small = replace(small, **{name: _own(values) for name, values in tensors(small).items()})
+        small = _compact(_thinned(piece, self._every))
         content = {
             "fields": tensors(small) | tables(small),
             "settings": piece.settings,
@@ -108,8 +101,13 @@ class Journal(Observer):
         return self._folder / f"piece_{number:06}.pt"
 
 
-def _own(values: Tensor) -> Any:
-    return values.clone(memory_format=torch.contiguous_format)
+def _compact(flow: Flow) -> Flow:
+    """Return a copy without gradients. A view would be stored with all that it is a view of."""
+    copies: dict[str, Any] = {
+        name: values.detach().clone(memory_format=torch.contiguous_format)
+        for name, values in tensors(flow).items()
+    }
+    return replace(flow, **copies)
 
 
 def _load(path: Path) -> Mapping[str, Any]:
@@ -121,19 +119,19 @@ def _load(path: Path) -> Mapping[str, Any]:
         ) from error
 
 
-def bearable_thinning(units: Units) -> int:
+def lossless_thinning(units: Units) -> int:
     """Return an n such that every n-th pixel of a piece is enough to make its part of flow.nc."""
     if not units.regrid.is_identity or units.jacobian.numel() > 4:
         return 1
     return max(n for n in range(1, _COARSEST + 1) if units.spacing % n == 0)
 
 
-def thinned(flow: Flow, every: int) -> Flow:
+def _thinned(flow: Flow, every: int) -> Flow:
     fields = {name: values for name, values in tensors(flow).items() if name != "time"}
     return replace(flow, **{name: v[..., ::every, ::every] for name, v in fields.items()})
 
 
-def thickened(flow: Flow, every: int, fluid: Tensor) -> Flow:
+def _upsampled(flow: Flow, every: int, fluid: Tensor) -> Flow:
     """Return a thinned flow on all pixels. Those that were kept come back exactly."""
     if every == 1:
         return flow
