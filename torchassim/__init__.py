@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from torchassim.priors.base import Gaussian as Gaussian
     from torchassim.priors.learned import LearnedPrior as LearnedPrior
     from torchassim.priors.matern import Spectrum as Spectrum
+    from torchassim.probes import Probes as Probes
 
 _HOMES = {
     "EnKF": "methods.ensemble.enkf",
@@ -49,6 +50,7 @@ _HOMES = {
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",
     "ParticleFilter": "methods.vortices.particle_filter",
+    "Probes": "probes",
     "Spectrum": "priors.matern",
     "StochasticLucasKanade": "methods.two_frame",
     "VortexFit": "methods.vortices.vortex_fit",

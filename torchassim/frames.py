@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from statistics import median_low
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol, cast
 
 import torch
 from torch import Tensor
 
 from torchassim.errors import InputError
 from torchassim.points import PointObservation
+
+if TYPE_CHECKING:
+    from torchassim.io.scene import Scene
 
 SMALLEST_SIDE = 8
 
@@ -57,6 +60,13 @@ class Frames:
 
     def __len__(self) -> int:
         return len(self.indices)
+
+    @property
+    def scene(self) -> "Scene":
+        """The input behind frames that `read` made, with its masks, coordinates and units."""
+        if not hasattr(self.source, "units"):
+            raise InputError(f"{self.name} has no coordinates. Give frames from torchassim.read.")
+        return cast("Scene", self.source)
 
     @property
     def shape(self) -> tuple[int, int]:

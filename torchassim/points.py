@@ -30,7 +30,7 @@ class PointObservation:
         return len(self.time)
 
     def __getitem__(self, chosen: Tensor) -> "PointObservation":
-        """Return the measurements that a mask or some indices choose."""
+        """Return the measurements that a mask or some distinct indices choose."""
         time, points, numbers = (part[chosen] for part in (self.time, self.points, self.numbers))
         return replace(self, time=time, points=points, numbers=numbers)
 
@@ -53,7 +53,10 @@ class PointObservation:
         return self.residual_of(self.numbers, velocity)
 
     def linearised(self, velocity: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the residual, and its Jacobian (measurement, value, point, 2), by autograd."""
+        """Return the residual, and its Jacobian (measurement, value, point, 2), by autograd.
+
+        Where there is no derivative, as for a speed at rest, the Jacobian is 0.
+        """
         with torch.inference_mode(False), torch.enable_grad():
             velocity = velocity.detach().clone().requires_grad_()
             residual = self.residual(velocity)
@@ -61,4 +64,4 @@ class PointObservation:
                 torch.autograd.grad(value.sum(), velocity, retain_graph=True)[0]
                 for value in residual.unbind(1)
             ]
-        return residual.detach(), torch.stack(rows, dim=1)
+        return residual.detach(), torch.stack(rows, dim=1).nan_to_num(0, 0, 0)

@@ -1,9 +1,11 @@
 """From whatever the user has to `Frames`."""
 
 import logging
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,6 +17,7 @@ from torchassim.io.coordinates.time import TimeAxis, report_gaps
 from torchassim.io.coordinates.units import Units
 from torchassim.io.frame_selection import choose_frames, choose_time_axis
 from torchassim.io.masks import files_of, read_region
+from torchassim.io.observations import with_probes_file
 from torchassim.io.placement import choose_spatial_axes, region_of_interest
 from torchassim.io.readers.arrays import ImageStack, single_image
 from torchassim.io.readers.netcdf import Gridded
@@ -43,6 +46,7 @@ def read(
     dt: float | None = None,
     y_axis: str = "down",
     spacing: int = 1,
+    probes: str | os.PathLike[str] | None = None,
 ) -> Frames:
     """Open a sequence of images. Files are checked now, and read as they are needed.
 
@@ -66,13 +70,16 @@ def read(
         dt: Seconds per frame of the input.
         y_axis: `down` or `up`: which way y and v point in an image.
         spacing: The result keeps every n-th pixel.
+        probes: A CSV file of velocities that were measured at points, to assimilate with the
+            frames. Its columns are time, x, y, u, v and std, in the result's coordinates and units.
 
     Raises:
         InputError: With the file or argument at fault, the cause and the cure.
     """
     _require_options(start, stop, stride, pairs, variable, select, remove_still, dt, spacing)
+    require(probes is None or is_path(probes), "probes", probes, "the path of a CSV file")
     absent = _missing_values(missing)
-    skip = files_of(mask) + files_of(ignore)
+    skip = files_of(mask) + files_of(ignore) + files_of(probes)
     recording = open_recording(source, skip, variable, select, timed=times is None)
     used, paired = choose_frames(recording, start, stop, stride, pairs)
     time_axis = choose_time_axis(recording, used, paired, times, dt)
@@ -99,7 +106,8 @@ def read(
     if is_path(source):
         _report(recording, frames, shape)
     _report_units(recording, frames, units, given=times is not None)
-    return replace(frames, remove_still=remove_still)
+    frames = replace(frames, remove_still=remove_still)
+    return frames if probes is None else with_probes_file(frames, Path(probes).expanduser())
 
 
 def _require_options(

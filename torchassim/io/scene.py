@@ -49,6 +49,21 @@ class Scene:
         fluid = self.fluid.at(0) if self.fluid.fixed else torch.ones(self.whole, dtype=torch.bool)
         return self.units.regrid.nearest(fluid[self.roi])
 
+    def fluid_at(self, index: int) -> Tensor:
+        """Return the square cells (y, x) in which one frame has fluid."""
+        if self.vectors is None:
+            return self.units.regrid.nearest(self.fluid.at(index)[self.roi])
+        return self.units.regrid.nearest(self._frame(index)[1] != Flag.NO_FLUID)
+
+    def column_units(self) -> dict[str, str]:
+        """Return the units of the result's time, x, y, u, v and std, or "" for an unknown one."""
+        axes, time_axis = self.units.spatial_axes, self.units.time_axis
+        speed = f"{axes.unit or 'unit'}/{'frame' if time_axis.seconds is None else 's'}"
+        if self.vectors is not None and self.vectors.keeps_unit:
+            speed = self.vectors.unit
+        lengths = dict(zip("xy", axes.coordinate_units, strict=True))
+        return {"time": time_axis.unit, **lengths, **dict.fromkeys(("u", "v", "std"), speed)}
+
     def express(self, flow: Flow, indices: Sequence[int]) -> Flow:
         """Return a method's result for these frames on the input's cells and in its units."""
         flags = torch.stack([self._frame(index)[1] for index in indices])
@@ -97,24 +112,21 @@ class Scene:
 
 
 def scene_of(frames: Frames) -> Scene:
-    assert isinstance(frames.source, Scene), "These frames did not come from `read`."
-    return frames.source
+    return frames.scene
 
 
 def to_user_units(flow: Flow, frames: Frames) -> Flow:
     """Return a piece of a method's result for these frames as the user gets it."""
-    return scene_of(frames).express(flow, _indices(flow, frames))
+    return frames.scene.express(flow, _indices(flow, frames))
 
 
 def within_mask(flow: Flow, frames: Frames) -> Flow:
     """Return a piece of a method's result on its own pixels, with the flags of a moving mask."""
-    scene = scene_of(frames)
+    scene = frames.scene
     if scene.fluid.fixed:
         return flow
-    fluid = torch.stack([scene.fluid.at(index)[scene.roi] for index in _indices(flow, frames)])
-    dry = ~scene.units.regrid.nearest(fluid).unflatten(0, (len(flow), -1)).all(1).to(
-        flow.flag.device
-    )
+    fluid = torch.stack([scene.fluid_at(index) for index in _indices(flow, frames)])
+    dry = ~fluid.unflatten(0, (len(flow), -1)).all(1).to(flow.flag.device)
     return replace(flow, flag=flow.flag.masked_fill(dry, Flag.NO_FLUID))
 
 

@@ -18,7 +18,7 @@ from torchassim.io.readers.decoding import explained_failure, to_tensor
 from torchassim.io.readers.files import find_files
 from torchassim.io.readers.netcdf import open_netcdf
 from torchassim.io.readers.vector_files import read_flo
-from torchassim.io.scene import Scene, scene_of
+from torchassim.io.scene import Scene
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def read_truth(where: str | Path, frames: Frames) -> dict[float, Tensor]:
         values = np.atleast_1d(as_array(load_npy(files[0]), str(where)))
         records = _Records(len(values), values.__getitem__)
     else:
-        records = _read_netcdf(files[0], scene_of(frames))
+        records = _read_netcdf(files[0], frames.scene)
     return _matched(records, frames, where)
 
 
@@ -54,7 +54,7 @@ def truth_in_pixels(velocity: NDArray[Any], frames: Frames) -> dict[float, Tenso
 
 
 def _matched(records: _Records, frames: Frames, where: str | Path) -> dict[float, Tensor]:
-    scene = scene_of(frames)
+    scene = frames.scene
     truth = {
         time: torch.stack([_as_seen(records, n, scene, where) for n in numbers]).mean(0)
         for time, numbers in _numbers(records, frames, scene).items()

@@ -11,18 +11,8 @@ from numpy.typing import NDArray
 
 from torchassim.errors import InputError
 from torchassim.flow import COUNTS_FRAMES
+from torchassim.io.coordinates.quantities import DAY, size_in
 
-_DAY = 86400.0
-SECONDS = {
-    r"ns|nanoseconds?": 1e-9,
-    r"us|microseconds?": 1e-6,
-    r"ms|msecs?|milliseconds?": 1e-3,
-    r"s|secs?|seconds?": 1.0,
-    r"mins?|minutes?": 60.0,
-    r"h|hrs?|hours?": 3600.0,
-    r"d|days?": _DAY,
-    r"weeks?": 7 * _DAY,
-}
 DEGREES = {
     "x": (r"(nav_)?lon(g|gitude)?s?(_\w+|\d)?", r"degrees?[_ ]?e(ast)?"),
     "y": (r"(nav_)?lat(itude)?s?(_\w+|\d)?", r"degrees?[_ ]?n(orth)?"),
@@ -35,11 +25,6 @@ _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 def text(variable: xarray.Variable, attribute: str) -> str:
     return str(variable.attrs.get(attribute, "")).strip().lower()
-
-
-def seconds_in(unit: str) -> float:
-    """Return 0 for what is no unit of time."""
-    return next((size for form, size in SECONDS.items() if re.fullmatch(form, unit)), 0.0)
 
 
 def unpacked(variable: xarray.Variable) -> NDArray[Any]:
@@ -111,12 +96,12 @@ class TimeScale:
         self.calendar = text(variable, "calendar") or "standard"
         unit, *origin = re.split(r"\s+since\s+", str(variable.attrs.get("units", "")), flags=re.I)
         self.origin, unit = "".join(origin).strip(), unit.strip().lower()
-        self.seconds = seconds_in(unit) or None
+        self.seconds = size_in("s", unit) or None
         if variable.attrs.get("comment") == COUNTS_FRAMES["comment"]:
             self.seconds = None
         if unit.rstrip("s") in ("month", "year"):  # Few readers take these, so they become days.
             days = _DAYS_A_YEAR.get(self.calendar, 365.2425) / (12 if "month" in unit else 1)
-            self.values, self.tick, self.seconds = self.values * days, self.tick * days, _DAY
+            self.values, self.tick, self.seconds = self.values * days, self.tick * days, DAY
             self.attributes["units"] = " since ".join(["days", *origin])
 
     def on(self, other: "TimeScale") -> NDArray[np.float64]:

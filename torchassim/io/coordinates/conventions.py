@@ -8,7 +8,8 @@ import numpy as np
 import xarray
 
 from torchassim.flow import COUNTS_FRAMES, NO_DATE
-from torchassim.io.coordinates.cf import SECONDS, geographic_role
+from torchassim.io.coordinates.cf import geographic_role
+from torchassim.io.coordinates.quantities import SECONDS
 from torchassim.io.coordinates.space import SpatialAxes
 
 _GEOGRAPHIC = {

@@ -52,6 +52,14 @@ class SpatialAxes:
         coordinates = xarray.Dataset(coords={"y": y, "x": x})
         return cls(coordinates, ("y", "x"), ("x", "y"), "pixel" if size is None else "m")
 
+    @property
+    def coordinate_units(self) -> list[str]:
+        """The units of the values of `axes`, or "" where the input does not say."""
+        if self.spherical or self.unit == "pixel":
+            return ["degrees" if self.spherical else "pixels"] * 2
+        stated = (str(self.coordinates[name].attrs.get("units", "")) for name in self.axes)
+        return ["pixels" if unit == "1" and not self.is_map else unit for unit in stated]
+
     def renamed(self, y: str, x: str) -> "SpatialAxes":
         """Return the axes of an image under other names."""
         coordinates = self.coordinates.rename(

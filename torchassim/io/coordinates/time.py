@@ -36,6 +36,18 @@ class TimeAxis:
             step = 1 / rate
         return cls(times).every(step)
 
+    @property
+    def unit(self) -> str:
+        """Of the result's time, with its origin if that is a date."""
+        return "frames" if self.values is None else str(self.attributes.get("units", ""))
+
+    @property
+    def rate(self) -> float:
+        """The mean length of a frame, in the unit of the result's time."""
+        if self.values is None or len(self.values) < 2:
+            return 1
+        return (self.values[-1] - self.values[0]) / (self.times[-1] - self.times[0])
+
     def every(self, seconds: float) -> "TimeAxis":
         """Return the time axis at this many seconds a frame."""
         if self.is_stored:

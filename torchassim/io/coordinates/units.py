@@ -17,6 +17,8 @@ from torchassim.io.coordinates.time import TimeAxis
 from torchassim.tables import STRENGTHS, Table
 
 _LENGTHS = {"m": "metres", "pixel": "pixels", "": "units of x and y"}
+_SEARCHED, _NEWTON_STEPS, _LOCATED = 16, 20, 1e-6
+"""To invert `locate`: starting points along each axis, the most steps, and the pixels left."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,43 @@ class Units:
         """Return the user's (x, y) of points. Longitudes run on across the date line."""
         axes = (torch.from_numpy(axis) for axis in self._positions)
         return torch.stack([_at(axis, points) for axis in axes], dim=-1)
+
+    def points_at(self, places: Tensor) -> Tensor:
+        """Invert `locate` by Newton's method, from the nearest of some points. NaN if it fails."""
+        sides = (self.regrid.columns.size, self.regrid.rows.size)
+        lines = (torch.linspace(0, n - 1, _SEARCHED, device="cpu").double() for n in sides)
+        starts = torch.cartesian_prod(*lines)
+        located, flat = self.locate(starts), places.reshape(-1, 2)
+        scale = located.std(0)
+        nearest = [
+            (self._offset(some[:, None], located) / scale).square().sum(-1).argmin(1)
+            for some in flat.split(4096)
+        ]
+        points, nudges = starts[torch.cat(nearest)], 1e-3 * torch.eye(2, device="cpu").double()
+        for _ in range(_NEWTON_STEPS):
+            here = self.locate(points)
+            slopes = torch.stack([(self.locate(points + n) - here) / n.sum() for n in nudges], -1)
+            step = torch.linalg.solve_ex(slopes, self._offset(flat, here)[..., None])[0][..., 0]
+            points, unsettled = points + step, step.norm(dim=-1, keepdim=True) > _LOCATED
+            if not unsettled.any():
+                break
+        return points.masked_fill(unsettled, torch.nan).view_as(places)
+
+    def _offset(self, places: Tensor, origins: Tensor) -> Tensor:
+        """Return the difference of places. That of longitudes goes the shorter way round."""
+        offset = places - origins
+        if self.spatial_axes.spherical:
+            offset[..., 0] -= 360 * (offset[..., 0] / 360).round()
+        return offset
+
+    def frames_at(self, times: Tensor) -> Tensor:
+        """Invert `times`, at the mean rate beyond the first and the last frame."""
+        numbers, values = self.time_axis.times, self.time_axis.values
+        if values is None:
+            return times
+        beyond = times - times.clamp(values[0], values[-1])
+        within = torch.from_numpy(np.interp(times.numpy(), values, numbers))
+        return within + beyond / self.time_axis.rate
 
     def times(self, frames: Tensor) -> Tensor:
         """Return the result's times of these numbers of frames, which may be fractions."""
@@ -152,6 +191,11 @@ class Units:
             name: {"long_name": long_name, "units": units, **mapped}
             for name, (long_name, units) in described.items()
         }
+
+
+def transform_vectors(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply vectors (..., 2) by matrices (..., 2, 2), on the device of the vectors."""
+    return (matrices.to(vectors) * vectors[..., None, :]).sum(-1)
 
 
 def _times(matrix: Tensor, vectors: Tensor) -> Tensor:

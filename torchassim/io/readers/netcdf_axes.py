@@ -11,19 +11,12 @@ import xarray
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.cf import DEGREES, geographic_role, is_time, plain, text
+from torchassim.io.coordinates.quantities import size_in
 from torchassim.io.coordinates.space import SpatialAxes
 from torchassim.io.readers.selection import chosen_indices
 
 log = logging.getLogger(__name__)
 
-_METRES = {
-    r"m|met(er|re)s?": 1.0,
-    r"km|kilomet(er|re)s?": 1e3,
-    r"cm|centimet(er|re)s?": 1e-2,
-    r"mm|millimet(er|re)s?": 1e-3,
-    r"[uµμ]m|microns?|micromet(er|re)s?": 1e-6,
-    r"ft|feet|foot": 0.3048,
-}
 _NAMES = {
     "x": r"n?x[c\d]?|x_\w+|xi_\w+|n?i|col(umn)?s?|rlon|east(ing)?|west_east|width",
     "y": r"n?y[c\d]?|y_\w+|eta_\w+|n?j|rows?|rlat|north(ing)?|south_north",
@@ -90,7 +83,7 @@ def spatial_axes_of(
     coordinates = xarray.Dataset(coords=known).transpose(*plane, missing_dims="ignore")
     lines = [_line(coordinates, dim) for dim in plane[::-1]]
     angles = [_angle(coordinates, axis) for axis in "xy"]
-    metres = [line and _metres(coordinates.variables[line]) for line in lines]
+    metres = [line and size_in("m", text(coordinates.variables[line], "units")) for line in lines]
     flat = all(angles) and all(coordinates[angle].ndim == 1 for angle in angles)
     if all(angles) and (flat or not all(metres)):
         spatial_axes = SpatialAxes(
@@ -166,15 +159,6 @@ def _line(coordinates: xarray.Dataset, dim: str) -> str:
         if named and values.dims == (dim,) and values.dtype.kind in "iuf":
             return str(name)
     return ""
-
-
-def _metres(values: xarray.Variable) -> float:
-    return metres_in(text(values, "units"))
-
-
-def metres_in(unit: str) -> float:
-    """Return 0 for what is no unit of length."""
-    return next((size for form, size in _METRES.items() if re.fullmatch(form, unit)), 0.0)
 
 
 def _own_unit(lines: list[xarray.Variable]) -> str:

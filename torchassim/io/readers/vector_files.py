@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchassim.errors import InputError
+from torchassim.io.coordinates.quantities import size_in
 from torchassim.io.coordinates.space import SpatialAxes
 from torchassim.io.readers import vector_text
 from torchassim.io.readers.decoding import to_tensor, unzipped
 from torchassim.io.readers.files import split_name
-from torchassim.io.readers.netcdf_axes import metres_in
 from torchassim.io.readers.vector_text import VectorTable, read_table
 
 log = logging.getLogger(__name__)
@@ -97,7 +97,7 @@ class VectorFiles:
         """Return the files' coordinates. With no unit, they are taken as pixels."""
         if not self.has_coordinates:
             return None
-        metres = metres_in(self.first.length_unit)
+        metres = size_in("m", self.first.length_unit)
         unit = {"units": self.first.length_unit if metres else "1"}
         axes = {
             name: (

@@ -1,9 +1,6 @@
 """One velocity field as a table of text, from OpenPIV, PIVlab or a spreadsheet."""
 
-import csv
-import logging
 import re
-from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,17 +10,13 @@ from numpy.typing import NDArray
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.space import Array
-from torchassim.io.readers.decoding import explained_failure, unzipped
-
-log = logging.getLogger(__name__)
+from torchassim.io.readers import text
+from torchassim.io.readers.text import ABSENT, HEADING, NUMBER
 
 SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".vec"}
 _SNIFFED = 2**14
 _LEAST_FILLED = 0.2
 """Of its grid. Points that fill less of it are scattered."""
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
-_ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-_HEADING = re.compile(r"[# ]*([a-z][a-z\d_ ]*?)\s*(?:[\[(]\s*(.*?)\s*[\])])?")
 _COLUMNS = {*"xyuv56", "flag", "flags", "mask", "vector type", "typevector"}
 _FACTOR = r"conversion factor {} \(.*?\):\s*(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
 
@@ -47,13 +40,13 @@ class VectorTable:
 def holds_vectors(path: Path) -> bool:
     """Return whether a text file starts like a table of vectors."""
     try:
-        return len(_rows(_lines(path, _SNIFFED)[:-1], path)[1]) > 8
+        return len(_rows(text.read_lines(path, _SNIFFED)[:-1], path)[1]) > 8
     except InputError:
         return False
 
 
 def read_table(path: Path) -> VectorTable:
-    lines = _lines(path)
+    lines = text.read_lines(path)
     titles, rows = _rows(lines, path)
     names, units = _headings(titles, len(next(iter(rows.values()))), path)
     columns = _columns(rows, names, path)
@@ -74,60 +67,35 @@ def read_table(path: Path) -> VectorTable:
     return VectorTable(x, y, velocity, region, units["x"], units["u"], _seconds(titles), absent)
 
 
-def _lines(path: Path, size: int = -1) -> list[str]:
-    with explained_failure(path, "text"), unzipped(path) as file:
-        data = file.read(size)
-    wide = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE))
-    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ").splitlines()
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return line.replace('"', "").split()
-    if '"' in line:
-        return [cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=delimiter))]
-    return [cell.strip() for cell in line.split(delimiter)]
-
-
 def _rows(lines: list[str], path: Path) -> tuple[list[list[str]], dict[int, list[str]]]:
     """Return the lines above the numbers, and the numbers by their line, both cut into cells."""
     for first, line in enumerate(lines):
-        for delimiter in ";\t|, ":
-            cells = _split(line, delimiter)
-            numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-            words = len(cells) - numbers - sum(cell.lower() in _ABSENT for cell in cells)
+        for separator in text.SEPARATORS:
+            cells = text.split_cells(line, separator)
+            numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+            words = len(cells) - numbers - sum(cell.lower() in ABSENT for cell in cells)
             # Under headings, a line of numbers may have a label too.
-            labelled = numbers >= 4 and first and _names(_title(lines[first - 1], delimiter))
+            labelled = numbers >= 4 and first and _names(_title(lines[first - 1], separator))
             if labelled or (numbers >= 2 and len(cells) >= 4 and not words):
-                rows = {
-                    number: _split(text, delimiter)
-                    for number, text in enumerate(lines[first:], start=first + 1)
-                    if text.strip(' \t;,|"\x1a') and not text.lstrip().startswith("#")
-                }
-                return [_title(text, delimiter) for text in lines[:first]], rows
+                data = text.data_lines(lines, first)
+                rows = {number: text.split_cells(row, separator) for number, row in data.items()}
+                return [_title(title, separator) for title in lines[:first]], rows
     raise InputError(
         f"{path} has no lines of x, y, u and v. Give the text that OpenPIV or PIVlab exports, or "
         "choose the files with a glob."
     )
 
 
-def _title(line: str, delimiter: str) -> list[str]:
-    """Headings may be set apart in another way than numbers, and may hold spaces themselves."""
-    line = line.strip().removeprefix("#").strip().lower()
-    if "conversion factor" in line:
-        return [line]
-    for mark in f"{delimiter};\t,".strip(" "):
-        if len(cells := _split(line, mark)) >= 4:
-            return cells
-    return re.findall(r'(?:vector )?[^\s"\[(]+(?:\s*[\[(].*?[\])])?', line)
+def _title(line: str, separator: str) -> list[str]:
+    is_factor = "conversion factor" in line.lower()
+    return [line.lower()] if is_factor else text.split_headings(line.strip(), separator)
 
 
 def _columns(rows: dict[int, list[str]], names: list[str], path: Path) -> dict[str, Array]:
     table, width = [], len(names)
     wanted = [place for place, name in enumerate(names) if name in _COLUMNS]
     for line, cells in rows.items():
-        if len(cells) != width and (len(cells) < width or any(cells[width:])):
+        if not text.has_width(cells, width):
             raise InputError(
                 f"Line {line} of {path} has {len(cells)} values, where the first has {width}. "
                 "The file may be cut off: export it again."
@@ -135,26 +103,15 @@ def _columns(rows: dict[int, list[str]], names: list[str], path: Path) -> dict[s
         try:
             table.append([float(cells[place].replace(",", ".")) for place in wanted])
         except ValueError:
-            table.append([_number(cells[place], line, path) for place in wanted])
+            table.append([text.parse_number(cells[place], line, path) for place in wanted])
     return dict(zip((names[place] for place in wanted), np.array(table).T, strict=True))
-
-
-def _number(cell: str, line: int, path: Path) -> float:
-    if _NUMBER.fullmatch(cell):
-        return float(cell.replace(",", "."))
-    if cell.lower() in _ABSENT:
-        return np.nan
-    raise InputError(
-        f"Line {line} of {path} has {cell[:40]!r} where a number is due. Remove that line, or "
-        "write the numbers without units or marks between thousands."
-    )
 
 
 def _headings(titles: list[list[str]], width: int, path: Path) -> tuple[list[str], dict[str, str]]:
     """Return each column's name, and the units by name. With no heading, x, y, u and v lead."""
     for cells in reversed(titles):
         if names := _names(cells):
-            units = {part[1]: part[2] or "" for part in map(_HEADING.fullmatch, cells) if part}
+            units = {part[1]: part[2] or "" for part in map(HEADING.fullmatch, cells) if part}
             if len(cells) < width - 1 or any(cells[width:]):
                 raise InputError(
                     f"{path} has {len(cells)} headings over {width} columns. If commas are both "
@@ -166,7 +123,7 @@ def _headings(titles: list[list[str]], width: int, path: Path) -> tuple[list[str
 
 def _names(cells: list[str]) -> list[str]:
     """Return none unless these cells are headings."""
-    names = [part[1] if part else "" for part in map(_HEADING.fullmatch, cells)]
+    names = [part[1] if part else "" for part in map(HEADING.fullmatch, cells)]
     return names if set("xyuv") <= set(names) else []
 
 
@@ -199,7 +156,7 @@ def _validity(columns: dict[str, Array], by_columns: bool) -> tuple[Any, Any]:
 
 def _seconds(titles: list[list[str]]) -> float | None:
     """PIVlab's title has the metres per pixel, and the m/s per pixel a frame."""
-    text = " ".join(cell for cells in titles for cell in cells)
-    found = (re.search(_FACTOR.format(name), text) for name in ("xy", "uv"))
+    title = " ".join(cell for cells in titles for cell in cells)
+    found = (re.search(_FACTOR.format(name), title) for name in ("xy", "uv"))
     length, speed = (float(match[1].replace(",", ".")) if match else 0 for match in found)
     return length / speed if length and speed else None

@@ -1,6 +1,5 @@
 """Input that is velocity already: which variables hold it, and what its numbers mean."""
 
-import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,19 +10,16 @@ from torch import Tensor
 
 from torchassim.errors import require
 from torchassim.flow import Flow
-from torchassim.io.coordinates.cf import seconds_in, text
+from torchassim.io.coordinates.cf import text
+from torchassim.io.coordinates.quantities import in_base_units
 from torchassim.io.coordinates.space import SpatialAxes
 from torchassim.io.coordinates.time import TimeAxis
 from torchassim.io.coordinates.units import Units
 from torchassim.io.readers.netcdf import Gridded, fields_of
-from torchassim.io.readers.netcdf_axes import metres_in
-
-log = logging.getLogger(__name__)
 
 _BESIDE_VECTORS = (
     r"vort.*|div.*|[uv]_std|flags?|.*mask.*|chc|s2n|snr|sig2noise|speed|magnitude|lon|lat|[xy]"
 )
-_KNOT = 1852 / 3600
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +43,19 @@ class Vectors:
         self, spatial_axes: SpatialAxes, time_axis: TimeAxis
     ) -> tuple["Vectors", TimeAxis]:
         """Return the vectors with their factors, and a time axis in the result's unit of time."""
-        metres, seconds = _parsed(self.unit)
-        if seconds and time_axis.seconds is None:
+        size, base = in_base_units(self.unit)
+        length, _, time = base.partition("/")
+        if time == "s" and time_axis.seconds is None:
             # If the step is not known, any will do: the method finds the true one.
             time_axis = (
                 time_axis.every(self.seconds) if self.seconds else replace(time_axis, seconds=1.0)
             )
-        rate = 1 / (seconds or time_axis.seconds or 1)
-        in_pixels = re.match(r"(pixel|pix|px)s?\b", self.unit) or self.unit in ("", "1")
-        if metres and spatial_axes.unit == "m":
-            return replace(self, factors=(metres * rate,) * 2), time_axis
-        if in_pixels and not spatial_axes.is_map:
-            return replace(
-                self, factors=(spatial_axes.scales[0] * rate, spatial_axes.scales[1] * rate)
-            ), time_axis
+        factor = size if time == "s" else size / (time_axis.seconds or 1)
+        if length == "m" and time and spatial_axes.unit == "m":
+            return replace(self, factors=(factor, factor)), time_axis
+        if re.match(r"(pixel|pix|px)s?\b|1?$", self.unit) and not spatial_axes.is_map:
+            width, height = spatial_axes.scales
+            return replace(self, factors=(width * factor, height * factor)), time_axis
         return replace(self, keeps_unit=self.unit != ""), time_axis
 
     def on_cells(self, velocity: Tensor, units: Units) -> Tensor:
@@ -122,13 +117,3 @@ def gridded_vectors(
     ]
     unit = text(data.variables[names[0]], "units")
     return Vectors(read, unit, others=() if asked or ours else others)
-
-
-def _parsed(unit: str) -> tuple[float, float]:
-    """Return the metres and the seconds in a unit of speed, each 0 if it has none."""
-    if unit.lower() in ("knot", "knots", "kt", "kn"):
-        return _KNOT, 1.0
-    found = re.fullmatch(r"(\w+)(?: */ *| per )(\w+)|(\w+)[ .*]+(\w+)(?:\^|\*\*)?-1", unit.lower())
-    if found is None:
-        return 0, 0
-    return metres_in(found[1] or found[3]), seconds_in(found[2] or found[4])

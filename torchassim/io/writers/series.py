@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchassim.flow import Flag, Flow, as_stored, time_tensor
 from torchassim.frames import Frames
-from torchassim.io.scene import scene_of, to_user_units
+from torchassim.io.scene import to_user_units
 from torchassim.nowcast.forecast import Prediction
 
 FORMAT_VERSION = 1
@@ -30,12 +30,7 @@ class Origin(IntEnum):
 def forecast_record(frames: Frames, lead: int, step: Prediction) -> xarray.Dataset:
     """Return one step of a forecast, which lies so many steps after the last frame."""
     flow = _in_user_units(frames, len(frames) - 1, step.velocity, step.velocity_std)
-    time_axis = scene_of(frames).units.time_axis
-    rate: float = 1
-    if time_axis.values is not None:
-        rate = (time_axis.values[-1] - time_axis.values[0]) / (
-            time_axis.times[-1] - time_axis.times[0]
-        )
+    rate = frames.scene.units.time_axis.rate
     flow = replace(flow, time=flow.time.double() + lead * frames.step * rate)
     data = _with_image(frames, flow, step.image, step.traced, "Forecast of a fluid")
     if step.image_std is not None:
@@ -50,7 +45,7 @@ def filled_record(frames: Frames, index: int, image: Tensor, traced: Tensor) -> 
     """Return one frame, with the input's own values wherever it was seen."""
     flow = _in_user_units(frames, index, image.new_zeros(2, *image.shape), None)
     data = _with_image(frames, flow, image, traced, "Images of a fluid, with their gaps filled")
-    scene = scene_of(frames)
+    scene = frames.scene
     every, seen = slice(None, None, scene.units.spacing), (flow.flag == Flag.SEEN).numpy()
     given = scene.images[frames.indices[index]][scene.roi][None, every, every].numpy(force=True)
     data["image"].values[seen], data["flag"].values[seen] = given[seen], Origin.SEEN
@@ -90,7 +85,7 @@ def _with_image(
 
 def _placed(frames: Frames, field: Tensor, flag: Tensor, taps: int) -> Tensor:
     """Return a field (y, x) as a record on the cells of the result, NaN where there is no fluid."""
-    units = scene_of(frames).units
+    units = frames.scene.units
     every = slice(None, None, units.spacing)
     placed = units.regrid.to_input(field[None].cpu(), taps)[:, every, every]
     return placed.masked_fill(flag == Flag.NO_FLUID, torch.nan)

@@ -1,0 +1,71 @@
+"""What all tables of text share: encodings, separators, headings and the spelling of numbers."""
+
+import csv
+import math
+import re
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
+from pathlib import Path
+
+from torchassim.errors import InputError
+from torchassim.io.readers.decoding import explained_failure, unzipped
+
+SEPARATORS = ";\t|, "
+"""In the order in which they are tried. A comma may be a decimal mark, so it comes late."""
+NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+HEADING = re.compile(r"[# ]*([a-z][a-z\d_ ]*?)\s*(?:[\[(]\s*(.*?)\s*[\])])?")
+"""A name in lower case, and any unit in brackets."""
+
+
+def read_lines(path: Path, size: int = -1) -> list[str]:
+    """Return the lines in the first `size` bytes of a file of UTF-8, UTF-16 or Windows-1252."""
+    with explained_failure(path, "text"), unzipped(path) as file:
+        data = file.read(size)
+    wide = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE))
+    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    if not wide and "\N{REPLACEMENT CHARACTER}" in text[:-1]:  # The last may only be cut in two.
+        text = data.removeprefix(BOM_UTF8).decode("cp1252", errors="replace")
+    return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ").splitlines()
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
+    line = " ".join(line.split()) if separator == " " else line.strip(" ")
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=separator != " "))
+    return [cell.strip() for cell in cells]
+
+
+def split_headings(line: str, separator: str) -> list[str]:
+    """Headings may be set apart in another way than numbers, and may hold spaces themselves."""
+    line = line.strip(" ").removeprefix("#").strip(" ").lower()
+    for mark in f"{separator};\t,".strip(" "):
+        if len(cells := split_cells(line, mark)) >= 4:
+            return cells
+    return re.findall(r'(?:vector )?[^\s"\[(]+(?:\s*[\[(].*?[\])])?', line)
+
+
+def data_lines(lines: list[str], first: int) -> dict[int, str]:
+    """Return the lines from an index on, by their number from 1, but for comments and blanks."""
+    return {
+        number: line
+        for number, line in enumerate(lines[first:], start=first + 1)
+        if line.strip(' \t;,|"\x1a') and not re.match(r'\s*"?#(?!N/A)', line)
+    }
+
+
+def has_width(cells: list[str], width: int) -> bool:
+    """Return whether a row has so many cells. Spreadsheets may add empty ones."""
+    return len(cells) >= width and not any(cells[width:])
+
+
+def parse_number(cell: str, line: int, path: Path) -> float:
+    """Return a number with a decimal point or comma, or NaN for a cell that marks an absent one."""
+    if NUMBER.fullmatch(cell):
+        return float(cell.replace(",", "."))
+    if cell.lower() in ABSENT:
+        return math.nan
+    raise InputError(
+        f"Line {line} of {path} has {cell[:40]!r} where a number is due. Remove that line, or "
+        "write the numbers without units or marks between thousands."
+    )
