@@ -23,11 +23,10 @@ log = logging.getLogger(__name__)
 
 _SMALLEST_STD = 1e-3
 """Of a probe, as a share of `_typical_speed`. A heuristic: it is far below the error of any fit."""
-_ROUNDING, _END_TOLERANCE = 1e-6, 0.02
-"""In steps: how far a time may be from a frame's, and beyond the first or last, to count as that.
-
-The second allows for times that are written in milliseconds at 30 frames a second.
-"""
+_ROUNDING = 1e-6
+"""In steps or pixels: what the conversion may leave of a time at a frame, or a place on an edge."""
+_END_TOLERANCE = 0.02
+"""In steps past the first or last frame. It allows for milliseconds at 30 frames a second."""
 
 _Residual = Callable[[Tensor, Tensor], Tensor]
 
@@ -59,8 +58,9 @@ def _with_observation(frames: Frames, observation: Any, name: str) -> Frames:
     points = units.points_at(places)
     faults = {"outside the time span" if not frames.paired else "within no pair": ~in_time}
     size = points.new_tensor(frames.shape[::-1])
-    faults["outside the frame"] = ~((points >= -0.5) & (points <= size - 0.5)).flatten(1).all(1)
-    points = points.nan_to_num().clamp(torch.zeros_like(size) - 0.5, size - 0.5)
+    within = points.nan_to_num().clamp_min(-0.5).minimum(size - 0.5)
+    faults["outside the frame"] = ~((points - within).abs() < _ROUNDING).flatten(1).all(1)
+    points = within
     faults["under the mask"] = _is_masked(time, points, frames)
     jacobian, speed = units.jacobian_at(points) / units.seconds, _typical_speed(frames)
     is_plain = getattr(type(observation), "residual", None) is Probes.residual
