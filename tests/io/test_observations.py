@@ -126,10 +126,11 @@ def test_dates_and_longitudes_may_be_given_in_any_equivalent_form():
         (np.datetime64("2024-05-01T14:15", "ns"), -178),
         ("2024-05-01T16:15+02:00", 182),
         (np.datetime64("2024-05-01T14:15").item(), -538),
+        ("1.5.2024 14:15", 182),
         (8100, 182),
     ]
     found = with_observations(frames, [Probes(t, x, 55, 0, 0, 1) for t, x in forms]).observations
-    assert [probes.time.item() for probes in found] == [1.5] * 4
+    assert [probes.time.item() for probes in found] == [1.5] * 5
     for probes in found:
         assert_close(probes.points, found[0].points)
 

@@ -51,6 +51,7 @@ def times_of_dates(dates: Sequence[str], time_axis: TimeAxis, label: Callable[[i
 
 
 def _parsed(date: str, calendar: str) -> cftime.datetime:
+    date = re.sub(r"^(\d\d?)\.(\d\d?)\.(\d{4})", r"\3-\2-\1", date)  # With dots, the day is first.
     if (found := _ISO_DATE.fullmatch(date)) is None:
         raise ValueError(date)
     *fields, second, sign, hours, minutes = found.groups("0")

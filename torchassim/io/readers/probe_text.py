@@ -18,7 +18,7 @@ _COLUMNS = ("time", "x", "y", "u", "v", "std")
 _ANGLES = {"lon": "x", "longitude": "x", "lat": "y", "latitude": "y"}
 _NAMES = {name: name for name in _COLUMNS} | {"t": "time", "sigma": "std"} | _ANGLES
 _SAME_UNIT = (("x", "y"), ("u", "v", "std"))
-_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+|.*\d:\d\d")
 
 _Rows = dict[int, list[str]]
 """The cells of each row, by the number of its line."""
@@ -33,6 +33,7 @@ def read_probes(path: Path, units: Mapping[str, str], time_axis: TimeAxis) -> Pr
     where = f"Line {index + 1} of {path}"
     places, stated = _columns(headings, where)
     rows = _rows(lines, index, headings, path)
+    stated = {name: unit or stated[name] for name, unit in _pop_units_row(rows, places).items()}
     _require_one_decimal_mark(rows, list(places.values()), path)
     cells = {name: {n: row[place] for n, row in rows.items()} for name, place in places.items()}
     columns = {}
@@ -95,7 +96,9 @@ def _columns(headings: Sequence[str], where: str) -> tuple[dict[str, int], dict[
 
 def _rows(lines: list[str], index: int, headings: Sequence[str], path: Path) -> _Rows:
     """Cut the lines under the headings into cells. Files that were joined repeat their headings."""
-    data = {n: line for n, line in text.data_lines(lines, index).items() if line != lines[index]}
+    data = {
+        n: line for n, line in text.data_lines(lines, index, path).items() if line != lines[index]
+    }
     if not data:
         raise InputError(f"probes: {path} has headings, but no measurements under them.")
     first, width = next(iter(data.values())), len(headings)
@@ -111,6 +114,16 @@ def _rows(lines: list[str], index: int, headings: Sequence[str], path: Path) -> 
                 + "Give each line a cell for each heading, and start a comment with #."
             )
     return rows
+
+
+def _pop_units_row(rows: _Rows, places: Mapping[str, int]) -> dict[str, str]:
+    """Remove and return a first row of units, as data loggers write under the headings."""
+    line, cells = next(iter(rows.items()))
+    units = {name: cells[place].lower().strip("[]()") for name, place in places.items()}
+    if len(rows) == 1 or any(re.match(r"[-+.,]?\d", unit) for unit in units.values()):
+        return dict.fromkeys(places, "")
+    del rows[line]
+    return {name: "" if unit in {"nan", *text.ABSENT} else unit for name, unit in units.items()}
 
 
 def _require_one_decimal_mark(rows: _Rows, places: Sequence[int], path: Path) -> None:

@@ -15,6 +15,9 @@ NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re
 ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 HEADING = re.compile(r"[# ]*([a-z][a-z\d_ ]*?)\s*(?:[\[(]\s*(.*?)\s*[\])])?")
 """A name in lower case, and any unit in brackets."""
+_COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])')
+"""A spreadsheet's error, such as #DIV/0!, is a cell."""
+_OPEN_QUOTE = re.compile(r'(^|[;,|\t])"([^"]|"")*$')
 
 
 def read_lines(path: Path, size: int = -1) -> list[str]:
@@ -45,13 +48,20 @@ def split_headings(line: str, separator: str) -> list[str]:
     return re.findall(r'(?:vector )?[^\s"\[(]+(?:\s*[\[(].*?[\])])?', line)
 
 
-def data_lines(lines: list[str], first: int) -> dict[int, str]:
-    """Return the lines from an index on, by their number from 1, but for comments and blanks."""
-    return {
-        number: line
-        for number, line in enumerate(lines[first:], start=first + 1)
-        if line.strip(' \t;,|"\x1a') and not re.match(r'\s*"?#(?!N/A)', line)
-    }
+def data_lines(lines: list[str], first: int, path: Path) -> dict[int, str]:
+    """Return the rows from an index on, by their line's number, but for comments and blanks."""
+    rows: dict[int, str] = {}
+    unclosed = 0
+    for number, line in enumerate(lines[first:], start=first + 1):
+        if unclosed:  # A quoted cell may hold line breaks.
+            rows[unclosed] += f" {line}"
+            unclosed *= line.count('"') % 2 == 0
+        elif line.strip(' \t;,|"\x1a') and not _COMMENT.match(line):
+            rows[number] = line
+            unclosed = number if line.count('"') % 2 and _OPEN_QUOTE.search(line) else 0
+    if unclosed:
+        raise InputError(f"Line {unclosed} of {path} opens a quote that is never closed.")
+    return rows
 
 
 def has_width(cells: list[str], width: int) -> bool:

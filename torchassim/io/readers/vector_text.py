@@ -77,7 +77,7 @@ def _rows(lines: list[str], path: Path) -> tuple[list[list[str]], dict[int, list
             # Under headings, a line of numbers may have a label too.
             labelled = numbers >= 4 and first and _names(_title(lines[first - 1], separator))
             if labelled or (numbers >= 2 and len(cells) >= 4 and not words):
-                data = text.data_lines(lines, first)
+                data = text.data_lines(lines, first, path)
                 rows = {number: text.split_cells(row, separator) for number, row in data.items()}
                 return [_title(title, separator) for title in lines[:first]], rows
     raise InputError(
