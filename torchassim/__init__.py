@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchassim.flow import Flow as Flow
     from torchassim.frames import Frames as Frames
     from torchassim.io.read import read as read
+    from torchassim.io.recording import Recording as Recording
     from torchassim.io.writers.flow_file import open as open
     from torchassim.methods.ensemble.enkf import EnKF as EnKF
     from torchassim.methods.ensemble.enkf import WEnKF as WEnKF
@@ -51,6 +52,7 @@ _HOMES = {
     "InputError": "errors",
     "ParticleFilter": "methods.vortices.particle_filter",
     "Probes": "probes",
+    "Recording": "io.recording",
     "Spectrum": "priors.matern",
     "StochasticLucasKanade": "methods.two_frame",
     "VortexFit": "methods.vortices.vortex_fit",

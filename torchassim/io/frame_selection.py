@@ -9,13 +9,13 @@ from typing import Any
 from torchassim.errors import InputError, require
 from torchassim.io.coordinates.time import TimeAxis, given_time_axis
 from torchassim.io.readers.files import double_frames, some, times_from_names
-from torchassim.io.recording import Recording
+from torchassim.io.recording import OpenedRecording
 
 log = logging.getLogger(__name__)
 
 
 def choose_frames(
-    recording: Recording, start: int | None, stop: int | None, stride: int, pairs: bool | None
+    recording: OpenedRecording, start: int | None, stop: int | None, stride: int, pairs: bool | None
 ) -> tuple[Sequence[int], bool]:
     """Return the frames to use, and whether they are separate pairs, of which `stride` counts."""
     total, sides = len(recording.images), _sides(recording)
@@ -48,7 +48,7 @@ def choose_frames(
     return indices, bool(pairs)
 
 
-def _vector_records(recording: Recording, used: range, pairs: bool | None) -> range:
+def _vector_records(recording: OpenedRecording, used: range, pairs: bool | None) -> range:
     name, vectors = recording.name, recording.vectors
     require(not pairs, "pairs", pairs, f"left out, as {name} holds velocities, not images")
     if not used:
@@ -58,13 +58,13 @@ def _vector_records(recording: Recording, used: range, pairs: bool | None) -> ra
     return used
 
 
-def _sides(recording: Recording) -> list[tuple[str, int]] | None:
+def _sides(recording: OpenedRecording) -> list[tuple[str, int]] | None:
     single = len(recording.files) == len(recording.images)
     return double_frames(recording.files) if single and recording.vectors is None else None
 
 
 def _paired(
-    recording: Recording, within: range, stride: int, sides: Sequence[tuple[str, int]] | None
+    recording: OpenedRecording, within: range, stride: int, sides: Sequence[tuple[str, int]] | None
 ) -> list[int]:
     counts = Counter(sides[index][0] for index in within) if sides else {}
     if lone := [index for index in within if sides and counts[sides[index][0]] != 2]:
@@ -81,7 +81,7 @@ def _paired(
 
 
 def choose_time_axis(
-    recording: Recording, used: Sequence[int], paired: bool, times: Any, dt: float | None
+    recording: OpenedRecording, used: Sequence[int], paired: bool, times: Any, dt: float | None
 ) -> TimeAxis:
     """Return the times of all the frames: as given, as stored, by their names, or else even."""
     count, time_axis = len(recording.images), recording.time_axis
@@ -105,7 +105,7 @@ def choose_time_axis(
     return time_axis.every(dt)
 
 
-def _require_no_gap_in_pairs(recording: Recording, used: Sequence[int]) -> None:
+def _require_no_gap_in_pairs(recording: OpenedRecording, used: Sequence[int]) -> None:
     """Refuse pairs whose numbers show that a missing file has put them out of step."""
     times = times_from_names(recording.files, warn=False)
     whole = isinstance(times[-1], int)

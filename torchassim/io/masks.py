@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchassim.errors import InputError
+from torchassim.io.opening import open_recording
 from torchassim.io.readers.arrays import ImageStack, as_array, load_npy
 from torchassim.io.readers.files import list_files
 from torchassim.io.readers.netcdf import Gridded
-from torchassim.io.recording import Images, Recording, is_path, open_recording
+from torchassim.io.recording import Images, OpenedRecording, is_path
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def files_of(source: Any) -> list[Path]:
 
 
 def read_region(
-    source: Any, key: str, recording: Recording, used: Sequence[int], shape: tuple[int, int]
+    source: Any, key: str, recording: OpenedRecording, used: Sequence[int], shape: tuple[int, int]
 ) -> Region:
     """Read an image, array or variable: one, or one for each frame of the input or each used."""
     if source is None:
@@ -54,7 +55,9 @@ def read_region(
     return Region.always(first) if region.fixed else region
 
 
-def _open(source: Any, key: str, name: str, recording: Recording, shape: tuple[int, int]) -> Images:
+def _open(
+    source: Any, key: str, name: str, recording: OpenedRecording, shape: tuple[int, int]
+) -> Images:
     if is_path(source):
         path, grid = Path(source).expanduser(), recording.images
         if not files_of(source):
@@ -70,7 +73,7 @@ def _open(source: Any, key: str, name: str, recording: Recording, shape: tuple[i
     return ImageStack(values[None] if values.ndim == 2 or coloured else values, name)
 
 
-def _oriented(mask: Recording, recording: Recording, name: str) -> Images:
+def _oriented(mask: OpenedRecording, recording: OpenedRecording, name: str) -> Images:
     """Refuse a mask whose own coordinates are not those of the frames."""
     if mask.spatial_axes is not None and recording.spatial_axes is not None:
         for own, wanted in zip(
@@ -85,7 +88,11 @@ def _oriented(mask: Recording, recording: Recording, name: str) -> Images:
 
 
 def _drawn(
-    masks: Images, name: str, recording: Recording, used: Sequence[int], shape: tuple[int, int]
+    masks: Images,
+    name: str,
+    recording: OpenedRecording,
+    used: Sequence[int],
+    shape: tuple[int, int],
 ) -> Region:
     total = len(recording.images)
     if len(masks) not in (1, total, len(used)):

@@ -7,30 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from torchassim.errors import InputError, require, require_between
+from torchassim.errors import InputError, require
 from torchassim.frames import SMALLEST_SIDE
-from torchassim.io.coordinates.space import SpatialAxes
+from torchassim.io.coordinates.space import SpatialAxes, width_and_height
 from torchassim.io.readers.netcdf import Gridded
-from torchassim.io.recording import Recording
+from torchassim.io.recording import OpenedRecording
 
 
 def choose_spatial_axes(
-    recording: Recording, shape: tuple[int, int], pixel_size: Any, y_axis: Any
+    recording: OpenedRecording, shape: tuple[int, int], pixel_size: Any, y_axis: Any
 ) -> SpatialAxes:
     """Return the input's own coordinates, or those of an image."""
     require(y_axis in ("down", "up"), "y_axis", y_axis, "down or up")
-    size, spatial_axes, source = (
-        _width_and_height(pixel_size),
-        recording.spatial_axes,
-        recording.images,
-    )
+    size = width_and_height(recording.pixel_size if pixel_size is None else pixel_size)
+    spatial_axes, source = recording.spatial_axes, recording.images
     if spatial_axes is None:
-        spatial_axes = SpatialAxes.of_pixels(shape, size, upward=y_axis == "up")
-        return (
-            spatial_axes.renamed(*source.dimensions)
-            if isinstance(source, Gridded)
-            else spatial_axes
-        )
+        pixels = SpatialAxes.of_pixels(shape, size, upward=y_axis == "up")
+        return pixels.renamed(*source.dimensions) if isinstance(source, Gridded) else pixels
     given = {"y_axis": y_axis == "up", "pixel_size": size is not None and spatial_axes.unit == "m"}
     for key in filter(given.get, given):
         raise InputError(
@@ -39,24 +32,12 @@ def choose_spatial_axes(
         )
     if size is None:
         return spatial_axes
-    if recording.vectors is not None and spatial_axes.unit in (
-        "pixel",
-        "",
-    ):  # Vectors are pixels apart.
+    if recording.vectors is not None and spatial_axes.unit in ("pixel", ""):
+        # The coordinates of vectors count the camera's pixels, not the cells of their own grid.
         return replace(spatial_axes, unit="m", scales=size)
     x, y = spatial_axes.positions()
     cells = np.abs(np.diff(x, axis=1)).mean(), np.abs(np.diff(y, axis=0)).mean()
     return replace(spatial_axes, unit="m", scales=(size[0] / cells[0], size[1] / cells[1]))
-
-
-def _width_and_height(pixel_size: Any) -> tuple[float, float] | None:
-    if pixel_size is None:
-        return None
-    sides = pixel_size if isinstance(pixel_size, list | tuple) else [pixel_size] * 2
-    require(len(sides) == 2, "pixel_size", pixel_size, "metres per pixel, or [WIDTH,HEIGHT]")
-    for side in sides:
-        require_between("pixel_size", side, 0)
-    return float(sides[0]), float(sides[1])
 
 
 def region_of_interest(roi: Any, shape: tuple[int, int], name: str) -> tuple[slice, slice]:

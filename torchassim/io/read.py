@@ -18,10 +18,11 @@ from torchassim.io.coordinates.units import Units
 from torchassim.io.frame_selection import choose_frames, choose_time_axis
 from torchassim.io.masks import files_of, read_region
 from torchassim.io.observations import with_probes_file
+from torchassim.io.opening import open_recording
 from torchassim.io.placement import choose_spatial_axes, region_of_interest
-from torchassim.io.readers.arrays import ImageStack, single_image
+from torchassim.io.readers.arrays import ImageStack, require_same_shape, single_image
 from torchassim.io.readers.netcdf import Gridded
-from torchassim.io.recording import Recording, is_path, open_recording
+from torchassim.io.recording import OpenedRecording, is_path
 from torchassim.io.scene import Scene
 
 log = logging.getLogger(__name__)
@@ -52,8 +53,9 @@ def read(
 
     Args:
         source: A folder, glob or file of images, video, NetCDF or .npy; an array or tensor
-            (time, y, x); or an xarray object. NaN marks a pixel that was not seen. Velocity
-            fields are read too: .flo, the text of OpenPIV and PIVlab, or NetCDF with u and v.
+            (time, y, x); an xarray object; or a `Recording`. NaN marks a pixel that was not seen.
+            Velocity fields are read too: .flo, the text of OpenPIV and PIVlab, or NetCDF with u
+            and v. Other packages may add formats.
         start, stop, stride: Which frames to use, as in a Python slice. Of pairs, `stride` keeps
             every n-th.
         pairs: Whether frames (0, 1), (2, 3), ... are separate pairs. None goes by their names.
@@ -76,7 +78,15 @@ def read(
     Raises:
         InputError: With the file or argument at fault, the cause and the cure.
     """
-    _require_options(start, stop, stride, pairs, variable, select, remove_still, dt, spacing)
+    for key, bound in (("start", start), ("stop", stop)):
+        require(bound is None or isinstance(bound, Integral), key, bound, "a whole number")
+    require_integer("stride", stride, 1)
+    require_integer("spacing", spacing, 1)
+    require_number("dt", dt, 0, strict=True)
+    require_boolean("pairs", False if pairs is None else pairs)
+    require_boolean("remove_still", remove_still)
+    require(isinstance(variable, str | None), "variable", variable, "a variable's name")
+    require(isinstance(select, Mapping | None), "select", select, "as in +select.depth=0")
     require(probes is None or is_path(probes), "probes", probes, "the path of a CSV file")
     absent = _missing_values(missing)
     skip = files_of(mask) + files_of(ignore) + files_of(probes)
@@ -110,28 +120,6 @@ def read(
     return frames if probes is None else with_probes_file(frames, Path(probes).expanduser())
 
 
-def _require_options(
-    start: Any,
-    stop: Any,
-    stride: Any,
-    pairs: Any,
-    variable: Any,
-    select: Any,
-    remove_still: Any,
-    dt: Any,
-    spacing: Any,
-) -> None:
-    for key, bound in (("start", start), ("stop", stop)):
-        require(bound is None or isinstance(bound, Integral), key, bound, "a whole number")
-    require_integer("stride", stride, 1)
-    require_integer("spacing", spacing, 1)
-    require_number("dt", dt, 0, strict=True)
-    require_boolean("pairs", False if pairs is None else pairs)
-    require_boolean("remove_still", remove_still)
-    require(isinstance(variable, str | None), "variable", variable, "a variable's name")
-    require(isinstance(select, Mapping | None), "select", select, "as in +select.depth=0")
-
-
 def _missing_values(missing: Any) -> list[float]:
     values = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
     numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
@@ -139,7 +127,7 @@ def _missing_values(missing: Any) -> list[float]:
     return [float(value) for value in values]
 
 
-def _report(recording: Recording, frames: Frames, shape: tuple[int, int]) -> None:
+def _report(recording: OpenedRecording, frames: Frames, shape: tuple[int, int]) -> None:
     source, ends = recording.images, (frames.indices[0], frames.indices[-1])
     kind = "field" if frames.vectors else "pair" if frames.paired else "frame"
     log.info(
@@ -154,7 +142,7 @@ def _report(recording: Recording, frames: Frames, shape: tuple[int, int]) -> Non
     )
 
 
-def _report_units(recording: Recording, frames: Frames, units: Units, given: bool) -> None:
+def _report_units(recording: OpenedRecording, frames: Frames, units: Units, given: bool) -> None:
     """Say what could not be known."""
     if not given and not frames.paired:
         report_gaps(units.time_axis.times, frames.indices, recording.label)
@@ -167,12 +155,8 @@ def _report_units(recording: Recording, frames: Frames, units: Units, given: boo
     if any(unknown.values()) and (not all(unknown.values()) or units.spatial_axes.unit != "pixel"):
         lacking = " or ".join(what for what, lacks in unknown.items() if lacks)
         log.warning("Nothing gives %s, so velocities are in %s.", lacking, units.names[0])
-    if (
-        frames.paired
-        and len(frames) > 2
-        and units.time_axis.seconds
-        and recording.time_axis is None
-    ):
+    has_only_dt = units.time_axis.seconds and recording.time_axis is None
+    if frames.paired and len(frames) > 2 and has_only_dt:
         log.info("The time between pairs is not known, so the result's times count dt a frame.")
 
 
@@ -183,16 +167,12 @@ def read_singly(images: Iterable[Any], mask: Any, ignore: Any) -> Iterator[Frame
         name = f"Frame {number}"
         image = single_image(values, name)
         if number == 0:
-            first, shape = Recording(name, ImageStack(image[None], name)), image.shape
+            first, shape = OpenedRecording(name, ImageStack(image[None], name)), image.shape
             fluid, visible = (
                 read_region(source, key, first, [0], (shape[0], shape[1])).at(0)
                 for source, key in ((mask, "mask"), (ignore, "ignore"))
             )
-        if image.shape != shape:
-            raise InputError(
-                f"{name} has shape {tuple(image.shape)}, but the first has {tuple(shape)}. "
-                "They must have one size."
-            )
+        require_same_shape(image, shape, name)
         # This is a copy, as a camera may write the next image into the same memory.
         seen = image.masked_fill(~visible.to(image.device), torch.nan)
         yield Frames({number: seen}, [number], [number], fluid, name)

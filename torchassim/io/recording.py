@@ -1,33 +1,53 @@
 """Any input, opened: its images, their times, and where their pixels lie."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence, Sized
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-import xarray
+import numpy as np
 from torch import Tensor
 
 from torchassim.errors import InputError, require
-from torchassim.io.coordinates.space import SpatialAxes
-from torchassim.io.coordinates.time import TimeAxis, require_rising
-from torchassim.io.readers import images, netcdf, vector_text, video
-from torchassim.io.readers.arrays import ImageStack, load_npy
-from torchassim.io.readers.files import (
-    find_files,
-    list_files,
-    of_kind,
-    pairs_together,
-    some,
-    split_name,
-)
-from torchassim.io.readers.vector_files import FLO, VectorFiles, vector_suffixes
-from torchassim.io.readers.vectors import Vectors, components, gridded_vectors
+from torchassim.io.coordinates.space import SpatialAxes, width_and_height
+from torchassim.io.coordinates.time import TimeAxis
+from torchassim.io.readers.arrays import ImageSequence, ImageStack
+from torchassim.io.readers.vectors import Vectors
+from torchassim.probes import as_numpy
 
-_ARRAYS = {".npy"}
-_VECTORS = FLO | vector_text.SUFFIXES
-_KINDS = (video.SUFFIXES, netcdf.SUFFIXES, _ARRAYS, images.SUFFIXES, _VECTORS)
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Images from a source of your own, for `read` and `assimilate`, or from a reader plug-in."""
+
+    images: Any = field(repr=False)
+    """An array (time, y, x), or any object with `len` whose item n is image n.
+
+    An image is an array, a tensor or a Pillow image, grey (y, x) or in colour (y, x, 3), with NaN
+    where nothing was seen. It is asked for only when it is needed, and may be asked for again.
+    """
+    _: KW_ONLY
+    timestamps: Any = field(default=None, repr=False)
+    """When each image was taken, in seconds from any origin. They become the result's times."""
+    pixel_size: float | Sequence[float] | None = None
+    """Metres per pixel, or a pixel's width and height. That of `read` replaces it."""
+    name: str = "The recording"
+    """What messages call it."""
+
+    def __post_init__(self) -> None:
+        indexed = isinstance(self.images, Sized) and hasattr(self.images, "__getitem__")
+        if not indexed or isinstance(self.images, str | bytes):
+            raise InputError(
+                f"Recording: images of type {type(self.images).__name__} cannot be read by number. "
+                "Give an array (time, y, x), or an object with __len__ and __getitem__."
+            )
+        width_and_height(self.pixel_size)
+        if self.timestamps is not None:
+            seconds, count = as_numpy(self.timestamps, "timestamps"), len(self.images)
+            rising = np.isfinite(seconds).all() and (np.diff(seconds) > 0).all()
+            expected = f"{count} rising numbers of seconds, one for each image"
+            require(bool(rising) and seconds.shape == (count,), "timestamps", seconds, expected)
 
 
 class Images(Protocol):
@@ -40,7 +60,9 @@ class Images(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Recording:
+class OpenedRecording:
+    """What every kind of input becomes, with all that a built-in reader can tell of it."""
+
     name: str
     images: Images
     label: Callable[[int], str] = "frame {}".format
@@ -53,115 +75,44 @@ class Recording:
     """Its files, in order, where each holds as many frames as the others."""
     vectors: Vectors | None = None
     """None unless it holds velocities."""
+    pixel_size: float | Sequence[float] | None = None
+    """The default of that key, for images without coordinates."""
+
+    @classmethod
+    def of(cls, recording: Recording, name: str, timed: bool) -> "OpenedRecording":
+        is_array = isinstance(recording.images, np.ndarray | Tensor)
+        images = (ImageStack if is_array else ImageSequence)(recording.images, name)
+        time_axis = None
+        if timed and recording.timestamps is not None and len(images):
+            time_axis = TimeAxis.of_timestamps(as_numpy(recording.timestamps, "timestamps"))
+        return cls(name, images, time_axis=time_axis, pixel_size=recording.pixel_size)
+
+
+@dataclass(frozen=True)
+class ReaderOptions:
+    """What a reader is told beside its files. For plug-ins, `variable` and `select` are public."""
+
+    name: str
+    """What messages call the input."""
+    variable: str | None
+    select: Mapping[str, int]
+    timed: bool
+    """False if the input's own times are to be put aside, and so need not be valid."""
+    key: str
+    """The key that names the input: `input`, `mask` or `ignore`."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A file format."""
+
+    suffixes: set[str]
+    """In lower case, with their dots. Several formats may share one."""
+    open: Callable[[Sequence[Path], ReaderOptions], OpenedRecording]
+    recognises: Callable[[Path], bool] | None = None
+    """Tells from the start of a file whether it is of this format, where the suffix does not."""
+    holds_vectors: bool = False
 
 
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
-
-
-def open_recording(
-    source: Any,
-    skip: Collection[Path] = (),
-    variable: str | None = None,
-    select: Mapping[str, Any] | None = None,
-    timed: bool = True,
-    key: str = "input",
-) -> Recording:
-    """Open files, but for those to `skip`, or an array. Unless `timed`, no times are read."""
-    select = select or {}
-    if isinstance(source, xarray.DataArray):
-        source, variable = source.to_dataset(name=str(source.name or "values")), None
-    if isinstance(source, xarray.Dataset):
-        # The copy can be closed without closing the user's file.
-        datasets = {"the dataset": xarray.Dataset(source.data_vars, source.coords, source.attrs)}
-        return _gridded("The dataset", datasets, variable, select, timed, ())
-    name, files = "The array", []
-    if is_path(source):
-        name = str(source)
-        require(name != "", key, source, "a path")
-        files = find_files(source, _kind(source, skip, variable, key), key, skip)
-    suffix = split_name(files[0])[1] if files else None
-    if suffix in netcdf.SUFFIXES:
-        datasets = {str(file): netcdf.open_netcdf(file) for file in files}
-        return _gridded(name, datasets, variable, select, timed, files)
-    require(variable is None, "variable", variable, f"left out, as {name} is not NetCDF")
-    if suffix not in (".tif", ".tiff"):
-        require(not select, "select", dict(select), f"left out, as {name} has no extra dimension")
-    if suffix is None:
-        return Recording(name, ImageStack(source, name))
-    if suffix in video.SUFFIXES:
-        return _video(name, files, timed, key)
-    if suffix in _VECTORS and key == "input":
-        return _vector_files(name, files)
-    if suffix in _ARRAYS and len(files) == 1 and key == "input":
-        return Recording(name, ImageStack(load_npy(files[0]), name))
-    if suffix not in images.SUFFIXES | _ARRAYS:
-        raise InputError(
-            f"{key}: {files[0]} is not of a kind that can be read. Give files that end in "
-            f"{', '.join(sorted(set().union(*_KINDS)))}."
-        )
-    files = pairs_together(files)
-    return _image_files(name, images.ImageFiles(files, select), files)
-
-
-def _kind(where: Any, skip: Collection[Path], variable: str | None, key: str) -> set[str]:
-    """Return the suffixes of the frames, in a folder that may hold a preview or a truth too."""
-    skipped = {file.resolve() for file in skip}
-    found = [file for file in list_files(where, key) if file.resolve() not in skipped]
-    if variable is not None and of_kind(found, netcdf.SUFFIXES):
-        return netcdf.SUFFIXES
-    if len(of_kind(found, images.SUFFIXES)) > 1 or of_kind(found, {".tif", ".tiff"}):
-        return images.SUFFIXES
-    kind = next((kind for kind in _KINDS[:-1] if of_kind(found, kind)), None)
-    if kind in (None, images.SUFFIXES) and key == "input":
-        vectors = vector_suffixes(of_kind(found, _VECTORS))
-        if len(vectors) > (kind is not None):  # One picture may be a preview of them.
-            return {vectors[0]}
-    return kind or set().union(*_KINDS[:-1], FLO)
-
-
-def _gridded(
-    name: str,
-    datasets: Mapping[str, xarray.Dataset],
-    variable: str | None,
-    select: Mapping[str, Any],
-    timed: bool,
-    files: Sequence[Path],
-) -> Recording:
-    first = next(iter(datasets.values()))
-    names = components(first, variable)
-    source = netcdf.Gridded(datasets, names[0] if names else variable, select, timed)
-    vectors = gridded_vectors(source, first, names, variable is not None) if names else None
-    files = files if source.time_axis is None and len(source) == len(files) else ()
-    return Recording(
-        name, source, source.label, source.time_axis, source.spatial_axes, files, vectors
-    )
-
-
-def _vector_files(name: str, files: Sequence[Path]) -> Recording:
-    source = VectorFiles(files)
-    first = source.first
-    vectors = Vectors(source.read, first.speed_unit, first.seconds, not source.has_coordinates)
-    return Recording(
-        name, source, lambda n: files[n].name, None, source.spatial_axes(), files, vectors
-    )
-
-
-def _video(name: str, files: Sequence[Path], timed: bool, key: str) -> Recording:
-    if len(files) > 1:
-        raise InputError(f"{key}: {name} holds several videos: {some(files)}. Give one of them.")
-    source = video.Video(files[0])
-    if not timed:
-        return Recording(name, source)
-    require_rising(source.seconds, lambda index: f"frame {index} of {files[0]}")
-    return Recording(name, source, time_axis=TimeAxis.of(source.seconds, source.tick, source.rate))
-
-
-def _image_files(name: str, source: images.ImageFiles, files: Sequence[Path]) -> Recording:
-    def label(index: int) -> str:
-        file, page = source.pages[index]
-        return file.name if len(source) == len(files) else f"page {page + 1} of {file.name}"
-
-    pages = [page for _, page in source.pages]
-    alike = pages == list(range(len(source) // len(files))) * len(files)
-    return Recording(name, source, label, files=files if alike else ())

@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from torchassim.errors import require, require_between
 from torchassim.flow import pixel_coordinates
 
 EARTH_RADIUS = 6_371_000.0
@@ -117,6 +118,16 @@ class SpatialAxes:
             if np.ptp(stacked, axis=axis).max() <= 1e-9 * np.abs(stacked).max():
                 stacked = stacked.take([0], axis=axis)
         return stacked.reshape(2, 2, *stacked.shape[1:])
+
+
+def width_and_height(pixel_size: Any) -> tuple[float, float] | None:
+    if pixel_size is None:
+        return None
+    sides = pixel_size if isinstance(pixel_size, list | tuple) else [pixel_size] * 2
+    require(len(sides) == 2, "pixel_size", pixel_size, "metres per pixel, or [WIDTH,HEIGHT]")
+    for side in sides:
+        require_between("pixel_size", side, 0)
+    return float(sides[0]), float(sides[1])
 
 
 def _evened(values: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from torchassim.errors import InputError, require
 
@@ -35,6 +35,13 @@ class TimeAxis:
         if rate and isinstance(times[-1], int) and abs(1 / rate - step) * times[-1] <= tick:
             step = 1 / rate
         return cls(times).every(step)
+
+    @classmethod
+    def of_timestamps(cls, seconds: NDArray[np.float64]) -> "TimeAxis":
+        """Take times that the result is to keep."""
+        times, step = frame_numbers(seconds, float(np.spacing(np.abs(seconds).max())))
+        attributes = {"long_name": "time", "units": "s"}
+        return cls(times, step, seconds.tolist(), attributes=attributes, is_stored=True)
 
     @property
     def unit(self) -> str:

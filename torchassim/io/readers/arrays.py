@@ -85,6 +85,41 @@ class ImageStack:
         return self._shape
 
 
+class ImageSequence:
+    """A user's object that gives images by number. Each is checked when it is read."""
+
+    def __init__(self, images: Any, name: str) -> None:
+        self._images, self._name = images, name
+        self._shape: torch.Size | None = None
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    def __getitem__(self, index: int) -> Tensor:
+        name = f"{self._name}: frame {index}"
+        try:
+            values = self._images[index]
+        except Exception as error:  # The user's code may raise anything.
+            raise InputError(f"{name} cannot be read ({type(error).__name__}: {error}).") from error
+        image = single_image(values, name)
+        self._shape = require_same_shape(image, self._shape, name)
+        return image
+
+    def check(self, indices: Sequence[int]) -> tuple[int, int]:
+        """Read the first and the last, which shows a file that is cut off."""
+        _, (rows, columns) = self[indices[0]], self[indices[-1]].shape
+        return rows, columns
+
+
+def require_same_shape(image: Tensor, first: torch.Size | None, name: str) -> torch.Size:
+    if first is not None and image.shape != first:
+        raise InputError(
+            f"{name} has shape {tuple(image.shape)}, but the first has {tuple(first)}. "
+            "They must have one size."
+        )
+    return image.shape
+
+
 def single_image(values: Any, name: str) -> Tensor:
     """Return one array, tensor or Pillow image as a grey image (y, x)."""
     image = as_array(values, name)

@@ -20,7 +20,8 @@ from torchassim.io.readers.decoding import explained_failure, require_size, to_g
 from torchassim.io.readers.files import split_name
 from torchassim.io.readers.tiff import TiffPages
 
-_PAGED = {".tif", ".tiff", ".gif", ".png"}
+TIFF_SUFFIXES = {".tif", ".tiff"}
+_PAGED = {".gif", ".png", *TIFF_SUFFIXES}
 SUFFIXES = {".bmp", ".jpg", ".jpeg", ".pgm", ".ppm", ".pbm", ".pnm", *_PAGED}
 _FORMATS = ("PNG", "BMP", "JPEG", "GIF", "PPM", "WEBP")
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -21,7 +21,8 @@ from torchassim.io.readers.vector_text import VectorTable, read_table
 
 log = logging.getLogger(__name__)
 
-FLO = {".flo"}
+_FLO = ".flo"
+SUFFIXES = {_FLO, *vector_text.SUFFIXES}
 _FLO_TAG = b"PIEH"
 _FLO_UNKNOWN = 1e9
 _SAME_PLACE = 0.02
@@ -42,22 +43,14 @@ def read_flo(path: Path) -> NDArray[Any]:
     return np.where((np.abs(values) < _FLO_UNKNOWN).all(0), values, np.nan)
 
 
-def vector_suffixes(files: Sequence[Path]) -> list[str]:
-    """Return the suffix of each of the first few files that holds vectors."""
-    found: list[str] = []
-    for file in files:
-        suffix = split_name(file)[1]
-        if suffix in FLO or (suffix in vector_text.SUFFIXES and vector_text.holds_vectors(file)):
-            found.append(suffix)
-        if len(found) == 2:
-            break
-    return found
+def holds_vectors(path: Path) -> bool:
+    return split_name(path)[1] == _FLO or vector_text.starts_like_vectors(path)
 
 
 class VectorFiles:
     def __init__(self, files: Sequence[Path]) -> None:
         self._files = files
-        self.has_coordinates = split_name(files[0])[1] not in FLO
+        self.has_coordinates = split_name(files[0])[1] != _FLO
         self.first = self._table(0)
 
     def __len__(self) -> int:
@@ -100,11 +93,7 @@ class VectorFiles:
         metres = size_in("m", self.first.length_unit)
         unit = {"units": self.first.length_unit if metres else "1"}
         axes = {
-            name: (
-                name,
-                values,
-                {"long_name": f"{name} of the vector", **unit},
-            )
+            name: (name, values, {"long_name": f"{name} of the vector", **unit})
             for name, values in (("y", self.first.y), ("x", self.first.x))
         }
         scales = (metres or 1.0,) * 2

@@ -37,8 +37,7 @@ class VectorTable:
     """Points of the grid that have no line."""
 
 
-def holds_vectors(path: Path) -> bool:
-    """Return whether a text file starts like a table of vectors."""
+def starts_like_vectors(path: Path) -> bool:
     try:
         return len(_rows(text.read_lines(path, _SNIFFED)[:-1], path)[1]) > 8
     except InputError:
