@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 from torchassim.dynamics.closure import Closure, require_closure
+from torchassim.dynamics.models import DYNAMICS, Model, candidate_models, require_dynamics
+from torchassim.dynamics.tendency import Equations
 from torchassim.errors import require, require_integer, require_number
 from torchassim.fields.grid import SpectralGrid
 from torchassim.observations.brightness import ImageNoiseModel
 from torchassim.priors.matern import Spectra, Spectrum
 
-DYNAMICS = NAVIER_STOKES, PERSISTENCE = "navier_stokes", "persistence"
 ADVECTION = "advection"
 
 
@@ -25,8 +26,8 @@ class FlowSettings:
 
     grid_spacing: float | None = None
     """Width of the cells that hold the state. The shortest wave resolved is three cells long."""
-    dynamics: str | None = None
-    """`navier_stokes` or `persistence`; in `FourDVar`, also `advection`."""
+    dynamics: str | Equations | None = None
+    """`navier_stokes`, `persistence`, or a model with a `tendency`; in `FourDVar`, `advection`."""
     viscosity: float | None = None
     closure: Closure | None = None
     """A term that is added to the rate of change of vorticity, under Navier-Stokes."""
@@ -44,14 +45,18 @@ class FlowSettings:
     def spectra(self) -> tuple[Spectrum, ...]:
         return self.rotational, self.divergent, self.rotational_error, self.divergent_error
 
+    @property
+    def models(self) -> list[Model]:
+        """The models that the data may choose from, with the simplest first."""
+        return candidate_models(self.dynamics, self.viscosity, self.closure)
+
     def __post_init__(self) -> None:
         require_number("method.grid_spacing", self.grid_spacing, self._LEAST_SPACING)
         require_number("method.viscosity", self.viscosity, 0)
         require_closure("method.closure", self.closure)
         if self.margin is not None:
             require_integer("method.margin", self.margin, 4)
-        known = self.dynamics in (None, *self._DYNAMICS)
-        require(known, "method.dynamics", self.dynamics, " or ".join(self._DYNAMICS))
+        require_dynamics(self.dynamics, self.viscosity, self.closure, names=self._DYNAMICS)
         for key in ("rotational", "divergent", "rotational_error", "divergent_error"):
             value = getattr(self, key)
             require(isinstance(value, Spectrum), f"method.{key}", value, "a Spectrum")
@@ -72,7 +77,7 @@ class ModelSettings(FlowSettings):
     compression: float | None = None
     """How strongly bright peaks are flattened, against pixel locking. 0 keeps the frames linear."""
 
-    def _for_contrast(self, contrast: float) -> Self:
+    def for_contrast(self, contrast: float) -> Self:
         """Return the settings for images that were divided by this contrast."""
         return self if self.noise is None else replace(self, noise=self.noise / contrast)
 
@@ -84,31 +89,23 @@ class ModelSettings(FlowSettings):
             require_number(f"method.{key}", getattr(self, key), 0)
 
 
-def as_settings(
-    margin: int,
-    grid: SpectralGrid,
-    noise_model: ImageNoiseModel,
-    contrast: float,
-    viscosity: float | None,
-    spectra: Spectra,
-) -> dict[str, Any]:
-    """Return what a method chose, under the names that set it. No viscosity means persistence."""
-    return flow_settings(margin, grid, viscosity, spectra) | {
-        "noise": noise_model.noise * contrast,
-        **{
-            name: getattr(noise_model, name)
-            for name in ("smoothing", "background", "diffusion", "compression")
-        },
-    }
-
-
 def flow_settings(
-    margin: int, grid: SpectralGrid, viscosity: float | None, spectra: Spectra
+    margin: int, grid: SpectralGrid, model: Model, spectra: Spectra, viscosity: float = 0.0
 ) -> dict[str, Any]:
+    """Return what a method chose of the flow, under the names that set it.
+
+    `viscosity` is the method's estimate, which counts only if the model leaves its own open.
+    """
     return {
         "margin": margin,
         "grid_spacing": max(grid.spacing),
-        "dynamics": "persistence" if viscosity is None else "navier_stokes",
-        "viscosity": viscosity or 0.0,
+        "dynamics": model.name,
+        "viscosity": viscosity if model.viscosity is None else model.viscosity,
         **spectra.saved(),
     }
+
+
+def image_settings(noise_model: ImageNoiseModel, contrast: float) -> dict[str, Any]:
+    """Return what it chose of images that were divided by this contrast."""
+    names = "smoothing", "background", "diffusion", "compression"
+    return {"noise": noise_model.noise * contrast} | {n: getattr(noise_model, n) for n in names}

@@ -26,8 +26,7 @@ from torchassim.methods.ensemble.prior_shift import Tilt
 from torchassim.methods.ensemble.recovery import without_blow_ups
 from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.methods.variational.evidence import ObservationStatistics, resolution
-from torchassim.methods.variational.weak.denoiser import apply_denoiser
-from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.methods.variational.first_guess import PairFit
 from torchassim.observations.measurement import Measurement
 from torchassim.priors.matern import Spectra
 
@@ -58,12 +57,12 @@ class EnsembleCycle:
     """The size of the last innovations, over the size that the forecast expected."""
 
     @classmethod
-    def started(cls, fit: WindowFit, settings: FilterSettings, generator: torch.Generator) -> Self:
-        grid = _grid_for(max(fit.trajectory.grid.spacing), fit.canvas, settings)
-        weighed, (interval,) = apply_denoiser(fit), fit.timing.intervals
+    def started(cls, fit: PairFit, settings: FilterSettings, generator: torch.Generator) -> Self:
+        grid = _grid_for(fit.spacing, fit.canvas, settings)
+        weighed, interval = fit.weighed, fit.interval
         state = fit.trajectory.on(grid).states[0]
         sensor = Sensor(fit.images, fit.canvas, grid, settings, interval)
-        model = first_model(fit.hyperparameters.spectra, state, grid, sensor.taper, settings)
+        model = first_model(fit.spectra, state, grid, sensor.taper, settings)
         members = first_members(
             state, model, sensor.linearise(model, state), settings.members, generator
         )

@@ -1,25 +1,18 @@
 """The first ensemble, from one pair of frames."""
 
 import math
-from dataclasses import fields
 
 import torch
 from torch import Tensor
 
 from torchassim.dynamics.navier_stokes import NavierStokes
-from torchassim.dynamics.timing import Timing
-from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.random import centred_fields
 from torchassim.methods.ensemble.analysis import perturbations
 from torchassim.methods.ensemble.gain import spectral_increments
 from torchassim.methods.ensemble.model import Model
-from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.methods.settings import ModelSettings
-from torchassim.methods.variational.settings import Settings
-from torchassim.methods.variational.weak.images import WindowFit
-from torchassim.methods.variational.weak.nonconservative_tracer import CLOSE_LOOPS
 from torchassim.observations.measurement import Measurement
 from torchassim.priors.matern import Spectra, first_guess
 
@@ -28,21 +21,6 @@ _LEAST_CHANGE = 0.005
 """Pixels per frame: the forcing to start with, for a flow that seems steady."""
 _LEAST_DIVERGENT = 0.03
 """Of the rotational forcing: enough to grow from, should divergence appear."""
-
-
-def fit_pair(
-    images: Tensor, settings: FilterSettings, interval: float, near: Trajectory | None = None
-) -> WindowFit:
-    """Fit the flow and its spectra to two frames, as the default method does.
-
-    It starts from rest, unless the answer is known to be `near` some state.
-    """
-    shared = {field.name: getattr(settings, field.name) for field in fields(ModelSettings)}
-    loops = Settings.outer_loops if near is None else CLOSE_LOOPS
-    given = Settings(**shared, prior=settings.prior, outer_loops=loops)
-    fit = WindowFit(images, given, lambda _: None, Timing((interval,)))
-    fit.refine(fit.start_coarse() if near is None else near)
-    return fit
 
 
 def first_model(

@@ -7,18 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.models import NavierStokesModel, PersistenceModel
 from torchassim.methods.base import State
 from torchassim.methods.ensemble.cycle import EnsembleCycle
-from torchassim.methods.ensemble.initialisation import fit_pair
 from torchassim.methods.ensemble.recovery import BlowUp
 from torchassim.methods.ensemble.settings import FilterSettings
-from torchassim.methods.settings import as_settings
-from torchassim.methods.variational.weak.images import WindowFit
-from torchassim.methods.variational.weak.nonconservative_tracer import (
-    clearly_wins,
+from torchassim.methods.settings import flow_settings, image_settings
+from torchassim.methods.variational.first_guess import (
+    PairFit,
+    changing_tracer_speed,
     close_settings,
-    eddy_speed,
-    may_change,
+    fit_pair,
 )
 from torchassim.observations.contrast import standardise
 
@@ -70,7 +69,7 @@ class Tracker:
         self._interval = interval
         images, contrast = standardise(pair)
         shows = _both_lit(images, time)
-        settings = self._settings._for_contrast(contrast)
+        settings = self._settings.for_contrast(contrast)
         if shows:
             self._contrast = contrast
         try:
@@ -82,13 +81,13 @@ class Tracker:
             log.warning("At frame %.10g, %s. The filter starts again.", time, cause)
             self.cycle = None
         if self.cycle is None and shows:
-            fit = fit_pair(images, settings, interval)
-            if fit.term.shows_motion():
+            fit = fit_pair(images, interval, settings, settings.prior)
+            if fit.shows_motion:
                 self._start(fit, settings)
             else:
                 log.warning("Frame %.10g matches the one before no better than noise would.", time)
 
-    def _start(self, fit: WindowFit, settings: FilterSettings) -> None:
+    def _start(self, fit: PairFit, settings: FilterSettings) -> None:
         self.cycle = EnsembleCycle.started(fit, settings, self._generator)
         self._usual, self._age, self._doubts = self.cycle.misfit(), 0, 0
 
@@ -99,13 +98,22 @@ class Tracker:
         cycle.assimilate(images, settings, self._interval)
         self._age += 1
         due = self._age == _SELECTION_AGE and settings.localisation and settings.inflation
-        if due and cycle.model.lead <= 0 and may_change(settings):
-            speed = eddy_speed(last, cycle.canvas)
-            close = close_settings(settings, speed, cycle.canvas)
-            candidate = fit_pair(earlier.images, close, earlier.interval, near=last).trajectory
-            if clearly_wins(candidate, last, cycle.sensor.term, 0):
+        if due and cycle.model.lead <= 0:
+            speed = changing_tracer_speed(
+                earlier.images,
+                earlier.interval,
+                settings,
+                settings.prior,
+                last,
+                cycle.canvas,
+                cycle.sensor.term,
+            )
+            if speed is not None:
+                close = close_settings(settings, speed, cycle.canvas)
                 self._settings, self._speed = replace(close, noise=self._settings.noise), speed
-                self._start(fit_pair(images, close, self._interval, near=cycle.mean()), close)
+                self._start(
+                    fit_pair(images, self._interval, close, close.prior, cycle.mean()), close
+                )
                 return
         self._keep_or_restart(cycle.misfit(), images, settings, time)
 
@@ -119,11 +127,8 @@ class Tracker:
         # No start fits the pair across a cut, so the 2nd, 4th, 8th... poor pair is tried too.
         if self._doubts.bit_count() != 1:
             return
-        fit = fit_pair(images, settings, self._interval)
-        if (
-            fit.term.shows_motion()
-            and fit.term.misfit(fit.trajectory, 0) < _CLEARLY_BETTER * misfit
-        ):
+        fit = fit_pair(images, self._interval, settings, settings.prior)
+        if fit.shows_motion and fit.misfit < _CLEARLY_BETTER * misfit:
             log.warning("At frame %.10g the flow was lost. The filter starts again.", time)
             self._start(fit, settings)
 
@@ -143,13 +148,15 @@ class Tracker:
         if self.cycle is None:
             return {}
         model = self.cycle.model
-        return self.cycle.weighed | as_settings(
-            self.cycle.margin,
-            model.grid,
-            self.cycle.sensor.term.noise_model,
-            self._contrast,
-            model.navier_stokes.viscosity if model.lead > 0 else None,
-            model.spectra,
+        used = (
+            NavierStokesModel(model.navier_stokes.viscosity)
+            if model.lead > 0
+            else PersistenceModel()
+        )
+        return (
+            self.cycle.weighed
+            | flow_settings(self.cycle.margin, model.grid, used, model.spectra)
+            | image_settings(self.cycle.sensor.term.noise_model, self._contrast)
         )
 
 

@@ -41,7 +41,7 @@ class FourDVar(Settings):
             images, contrast = standardise(loaded := frames.load(window.start, window.stop))
             images = images.unflatten(0, (-1, 2)) if frames.paired else images
             timing = Timing(frames.intervals(window.start, window.stop), linked=not frames.paired)
-            settings, brightness = self._for_contrast(contrast), None
+            settings, brightness = self.for_contrast(contrast), None
             if self.observation == CONTINUITY:  # A smooth change of brightness is then a signal.
                 settings = replace(settings, background=self.background or 2.0 * max(frames.shape))
                 brightness = mean_brightness(loaded, contrast)

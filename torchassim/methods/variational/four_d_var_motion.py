@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.models import NavierStokesModel, PersistenceModel
 from torchassim.dynamics.timing import Instants, Timing
 from torchassim.errors import require
 from torchassim.fields.kinematics import kinematics_of_velocity
@@ -133,10 +134,14 @@ def _records(fit: VectorFit) -> Tensor:
 
 def _chosen_settings(fit: VectorFit) -> dict[str, Any]:
     hyperparameters, scale = fit.analysis.hyperparameters, fit.time_scale
-    viscosity = hyperparameters.viscosity if hyperparameters.navier_stokes else None
+    model = (
+        NavierStokesModel(hyperparameters.viscosity)
+        if hyperparameters.navier_stokes
+        else PersistenceModel()
+    )
     spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in hyperparameters.spectra))
     return {
-        **flow_settings(fit.margin, fit.trajectory.grid, viscosity, spectra),
+        **flow_settings(fit.margin, fit.trajectory.grid, model, spectra),
         "noise": fit.term.noise.density**0.5 / scale,
         "blur": fit.term.blur,
         "time_scale": scale if hyperparameters.navier_stokes else None,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+from torchassim.dynamics.models import DYNAMICS, NAVIER_STOKES
 from torchassim.errors import (
     require,
     require_between,
@@ -10,13 +11,7 @@ from torchassim.errors import (
     require_integer,
     require_number,
 )
-from torchassim.methods.settings import (
-    ADVECTION,
-    DYNAMICS,
-    NAVIER_STOKES,
-    FlowSettings,
-    ModelSettings,
-)
+from torchassim.methods.settings import ADVECTION, FlowSettings, ModelSettings
 from torchassim.methods.variational.weak.inner_loop import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.observations.walls import WALLS

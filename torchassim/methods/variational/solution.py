@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchassim.methods.settings import as_settings
+from torchassim.dynamics.models import NavierStokesModel, PersistenceModel
+from torchassim.methods.settings import flow_settings, image_settings
 from torchassim.methods.variational.fit_results import records_of
 from torchassim.methods.variational.local.blending import (
     blend_with_denoiser,
@@ -65,8 +66,9 @@ class Solution:
             if self.local is None
             else local_spectra(self.local, hyperparameters)
         )
-        viscosity, grid = hyperparameters.viscosity if evolves else None, last.trajectory.grid
-        chosen = as_settings(start.margin, grid, self.noise_model, contrast, viscosity, spectra)
+        model = NavierStokesModel(hyperparameters.viscosity) if evolves else PersistenceModel()
+        chosen = flow_settings(start.margin, last.trajectory.grid, model, spectra)
+        chosen |= image_settings(self.noise_model, contrast)
         is_local = self.local is not None and not evolves
         if self.local is not None and is_local:
             chosen["dynamics"] = self.local.dynamics

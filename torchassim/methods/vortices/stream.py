@@ -7,13 +7,11 @@ from itertools import chain
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
 
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
-from torchassim.methods.variational.settings import Settings
-from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.methods.variational.first_guess import rough_displacement
 from torchassim.methods.vortices.snapshot import Snapshot, blend
 from torchassim.methods.vortices.structures import Structure
 from torchassim.motion.vortex_fit.pair import Pair
@@ -162,14 +160,7 @@ def follow(
             state = {"pair": start, "follower": follower.saved(), "random": generator.get_state()}
             (duration,) = frames.intervals(start, start + 2)
             images = frames.load(start, start + 2)
-            yield follower.take(Pair(images, duration, spacing, _rough_displacement))
+            yield follower.take(Pair(images, duration, spacing, rough_displacement))
             observer.checkpoint(state)
 
     return records(frames, intervals(), observer, None if resumed is None else first)
-
-
-def _rough_displacement(images: Tensor) -> Tensor:
-    """Return (1, 2, y, x) from the coarse stages of 4D-Var, which uneven light does not mislead."""
-    with torch.inference_mode(False), torch.no_grad():
-        fit = WindowFit(images.clone(), Settings(inner_loops=8), report=lambda _: None)
-        return fit.canvas.crop(fit.start_coarse().velocity(fit.canvas.pixels))

@@ -10,12 +10,13 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchassim.dynamics.base import Persistence
+from torchassim.dynamics.models import PERSISTENCE
 from torchassim.dynamics.timing import per_pair
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
-from torchassim.methods.settings import ADVECTION, PERSISTENCE
+from torchassim.methods.settings import ADVECTION
 from torchassim.methods.variational.local import learning
 from torchassim.methods.variational.local.coupling import Chain, Coupling, Realisations
 from torchassim.methods.variational.local.inner_loop import cost_terms, minimise

@@ -34,7 +34,7 @@ SomeSettings = TypeVar("SomeSettings", bound=ModelSettings)
 def may_change(given: ModelSettings) -> bool:
     """Return whether the user has left open all that the close fit would set."""
     spectra_open = set(given.spectra) == {Spectrum()}
-    return spectra_open and given.background is None and given.dynamics != "navier_stokes"
+    return spectra_open and given.background is None and not given.models[0].evolves
 
 
 def eddy_speed(trajectory: Trajectory, canvas: Canvas) -> float:

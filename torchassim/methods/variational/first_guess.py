@@ -1,0 +1,108 @@
+"""4D-Var on one pair of frames, from which the sequential methods start."""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchassim.dynamics.timing import Timing
+from torchassim.dynamics.trajectory import Trajectory
+from torchassim.fields.canvas import Canvas
+from torchassim.methods.settings import ModelSettings
+from torchassim.methods.variational.settings import Settings
+from torchassim.methods.variational.weak.denoiser import apply_denoiser
+from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.methods.variational.weak.nonconservative_tracer import (
+    CLOSE_LOOPS,
+    clearly_wins,
+    close_settings,
+    eddy_speed,
+    may_change,
+)
+from torchassim.observations.image import ImageTerm
+from torchassim.priors.base import Prior
+from torchassim.priors.matern import Spectra
+
+__all__ = ["PairFit", "changing_tracer_speed", "close_settings", "fit_pair", "rough_displacement"]
+
+_ROUGH_INNER_LOOPS = 8
+"""L-BFGS steps for each linearisation, as in `FourDVarFast`."""
+
+
+@dataclass(frozen=True)
+class PairFit:
+    """The flow at the middle of two frames, and what was learnt with it."""
+
+    images: Tensor
+    interval: float
+    canvas: Canvas
+    margin: int
+    trajectory: Trajectory
+    """Its one state, as a denoiser has corrected it if the prior is one."""
+    spectra: Spectra
+    spacing: float
+    """The width of the cells that the pair resolves, in pixels."""
+    shows_motion: bool
+    """Whether the aligned frames have more in common than noise would."""
+    misfit: float
+    """The mean squared grey level that the fit leaves, before any denoiser."""
+    weighed: dict[str, float]
+    """The weight that a denoiser got, under its name in the recorded settings."""
+
+
+def fit_pair(
+    images: Tensor,
+    interval: float,
+    settings: ModelSettings,
+    prior: Prior,
+    near: Trajectory | None = None,
+) -> PairFit:
+    """Fit the flow and its spectra to two standardised frames (2, y, x), as `FourDVar` does.
+
+    It starts from rest, unless the answer is known to be `near` some state.
+    """
+    fit = _fit(images, interval, settings, prior, near)
+    spacing, misfit = max(fit.trajectory.grid.spacing), fit.term.misfit(fit.trajectory, 0)
+    shows_motion = fit.term.shows_motion()
+    weighed = apply_denoiser(fit) if shows_motion else {}
+    found = fit.trajectory, fit.hyperparameters.spectra, spacing, shows_motion, misfit, weighed
+    return PairFit(images, interval, fit.canvas, fit.margin, *found)
+
+
+def changing_tracer_speed(
+    images: Tensor,
+    interval: float,
+    settings: ModelSettings,
+    prior: Prior,
+    incumbent: Trajectory,
+    canvas: Canvas,
+    next_pair: ImageTerm,
+) -> float | None:
+    """Return the speed for `close_settings`, if those suit the tracer better than the given ones.
+
+    They are fitted to the `images`, for which the given ones found `incumbent`, and the two fits
+    are compared on the next pair.
+    """
+    if not may_change(settings):
+        return None
+    speed = eddy_speed(incumbent, canvas)
+    candidate = _fit(images, interval, close_settings(settings, speed, canvas), prior, incumbent)
+    return speed if clearly_wins(candidate.trajectory, incumbent, next_pair, 0) else None
+
+
+def rough_displacement(images: Tensor) -> Tensor:
+    """Return (1, 2, y, x) from the coarse levels of 4D-Var, which uneven light does not mislead."""
+    with torch.inference_mode(False), torch.no_grad():
+        fit = WindowFit(images.clone(), Settings(inner_loops=_ROUGH_INNER_LOOPS), lambda _: None)
+        return fit.canvas.crop(fit.start_coarse().velocity(fit.canvas.pixels))
+
+
+def _fit(
+    images: Tensor, interval: float, settings: ModelSettings, prior: Prior, near: Trajectory | None
+) -> WindowFit:
+    shared = {field.name: getattr(settings, field.name) for field in fields(ModelSettings)}
+    loops = Settings.outer_loops if near is None else CLOSE_LOOPS
+    given = Settings(**shared, prior=prior, outer_loops=loops)
+    fit = WindowFit(images, given, lambda _: None, Timing((interval,)))
+    fit.refine(fit.start_coarse() if near is None else near)
+    return fit
