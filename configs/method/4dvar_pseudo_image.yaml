@@ -1,5 +1,6 @@
 # The keys are the fields of torchassim.FourDVarPseudoImage. null is chosen from the data.
 _target_: torchassim.FourDVarPseudoImage
+dynamics: null
 box: null
 modes: null
 sources: true

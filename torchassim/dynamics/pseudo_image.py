@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchassim.dynamics.base import Dynamics
 from torchassim.dynamics.upwind import Sweep, transport
 from torchassim.fields.biot_savart import drift_of, velocity_of
 from torchassim.fields.box import Box
@@ -33,43 +34,68 @@ class PseudoImageModel:
     """The fastest velocity component that the vorticity's steps allow for."""
     image_speed: float = 0.0
     """The same for the image. Wherever the flow is faster, the image falls behind."""
+    dynamics: Dynamics | None = None
+    """What advances the flow, in place of the paper's transport of vorticity by finite volumes."""
 
     def suited_to(self, states: Tensor, seen: Tensor) -> "PseudoImageModel":
         """Fix the steps. `seen` (y, x) marks the cells of `grid` in which the image matters."""
         speed = velocity_of(states, self.grid).abs().amax((0, 1)).clamp_max(_FASTEST)
         least = min(self.cells.spacing) / 2
         everywhere, inside = (max(float(part.max()), least) for part in (speed, speed * seen))
-        return replace(self, speed=everywhere, image_speed=inside)
+        dynamics = self.dynamics and self.dynamics.suited_to(states)
+        return replace(self, speed=everywhere, image_speed=inside, dynamics=dynamics)
 
     def rollout(
         self, state: Tensor, image: Tensor, times: Sequence[float]
     ) -> tuple[Tensor, Tensor]:
         """Return the states and the images at rising times, from those at time 0, which is one."""
-        drift, start = drift_of(state), times.index(0)
-        eddying = self.grid.k2 > 0
-        found = {start: (self.grid.to_physical(state[0] * eddying), image)}
+        start, eddying = times.index(0), self.grid.k2 > 0
+        found = {start: (self.grid.to_physical(state[0] * eddying), drift_of(state), image)}
+        advance = self._advance if self.dynamics is None else self._advance_by_dynamics
         work = image.numel() * _steps((times[-1] - times[0]) * self.image_speed, self.cells)
         lean = torch.is_grad_enabled() and work > _CELL_STEPS_KEPT
         for now in [*range(start + 1, len(times)), *range(start - 1, -1, -1)]:
             last = now - 1 if now > start else now + 1
             duration = times[now] - times[last]
             steps = _steps(duration * self.speed / 2, self.grid)
-            given = (*found[last], drift, duration, max(steps, math.ceil(abs(duration))), now)
+            given = (*found[last], duration, max(steps, math.ceil(abs(duration))), now)
             found[now] = (
-                checkpoint(self._advance, *given, use_reentrant=False)
-                if lean
-                else self._advance(*given)
+                checkpoint(advance, *given, use_reentrant=False) if lean else advance(*given)
             )
-        vorticity, images = (
+        vorticity, drift, images = (
             torch.stack(f) for f in zip(*map(found.get, range(len(times))), strict=True)
         )
+        return self._state(vorticity, drift), images
+
+    def _state(self, vorticity: Tensor, drift: Tensor) -> Tensor:
         vorticity_hat = self.grid.to_spectral(vorticity)
-        states = torch.stack([vorticity_hat, torch.zeros_like(vorticity_hat)], dim=1)
-        return torch.where(eddying, states, state), images
+        eddies = torch.stack([vorticity_hat, torch.zeros_like(vorticity_hat)], dim=-3)
+        return torch.where(self.grid.k2 > 0, eddies, drift + 0j)
+
+    def _advance_by_dynamics(
+        self, vorticity: Tensor, drift: Tensor, image: Tensor, time: float, steps: int, turn: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The image is carried by the velocity at the middle of each step."""
+        dt = time / steps
+        parts = _steps(dt * self.image_speed, self.cells)
+        for step in range(steps):
+            middle, drift = self._evolved(vorticity, drift, dt / 2)
+            middle_hat = self.grid.to_spectral(middle)
+            sweeps = self._sweeps(middle_hat, drift, self.cells, dt / parts, inside=True)
+            image = transport(image, sweeps[:: 1 if (turn + step) % 2 else -1], parts)
+            vorticity, drift = self._evolved(middle, drift, dt / 2)
+        return vorticity, drift, image
+
+    def _evolved(self, vorticity: Tensor, drift: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+        """A model need not keep the mirror symmetry of a closed box, so that is imposed again."""
+        assert self.dynamics is not None
+        state = self.dynamics.advance(self._state(vorticity, drift), dt)
+        inside = self.box.restrict(self.grid.to_physical(state[0] * (self.grid.k2 > 0)))
+        return self.box.extend(inside, -1), drift if self.box.closed else drift_of(state)
 
     def _advance(
-        self, vorticity: Tensor, image: Tensor, drift: Tensor, time: float, steps: int, turn: int
-    ) -> tuple[Tensor, Tensor]:
+        self, vorticity: Tensor, drift: Tensor, image: Tensor, time: float, steps: int, turn: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The paper steps with the velocity at the start. That of the middle is of second order.
 
         To find the middle, the velocity of the step before is good enough.
@@ -84,7 +110,7 @@ class PseudoImageModel:
             vorticity = transport(vorticity, half[::order], 2)
             sweeps = self._sweeps(middle_hat, drift, self.cells, dt / parts, inside=True)
             image = transport(image, sweeps[::order], parts)
-        return vorticity, image
+        return vorticity, drift, image
 
     def _sweeps(
         self,

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 
 from torchassim.diagnostics.comparison import VELOCITY, VORTICITY
+from torchassim.dynamics.models import SCHEMES
 from torchassim.experiments.base import Comparison, configured_as
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.fields.resize import fill
@@ -14,7 +15,6 @@ from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, flow_at
 from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
-from torchassim.methods.variational.weak.inner_loop import SCHEMES
 
 
 @dataclass(frozen=True)

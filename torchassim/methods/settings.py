@@ -4,7 +4,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 from torchassim.dynamics.closure import Closure, require_closure
-from torchassim.dynamics.models import DYNAMICS, Model, candidate_models, require_dynamics
+from torchassim.dynamics.models import (
+    DYNAMICS,
+    Model,
+    NavierStokesModel,
+    candidate_models,
+    require_dynamics,
+)
 from torchassim.dynamics.tendency import Equations
 from torchassim.errors import require, require_integer, require_number
 from torchassim.fields.grid import SpectralGrid
@@ -49,6 +55,12 @@ class FlowSettings:
     def models(self) -> list[Model]:
         """The models that the data may choose from, with the simplest first."""
         return candidate_models(self.dynamics, self.viscosity, self.closure)
+
+    @property
+    def evolving_model(self) -> Model:
+        """The model that says how the flow would change, also where persistence is fitted."""
+        last = self.models[-1]
+        return last if last.evolves else NavierStokesModel(self.viscosity, self.closure)
 
     def __post_init__(self) -> None:
         require_number("method.grid_spacing", self.grid_spacing, self._LEAST_SPACING)

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.models import NavierStokesModel, PersistenceModel
 from torchassim.dynamics.timing import Instants, Timing
 from torchassim.errors import require
 from torchassim.fields.kinematics import kinematics_of_velocity
@@ -134,17 +133,13 @@ def _records(fit: VectorFit) -> Tensor:
 
 def _chosen_settings(fit: VectorFit) -> dict[str, Any]:
     hyperparameters, scale = fit.analysis.hyperparameters, fit.time_scale
-    model = (
-        NavierStokesModel(hyperparameters.viscosity)
-        if hyperparameters.navier_stokes
-        else PersistenceModel()
-    )
+    model, viscosity = hyperparameters.model, hyperparameters.viscosity
     spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in hyperparameters.spectra))
     return {
-        **flow_settings(fit.margin, fit.trajectory.grid, model, spectra),
+        **flow_settings(fit.margin, fit.trajectory.grid, model, spectra, viscosity),
         "noise": fit.term.noise.density**0.5 / scale,
         "blur": fit.term.blur,
-        "time_scale": scale if hyperparameters.navier_stokes else None,
+        "time_scale": scale if model.evolves else None,
         **({} if fit.walls is None else {"walls": fit.walls.kind}),
         "converged": fit.converged,
     }

@@ -80,6 +80,7 @@ def _image(fit: PseudoImageFit, frames: Tensor, contrast: float) -> Tensor:
 
 def _chosen(fit: PseudoImageFit, contrast: float) -> dict[str, Any]:
     return {
+        "dynamics": fit.settings.model.name,
         "box": "closed" if fit.box.closed else "open",
         "grid_spacing": max(fit.trajectory.grid.spacing),
         "noise": contrast * fit.data.noise**0.5,

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
-from torchassim.dynamics.models import DYNAMICS, NAVIER_STOKES
+from torchassim.dynamics.models import DYNAMICS, Model, candidate_models, require_dynamics
+from torchassim.dynamics.tendency import Equations
 from torchassim.errors import (
     require,
     require_between,
@@ -12,7 +13,6 @@ from torchassim.errors import (
     require_number,
 )
 from torchassim.methods.settings import ADVECTION, FlowSettings, ModelSettings
-from torchassim.methods.variational.weak.inner_loop import SCHEMES
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.observations.walls import WALLS
 from torchassim.priors.adapters import form_of
@@ -106,7 +106,7 @@ class Settings(SolverSettings, ModelSettings):
         in_the_cost = form_of(self.prior) != "denoise" and not isinstance(self.prior, SpectralPrior)
         obstacles = {
             "method.covariance=homogeneous": self.covariance == HOMOGENEOUS,
-            "method.dynamics=navier_stokes": self.dynamics == NAVIER_STOKES,
+            f"method.dynamics={self.models[0].name}": self.models[0].evolves,
             "method.closure": self.closure is not None,
             "method.observation=continuity": self.observation != BRIGHTNESS,
             "a prior that gives an energy or a score": in_the_cost,
@@ -132,6 +132,10 @@ class MotionSettings(SolverSettings):
     time_scale: float | None = None
     """The true time from one field to the next, over the time that the units imply."""
 
+    @property
+    def models(self) -> list[Model]:
+        return candidate_models(self.dynamics, self.viscosity, self.closure, self.scheme)
+
     def _times(self, factor: float) -> Self:
         """Return the settings of the flow for velocities that were multiplied by this."""
         rotational, divergent, rotational_error, divergent_error = (
@@ -147,7 +151,7 @@ class MotionSettings(SolverSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.scheme in SCHEMES, "method.scheme", self.scheme, " or ".join(SCHEMES))
+        require_dynamics(self.dynamics, scheme=self.scheme)
         require_number("method.blur", self.blur, 0)
         for key in ("noise", "time_scale"):
             require_number(f"method.{key}", getattr(self, key), 0, strict=True)
@@ -176,9 +180,16 @@ class PseudoImageSettings(Loops):
     """Standard deviation of the white noise of one frame, in the images' units."""
     rotational: Spectrum = field(default_factory=Spectrum)
     """Spectrum of the flow."""
+    dynamics: str | Equations | None = None
+    """A model with a `tendency`, or `persistence`, in place of the paper's `navier_stokes`."""
+
+    @property
+    def model(self) -> Model:
+        return candidate_models(self.dynamics)[-1]
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_dynamics(self.dynamics)
         require_boolean("method.sources", self.sources)
         require(self.box in (None, "closed", "open"), "method.box", self.box, "closed or open")
         for key, least in (("modes", 1), ("margin", 4)):

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchassim.dynamics.models import NavierStokesModel, PersistenceModel
+from torchassim.dynamics.models import PersistenceModel
 from torchassim.methods.settings import flow_settings, image_settings
 from torchassim.methods.variational.fit_results import records_of
 from torchassim.methods.variational.local.blending import (
@@ -47,7 +47,9 @@ class Solution:
     def records(self) -> Tensor:
         fit = self.homogeneous
         if self._evolves():
-            hyperparameters = replace(fit.analysis.hyperparameters, navier_stokes=True)
+            hyperparameters = replace(
+                fit.analysis.hyperparameters, model=fit.settings.evolving_model
+            )
             return records_of(fit, (self.local or fit).trajectory, hyperparameters)
         return records_of(fit) if self.local is None else local_records(self.local)
 
@@ -60,14 +62,16 @@ class Solution:
         """Return the settings of the last outer loop, under the names by which they can be set."""
         start, last = self.homogeneous, self.local or self.homogeneous
         hyperparameters = start.analysis.hyperparameters
-        evolves = self._evolves() or (hyperparameters.navier_stokes and self.local is None)
+        evolves = self._evolves() or (hyperparameters.model.evolves and self.local is None)
         spectra = (
             hyperparameters.spectra
             if self.local is None
             else local_spectra(self.local, hyperparameters)
         )
-        model = NavierStokesModel(hyperparameters.viscosity) if evolves else PersistenceModel()
-        chosen = flow_settings(start.margin, last.trajectory.grid, model, spectra)
+        model = start.settings.evolving_model if evolves else PersistenceModel()
+        chosen = flow_settings(
+            start.margin, last.trajectory.grid, model, spectra, hyperparameters.viscosity
+        )
         chosen |= image_settings(self.noise_model, contrast)
         is_local = self.local is not None and not evolves
         if self.local is not None and is_local:

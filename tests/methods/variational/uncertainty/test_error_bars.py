@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torchassim
 from torchassim import FourDVar, InputError
+from torchassim.dynamics.models import PersistenceModel
 from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.experiments.simulation import Simulation
@@ -90,7 +91,7 @@ def test_the_lost_part_is_what_the_exact_estimator_misses():
     states, change = (random_state(grid, (3,), seed, divergent=0.3) for seed in (1, 2))
     velocity, seen = velocity_of(states, grid), torch.ones_like(precision)
     data = NormalEquations(velocity, 0 * velocity, isotropic(precision), precision / 9, seen)
-    hyperparameters = Hyperparameters(SPECTRA, navier_stokes=False, diverges=True, viscosity=0)
+    hyperparameters = Hyperparameters(SPECTRA, PersistenceModel(), diverges=True)
     analysis = Analysis(hyperparameters, Trajectory(states, grid), states[:-1], {}, LBFGS(), timing)
     covariance, prior = dense_posterior(grid, precision, timing)
     exact = covariance @ prior @ velocity_of(change, grid).flatten().numpy()

@@ -56,8 +56,8 @@ class LocalFit:
         self.canvas, self.timing, self.settings = start.canvas, start.timing, start.settings
         self.term, self.loops, self._report = start.full_size_term(), start.loops, start.report
         self.walls, self.converged = walls, False
-        carried = start.hyperparameters.navier_stokes
-        self.dynamics = self.settings.dynamics or (ADVECTION if carried else PERSISTENCE)
+        carried = start.hyperparameters.model.evolves
+        self.dynamics = str(self.settings.dynamics or (ADVECTION if carried else PERSISTENCE))
         self.grid, self.velocity = start.trajectory.grid, start.trajectory.velocity()
         self._mask, self._fluid = fluid, self.canvas.embed(fluid.to(self.velocity), margin=0)
         inside = resize(self._fluid, self.grid.shape)
@@ -182,7 +182,7 @@ class LocalFit:
         if not learning.shows_transport(self.observed.pairs, earlier - later, self.grid):
             return persistence
         self.priors = learning.widened_error(self.priors, self.velocity, earlier - later)
-        self.dynamics = self.settings.dynamics or ADVECTION
+        self.dynamics = str(self.settings.dynamics or ADVECTION)
         return advection if self.dynamics == ADVECTION else persistence
 
     def _with_any_divergence(self, best: Tensor, model: InPlace) -> Tensor:

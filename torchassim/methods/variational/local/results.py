@@ -50,7 +50,9 @@ def local_error_bars(fit: LocalFit) -> Tensor:
             variance[[0, -1]] += positive_blur(errors, 1.0) / 4
         else:
             pair = fit.trajectory.on(canvas.pixels.with_spacing(max(*fit.grid.spacing, 3.0)))
-            variance = variance + resize(change_within(pair, timing.intervals[0]), shape)
+            variance = variance + resize(
+                change_within(pair, timing.intervals[0], fit.settings.evolving_model), shape
+            )
     bars = torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
     return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 

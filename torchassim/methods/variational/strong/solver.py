@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchassim.dynamics.models import NAVIER_STOKES
 from torchassim.dynamics.pseudo_image import PseudoImageModel
 from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
@@ -73,9 +74,7 @@ class PseudoImageFit:
         none = Spectrum(rms=0.0)
         self._given = (settings.rotational, none, none, none)
         spectra = Spectra(*(first_guess(given, _FIRST_RMS) for given in self._given))
-        self.hyperparameters = Hyperparameters(
-            spectra, navier_stokes=True, diverges=False, viscosity=0.0
-        )
+        self.hyperparameters = Hyperparameters(spectra, settings.model, diverges=False)
         self.trajectory = Trajectory.at_rest(1, box.pixels.with_spacing(1e9))
         self.scale, self.loops, self.change, self.converged = 0, 0, 0.0, False
         self.states, self._cells = self.trajectory.states, box.pixels
@@ -241,7 +240,11 @@ class PseudoImageFit:
     def _cost(self) -> StrongConstraintCost:
         grid, cells, background = self.trajectory.grid, self._cells, self.background()
         seen = resize(self.box.extend(self.data.seen.amax(0)), grid.shape) > 0.25
-        model = PseudoImageModel(self.box, grid, cells).suited_to(self.states, seen)
+        given = self.settings.model
+        dynamics = None if given.name == NAVIER_STOKES else given.on(grid, diverges=False)
+        model = PseudoImageModel(self.box, grid, cells, dynamics=dynamics).suited_to(
+            self.states, seen
+        )
         image = Gaussian(cells, self.tracer.on(cells)[None] / cells.area)
         start = self.trajectory.states * (background.variance > 0)
         energy = energy_near(self.settings.prior, start, background)
@@ -261,6 +264,7 @@ def fit_pseudo_image(
     anchor = min(times, key=lambda time: abs(time - middle))
     box = Box.open(images, settings.margin or max(_LEAST_MARGIN, side // 10))
     box = Box.walled(images) if settings.box == "closed" else box
+    settings.model.check(box.pixels.with_spacing(6), adjoint=True)
     times = [time - anchor for time in times]
     fit = PseudoImageFit(images, times, box, tracer_spectrum(images), settings, report)
     for level in range(max(int(math.log2(side / _COARSEST_SIDE)), 0), -1, -1):

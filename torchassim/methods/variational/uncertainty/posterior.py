@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.dynamics.models import Model
 from torchassim.dynamics.timing import Instants, per_pair
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import biot_savart, velocity_of
@@ -66,7 +66,7 @@ def error_bars(
     canvas = fit.canvas
     variance = posterior_variance(fit.analysis, data or fit.data, canvas.pixels, tracer)
     if fit.timing.linked and not isinstance(fit.timing, Instants):
-        variance = _at_frames(variance, fit.analysis)
+        variance = _at_frames(variance, fit.analysis, fit.settings.evolving_model)
     return torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
 
 
@@ -77,10 +77,10 @@ def error_bars_of(fit: WindowFit) -> Tensor:
     return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 
 
-def change_within(pair: Trajectory, interval: float) -> Tensor:
-    """Return the variance (1, 2, y, x) that Navier-Stokes adds from a pair's middle to a frame."""
+def change_within(pair: Trajectory, interval: float, model: Model) -> Tensor:
+    """Return the variance (1, 2, y, x) that the model adds from a pair's middle to a frame."""
     grid, states = pair.grid, pair.states
-    change = velocity_of(NavierStokes(grid).advance(states, interval / 2) - states, grid)
+    change = velocity_of(model.on(grid).advance(states, interval / 2) - states, grid)
     return grid.blur(change.square(), _AROUND * max(grid.spacing)).clamp_min(0)
 
 
@@ -108,12 +108,12 @@ def _share_in_filaments(coherence: Tensor, curvature: Tensor) -> float:
     return min(max((share - low) / (high - low), 0.0), 1.0)
 
 
-def _at_frames(variance: Tensor, analysis: Analysis) -> Tensor:
+def _at_frames(variance: Tensor, analysis: Analysis, model: Model) -> Tensor:
     """Carry variances from the middles of the pairs to the frames, with the model's error."""
     trajectory, intervals = analysis.trajectory, analysis.timing.intervals
     grid = trajectory.grid
     if not analysis.timing.spans:  # One pair shows no change, so expect that of the dynamics.
-        return (variance + change_within(trajectory, intervals[0])).expand(2, -1, -1, -1)
+        return (variance + change_within(trajectory, intervals[0], model)).expand(2, -1, -1, -1)
     _, model_error = analysis.hyperparameters.spectra.gaussians(grid)
     rate = (model_error.variance * grid.inverse_k2 * grid.multiplicity).sum() / 2
     halves = per_pair(intervals, variance) / 2

@@ -47,6 +47,7 @@ class WindowFit(OuterLoop):
         self.margin = settings.margin or max(_LEAST_MARGIN, min(images.shape[-2:]) // 10)
         timing = timing or Timing.even(count_pairs(images))
         super().__init__(Canvas.around(images, self.margin), settings, report, timing)
+        self.hyperparameters.model.check(self.canvas.pixels.with_spacing(6), adjoint=True)
 
     def start_coarse(self, may_hand_over: bool = False) -> Trajectory:
         """Come down the pyramid, to within a fraction of a pixel of the answer.
@@ -92,7 +93,7 @@ class WindowFit(OuterLoop):
 
     def has_depth(self) -> bool:
         """Return whether this is a plane through a three-dimensional flow, seen as particles."""
-        is_carried = self.hyperparameters.navier_stokes or not self.timing.spans
+        is_carried = self.hyperparameters.model.evolves or not self.timing.spans
         return (
             self.loops > 0
             and self.hyperparameters.diverges

@@ -1,17 +1,15 @@
 """The inner loop: the best trajectory for linearised data, under one set of hyperparameters."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.base import Dynamics, Persistence
-from torchassim.dynamics.central import CentralScheme
-from torchassim.dynamics.closure import Closure
-from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.dynamics.base import Dynamics
+from torchassim.dynamics.models import Model
 from torchassim.dynamics.timing import Timing, model_errors
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.grid import SpectralGrid
@@ -24,10 +22,6 @@ from torchassim.priors.adapters import energy_near
 from torchassim.priors.base import Energy, Gaussian, Prior
 from torchassim.priors.matern import Spectra
 
-SCHEMES: dict[str, Callable[..., Dynamics]] = {
-    "spectral": NavierStokes,
-    "central": CentralScheme,
-}
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.025
 """Of one step: in the cost, which is a log probability, and as a share of the gain so far."""
 ISOTROPIC = 0.4
@@ -41,19 +35,17 @@ class Hyperparameters:
     """All that is assumed of the flow, and that the data may overrule."""
 
     learnt: Spectra
-    navier_stokes: bool
+    model: Model
     diverges: bool
-    viscosity: float
-    scheme: str = "spectral"
-    """One of `SCHEMES`."""
-    closure: Closure | None = None
+    viscosity: float = 0.0
+    """The estimate, in pixels² per step, for a model that leaves its own open."""
     anchored: bool = False
     """Whether the prior is on the first state alone."""
 
     @property
     def plane(self) -> bool:
-        """Whether the flow follows Navier-Stokes, and has no divergence."""
-        return self.navier_stokes and not self.diverges
+        """Whether the flow evolves by two-dimensional dynamics, and has no divergence."""
+        return self.model.evolves and not self.diverges
 
     @property
     def spectra(self) -> Spectra:
@@ -66,12 +58,8 @@ class Hyperparameters:
         )
 
     def dynamics(self, trajectory: Trajectory) -> Dynamics:
-        if self.navier_stokes:
-            model = SCHEMES[self.scheme](trajectory.grid, self.viscosity, closure=self.closure)
-            if isinstance(model, NavierStokes):
-                model = replace(model, diverges=self.diverges)
-            return model.suited_to(trajectory.states)
-        return Persistence()
+        dynamics = self.model.on(trajectory.grid, diverges=self.diverges, viscosity=self.viscosity)
+        return dynamics.suited_to(trajectory.states)
 
 
 @dataclass(frozen=True)
@@ -144,9 +132,8 @@ def analyse(
     observed = term_of(data, grid) if wall is None else _Sum(term_of(data, grid), wall)
     cost = WeakConstraintCost(observed, energy, background, dynamics, model_error, timing)
     isotropy = data.isotropy()
-    sequential_rollout = (
-        sequential_rollout or isotropy < ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
-    )
+    sequential_rollout |= isotropy < ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
+    sequential_rollout |= not hyperparameters.model.carried_by_drift
     control = Control(
         cost, first, data.mean_information(), sequential_rollout, hyperparameters.diverges
     )

@@ -74,7 +74,7 @@ def refit_if_tracer_changes(
 ) -> WindowFit | None:
     """Return the close fit if it predicts the full-size images better than `incumbent` does."""
     last = len(incumbent) - 1
-    if fit.hyperparameters.navier_stokes or not fit.timing.spans or not may_change(fit.settings):
+    if fit.hyperparameters.model.evolves or not fit.timing.spans or not may_change(fit.settings):
         return None
     close = close_settings(fit.settings, eddy_speed(incumbent, fit.canvas), fit.canvas)
     close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))

@@ -26,8 +26,6 @@ _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 _SELECTION_LOOPS = (1, 7)
 _HANDOVER = 1.5
 """Another solver may take over once a loop moves the flow by under so many expected errors."""
-FINEST_SPACING = {True: 3.0, False: 2.0}
-"""With Navier-Stokes, whose cost grows as the inverse cube of the spacing, and without."""
 COARSEST_SPACING = 12.0
 _DIVERGENT_SHARE = 0.4
 """Divergent over rotational RMS: about 0.3 in a plane along a shear flow, and 0.5 if isotropic."""
@@ -69,10 +67,8 @@ class OuterLoop:
         self.report: Callable[[Any], None] = report
         self.hyperparameters = Hyperparameters(
             Spectra(*map(first_guess, settings.spectra, _FIRST_RMS)),
-            navier_stokes=settings.dynamics == "navier_stokes",
+            settings.models[0],
             diverges=settings.divergent.rms != 0,
-            viscosity=settings.viscosity or 0.0,
-            closure=settings.closure,
         )
         self.trajectory = Trajectory.at_rest(len(timing.intervals), canvas.pixels.with_spacing(1e9))
         self.converged, self.loops = False, 0
@@ -147,7 +143,7 @@ class OuterLoop:
             self._outer_loop(select_model=False)
 
     def _finest_spacing(self) -> float:
-        return self.settings.coarsening * FINEST_SPACING[self.hyperparameters.navier_stokes]
+        return self.settings.coarsening * self.hyperparameters.model.finest_spacing
 
     def _regrid(self, spacing: float) -> bool:
         grid = self.canvas.pixels.with_spacing(spacing)
@@ -207,13 +203,13 @@ class OuterLoop:
             """Return minus the log evidence."""
             hyperparameters = analysis.hyperparameters
             occam = seen * complexity(hyperparameters.spectra, statistics, analysis.trajectory.grid)
-            return sum(analysis.terms.values()) + occam + handicap * hyperparameters.navier_stokes
+            return sum(analysis.terms.values()) + occam + handicap * hyperparameters.model.evolves
 
         def try_candidate(candidate: Hyperparameters, steps: int) -> Analysis:
             prior, start = self.settings.prior, incumbent.trajectory
             # A flow that was fitted without the dynamics has far to go under them.
             sequential_rollout = (
-                self._sequential_rollout or not incumbent.hyperparameters.navier_stokes
+                self._sequential_rollout or not incumbent.hyperparameters.model.evolves
             )
             tried = analyse(
                 data, candidate, prior, start, LBFGS(), steps, self.timing, sequential_rollout, wall
@@ -221,12 +217,13 @@ class OuterLoop:
             return min(incumbent, tried, key=negative_log_evidence)
 
         steps = self.settings.inner_loops
-        if self.settings.dynamics is None and self.timing.spans:
-            held = incumbent.hyperparameters
-            incumbent = try_candidate(replace(held, navier_stokes=not held.navier_stokes), steps)
-            if incumbent.hyperparameters.navier_stokes and not held.navier_stokes:
-                # It may have won only by its further steps, so persistence gets as many.
-                incumbent = try_candidate(held, steps)
+        held = incumbent.hyperparameters
+        for model in self.settings.models if self.timing.spans else ():
+            if model.name != held.model.name:
+                incumbent = try_candidate(replace(held, model=model), steps)
+        if incumbent.hyperparameters.model.evolves and not held.model.evolves:
+            # It may have won only by its further steps, so persistence gets as many.
+            incumbent = try_candidate(held, steps)
         if self.settings.divergent.rms is None:
             held = incumbent.hyperparameters
             # Divergence that is really there shows within a few steps.
@@ -255,10 +252,6 @@ class OuterLoop:
         seen = float(data.seen.mean() / frame.mean())
         learnt = learn_spectra(self.analysis, self.settings.spectra, statistics, frame, seen)
         self.hyperparameters = replace(self.hyperparameters, learnt=learnt)
-        if (
-            self.hyperparameters.navier_stokes
-            and self.settings.viscosity is None
-            and self.timing.spans
-        ):
+        if self.hyperparameters.model.viscosity is None and self.timing.spans:
             viscosity = self.analysis.likeliest_viscosity(data.seen)
             self.hyperparameters = replace(self.hyperparameters, viscosity=viscosity)

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.dynamics.models import Model
 from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import state_of
@@ -52,6 +51,7 @@ class TrialForecasts:
         spans: Sequence[float],
         window: Tensor,
         wavenumber: float,
+        model: Model,
     ) -> None:
         lag = max(1, min(_LAG, len(spans) // 2))
         durations = [round(sum(spans[n : n + lag]), 6) for n in range(len(spans) + 1 - lag)]
@@ -61,7 +61,7 @@ class TrialForecasts:
         ends = [n + lag for n in firsts]
         self._start = states[firsts] * (grid.k2 < (_CLEAR_OF_NOISE * wavenumber) ** 2)
         self._end, self._window = states[ends], window[ends]
-        self._grid, self._wavenumber = grid, wavenumber
+        self._grid, self._wavenumber, self._dynamics = grid, wavenumber, model.on(grid)
         self._smooth = (grid.k2 > 0) * grid.gaussian(2 / wavenumber)
 
     def beat_persistence(self, pace: float) -> bool:
@@ -95,9 +95,9 @@ class TrialForecasts:
 
     def _misfit(self, pace: float, width: float) -> float:
         blur = blur_symbol(self._grid.k2, width)
-        sharp = self._start / blur
-        model = NavierStokes(self._grid).suited_to(sharp)
-        return self._score(blur * model.advance(sharp, pace * self._duration))
+        sharp = pace * self._start / blur
+        forecast = self._dynamics.suited_to(sharp).advance(sharp, self._duration)
+        return self._score(blur * forecast / pace)
 
     def _score(self, forecast: Tensor) -> float:
         missed = self._grid.to_physical(self._smooth * (forecast - self._end)[:, 0])
@@ -123,8 +123,10 @@ class VectorFit(OuterLoop):
     ) -> None:
         velocity, self.time_scale = measured.velocity, time_scale
         self.margin = settings.margin or max(_LEAST_MARGIN, min(velocity.shape[-2:]) // 8)
+        self._model = settings.evolving_model
         settings = replace(settings._times(time_scale), dynamics="persistence")
         super().__init__(Canvas.around(velocity, self.margin), settings, report, timing)
+        self._model.check(self.canvas.pixels, adjoint=True)
         self.term = VectorTerm(measured, self.canvas)
         self._speed = float(velocity.square().sum(1).nanmean().sqrt().nan_to_num())
 
@@ -144,15 +146,18 @@ class VectorFit(OuterLoop):
         inside = erode(self._frame > 0, min(self.canvas.frame) // 16)
         window = resize((inside & self.canvas.embed(self.term.used, 0)).float(), grid.shape)
         reach = self.term.noise.wavenumber
-        return TrialForecasts(states * grid.resolved, grid, self.timing.spans, window, reach)
+        return TrialForecasts(
+            states * grid.resolved, grid, self.timing.spans, window, reach, self._model
+        )
 
-    def finish(self, navier_stokes: bool, blur: float) -> None:
+    def finish(self, evolves: bool, blur: float) -> None:
         given = self.settings
         self.term.blur = blur if given.blur is None else given.blur
-        if navier_stokes:
-            self.settings = replace(given, dynamics="navier_stokes")
-            model: dict[str, Any] = {"scheme": given.scheme, "anchored": bool(self.timing.spans)}
-            self.hyperparameters = replace(self.hyperparameters, navier_stokes=True, **model)
+        if evolves:
+            model = self._model
+            self.settings = replace(given, dynamics=getattr(model, "equations", model.name))
+            anchored = bool(self.timing.spans)
+            self.hyperparameters = replace(self.hyperparameters, model=model, anchored=anchored)
         self._settle()
 
     def detail(self) -> Tensor:
@@ -176,7 +181,7 @@ class VectorFit(OuterLoop):
         return self.settings.coarsening * min(max(1.5 * self._speed, _SPACINGS[0]), _SPACINGS[1])
 
     def _follow(self, spacing: float, may_coarsen: bool) -> bool:
-        finer = _FOR_FILAMENTS if self.hyperparameters.navier_stokes else 1
+        finer = _FOR_FILAMENTS if self.hyperparameters.model.evolves else 1
         return super()._follow(finer * spacing, may_coarsen)
 
 
@@ -190,7 +195,7 @@ def fit_vectors(
     """Choose the time scale, the dynamics and the blur, where they are not given, and fit."""
     stray = stray_vectors(velocity)
     survey = Survey(velocity.masked_fill(stray[:, None], torch.nan), timing.spans)
-    forced = settings.dynamics == "navier_stokes"
+    forced = settings.models[0].evolves
 
     def started(scale: float, carried: bool) -> VectorFit:
         noise = survey.noise(scale * carried)
@@ -203,13 +208,14 @@ def fit_vectors(
 
     scale = settings.time_scale or survey.time_scale() or (1.0 if forced else None)
     if scale is None or not timing.spans:
-        fit = started(1 / (survey.speed or 1), carried=False)
+        # A model takes a lone pair to its frames, and needs the true speed for that.
+        fit = started((forced and settings.time_scale) or 1 / (survey.speed or 1), carried=False)
         fit.finish(forced, blur=0.0)
         return fit
     fit = started(scale := settings.time_scale or _nominal(scale, _ROUGHLY), carried=True)
     trials = fit.trials()
     better = settings.time_scale or _nominal(scale * trials.pace(), _NEARLY)
-    evolves = settings.dynamics != "persistence" and trials.beat_persistence(better / scale)
+    evolves = settings.models[-1].evolves and trials.beat_persistence(better / scale)
     if evolves and better != scale:
         fit = started(better, carried=True)
         trials = fit.trials()
