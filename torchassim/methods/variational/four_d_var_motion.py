@@ -133,13 +133,13 @@ def _records(fit: VectorFit) -> Tensor:
 
 def _chosen_settings(fit: VectorFit) -> dict[str, Any]:
     hyperparameters, scale = fit.analysis.hyperparameters, fit.time_scale
-    viscosity = hyperparameters.viscosity if hyperparameters.navier_stokes else None
+    model, viscosity = hyperparameters.model, hyperparameters.viscosity
     spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in hyperparameters.spectra))
     return {
-        **flow_settings(fit.margin, fit.trajectory.grid, viscosity, spectra),
+        **flow_settings(fit.margin, fit.trajectory.grid, model, spectra, viscosity),
         "noise": fit.term.noise.density**0.5 / scale,
         "blur": fit.term.blur,
-        "time_scale": scale if hyperparameters.navier_stokes else None,
+        "time_scale": scale if model.evolves else None,
         **({} if fit.walls is None else {"walls": fit.walls.kind}),
         "converged": fit.converged,
     }
