@@ -86,6 +86,25 @@ def bars() -> Rows:
         yield name, *scores, within_two(error, std), contrast, f"{added:.0%}"
 
 
+def laboratory() -> Rows:
+    """The walls of these cases lie along the bottom of the frame."""
+    yield "case", "error", "spread", "within 2 std", "the same by the wall", "wall shear over true"
+    for name in cases.WITH_TRUTH:
+        case = cases.laboratory(name)
+        flow = torchassim.assimilate(case.frames(), device="cpu")
+        error = flow.velocity - case.truth
+        std = flow.velocity_std.masked_fill(error.isnan(), torch.nan)
+        at_wall = "", ""
+        if not case.mask.all():
+            rows = slice(int(case.mask[:, 0].sum()) - 8, int(case.mask[:, 0].sum()))
+            shear = cases.wall_shear(flow.velocity, case.mask) / cases.wall_shear(
+                case.truth, case.mask
+            )
+            at_wall = within_two(error[:, :, rows], std[:, :, rows]), shear
+        scores = case.score(flow.velocity), cases.rms(std[1:-1])
+        yield name, *scores, within_two(error[INNER], std[INNER]), *at_wall
+
+
 def frozen(image: Tensor, velocity: Tensor, steps: int) -> Tensor:
     """Return an image, carried by a velocity that does not change."""
     velocity, back = velocity[None], torch.zeros_like(velocity[None])
@@ -200,7 +219,9 @@ def print_table(rows: Rows, recorded: bool = True) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (bars, forecasts, radar, between, gaps)}
+    tables = {
+        table.__name__: table for table in (bars, laboratory, forecasts, radar, between, gaps)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     print_table(tables[parser.parse_args().table]())

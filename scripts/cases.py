@@ -74,6 +74,12 @@ def laboratory(name: str) -> Case:
     return replace(case, pairs=pairs, mask=frames.fluid, truth=truth)
 
 
+def wall_shear(velocity: Tensor, fluid: Tensor) -> float:
+    """Return the mean du/dy over the 4 rows of fluid next to a wall along the frame's bottom."""
+    last = int(fluid[:, 0].sum()) - 1
+    return float((velocity[:, 0, last] - velocity[:, 0, last - 3]).mean()) / 3
+
+
 def cai(name: str) -> Case:
     """One pair of Cai et al.'s set, scored as they do, by the mean end-point error."""
     frames = torchassim.read(DATA / "cai" / name / "frames", pairs=True)

@@ -9,17 +9,48 @@ import xarray
 import torchassim
 
 
+# Each limit is about 5% over the figure in docs/benchmarks.md.
 @pytest.mark.parametrize(
     ("name", "limit"),
-    [("particles", 0.024), ("dye_noisy", 0.35), ("fluid_dns", 0.060), ("hurricane", 6.80)],
+    [
+        ("particles", 0.0179),
+        ("particles_noisy", 0.0416),
+        ("dye", 0.071),
+        ("dye_noisy", 0.269),
+        ("fluid_dns", 0.052),
+        ("hurricane", 6.76),
+        ("cai_channel", 0.0171),
+        ("cai_backstep", 0.0070),
+    ],
 )
 def test_the_defaults_reach_their_accuracy(data, name, limit):
     case = cases.RECORDED[name]()
-    velocity = torchassim.assimilate(case.images).velocity
-    assert case.score(velocity) < limit
+    assert case.score(torchassim.assimilate(case.frames()).velocity) < limit
 
 
-@pytest.mark.parametrize(("name", "limit"), [("particles", 0.026), ("dye_noisy", 0.36)])
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("wall", 0.060),
+        ("wall_pairs", 0.046),
+        ("isotropic", 0.122),
+        ("jet_pairs", 0.061),
+        ("seeded_jet_pairs", 0.063),
+        ("tiny_pairs", 0.045),
+    ],
+)
+def test_laboratory_flows_are_found_with_error_bars_that_hold_the_truth(data, name, limit):
+    case = cases.laboratory(name)
+    flow = torchassim.assimilate(case.frames())
+    assert case.score(flow.velocity) < limit
+    ratio = ((flow.velocity - case.truth) / flow.velocity_std)[..., 8:-8, 8:-8]
+    assert 0.89 < (ratio[ratio.isfinite()].abs() < 2).float().mean() < 0.99
+    if name == "wall_pairs":
+        found, true = (cases.wall_shear(field, case.mask) for field in (flow.velocity, case.truth))
+        assert found == pytest.approx(true, rel=0.1)
+
+
+@pytest.mark.parametrize(("name", "limit"), [("particles", 0.0212), ("dye_noisy", 0.28)])
 def test_the_filter_reaches_its_accuracy_and_knows_it(data, name, limit):
     case = cases.settled(name)
     flow = torchassim.assimilate(case.images, torchassim.WEnKF())
