@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchassim.flow import Flow as Flow
     from torchassim.frames import Frames as Frames
     from torchassim.io.read import read as read
+    from torchassim.io.recording import Recording as Recording
     from torchassim.io.writers.flow_file import open as open
     from torchassim.methods.ensemble.enkf import EnKF as EnKF
     from torchassim.methods.ensemble.enkf import WEnKF as WEnKF
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from torchassim.priors.base import Gaussian as Gaussian
     from torchassim.priors.learned import LearnedPrior as LearnedPrior
     from torchassim.priors.matern import Spectrum as Spectrum
+    from torchassim.probes import Probes as Probes
 
 _HOMES = {
     "EnKF": "methods.ensemble.enkf",
@@ -49,6 +51,8 @@ _HOMES = {
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",
     "ParticleFilter": "methods.vortices.particle_filter",
+    "Probes": "probes",
+    "Recording": "io.recording",
     "Spectrum": "priors.matern",
     "StochasticLucasKanade": "methods.two_frame",
     "VortexFit": "methods.vortices.vortex_fit",

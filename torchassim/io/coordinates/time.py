@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from torchassim.errors import InputError, require
 
@@ -35,6 +35,25 @@ class TimeAxis:
         if rate and isinstance(times[-1], int) and abs(1 / rate - step) * times[-1] <= tick:
             step = 1 / rate
         return cls(times).every(step)
+
+    @classmethod
+    def of_timestamps(cls, seconds: NDArray[np.float64]) -> "TimeAxis":
+        """Take times that the result is to keep."""
+        times, step = frame_numbers(seconds, float(np.spacing(np.abs(seconds).max())))
+        attributes = {"long_name": "time", "units": "s"}
+        return cls(times, step, seconds.tolist(), attributes=attributes, is_stored=True)
+
+    @property
+    def unit(self) -> str:
+        """Of the result's time, with its origin if that is a date."""
+        return "frames" if self.values is None else str(self.attributes.get("units", ""))
+
+    @property
+    def rate(self) -> float:
+        """The mean length of a frame, in the unit of the result's time."""
+        if self.values is None or len(self.values) < 2:
+            return 1
+        return (self.values[-1] - self.values[0]) / (self.times[-1] - self.times[0])
 
     def every(self, seconds: float) -> "TimeAxis":
         """Return the time axis at this many seconds a frame."""
