@@ -26,6 +26,7 @@ pixel_size: null
 dt: null
 y_axis: down
 spacing: 1
+probes: null
 truth: null
 forecast: 0
 fill: false
@@ -75,8 +76,10 @@ hydra:
         torchassim input=frames/ method=pf          follow each vortex, into vortices.csv
         torchassim input=frames/ prior=learned      a network that knows 2D turbulence
         torchassim input=piv_results/               clean velocity fields, and fill their holes
+        torchassim input=frames/ +method.dynamics._target_=my_module.MyModel
         torchassim experiment=beyou_turbulence      a paper's comparison, as figures and a table
         torchassim --multirun input=run1,run2 method=4dvar,4dvar_fast hydra/launcher=joblib
+        torchassim --config-path result/.hydra --config-name config output=again/
         torchrun --nproc-per-node 2 -m torchassim input=frames/ output=result/
 
         input                a folder, glob or file: images, multi-page TIFF, video, NetCDF, .npy;
@@ -95,6 +98,7 @@ hydra:
         pixel_size, dt       metres per pixel, and seconds per frame
         y_axis               down or up: which way y and v point in an image
         spacing              keep every n-th pixel in the result
+        probes               a CSV file of time,x,y,u,v,std: velocities measured at points
         truth                known velocities to score against: NetCDF, .npy or .flo
         forecast             also write this many steps after the last frame, into forecast.nc
         fill                 true also writes the frames with their gaps filled, into filled.nc

@@ -40,6 +40,7 @@ hydra:
         torchassim-train output=mine/                    on simulated turbulence
         torchassim-train input=fields.nc output=mine/    on your own velocity fields
         torchassim-train output=mine/ resume=true        go on after a stop, with the same keys
+        torchassim-train -cp mine/.hydra output=again/   repeat it
         torchassim input=frames/ prior=learned prior.weights=mine/prior.pt
 
       docs/learning.md explains every key. Their defaults:

@@ -1,6 +1,8 @@
 import pytest
 import torch
 from cases import DATA
+from matplotlib.colors import Colormap
+from matplotlib.figure import Figure
 from PIL import Image
 from scenes import drifting
 
@@ -28,3 +30,14 @@ def folder(tmp_path, images):
     for number, image in enumerate(images, start=8):
         Image.fromarray(image).save(path / f"im{number}.png")
     return path
+
+
+@pytest.fixture
+def no_drawings(monkeypatch):
+    """They take most of a small run's time. A run whose drawings fail warns, and goes on."""
+
+    def refuse(*_, **__):
+        raise RuntimeError("this test needs no drawing")
+
+    monkeypatch.setattr(Figure, "__init__", refuse)
+    monkeypatch.setattr(Colormap, "__call__", refuse)

@@ -2,7 +2,9 @@
 
 import shutil
 
+import pytest
 from hydra import compose, initialize_config_module
+from released.user import command
 
 import torchassim
 from torchassim.io.writers.netcdf import FlowWriter
@@ -25,6 +27,18 @@ def run_into(folder, *arguments, method="horn_schunck", keep_checkpoints=False):
     if not keep_checkpoints:
         shutil.rmtree(folder / CHECKPOINT)
     return metrics
+
+
+def refusal(*arguments, name="torchassim"):
+    """Return the message with which a command ends, which gives it the status 1."""
+    with pytest.raises(AssertionError, match=r"^torchassim: error: ") as stop:
+        command(*arguments, name=name)
+    return str(stop.value)
+
+
+def contents(folder):
+    """Return all that is in a folder: the bytes of each file, and None for each folder."""
+    return {path: path.read_bytes() if path.is_file() else None for path in folder.rglob("*")}
 
 
 def store(frames, path, method=None):

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from torchassim.io.read import read as read
     from torchassim.io.recording import Recording as Recording
     from torchassim.io.writers.flow_file import open as open
+    from torchassim.methods.base import Observer as Observer
+    from torchassim.methods.base import make_flow as make_flow
     from torchassim.methods.ensemble.enkf import EnKF as EnKF
     from torchassim.methods.ensemble.enkf import WEnKF as WEnKF
     from torchassim.methods.two_frame import HornSchunck as HornSchunck
@@ -50,6 +52,8 @@ _HOMES = {
     "Frames": "frames",
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",
+    "Observer": "methods.base",
+    "make_flow": "methods.base",
     "ParticleFilter": "methods.vortices.particle_filter",
     "Probes": "probes",
     "Recording": "io.recording",

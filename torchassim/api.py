@@ -6,9 +6,12 @@ from typing import Any
 import torch
 import xarray
 
+from torchassim.dynamics.closure import Closure
+from torchassim.dynamics.tendency import Equations
 from torchassim.errors import require, require_integer
 from torchassim.flow import Flow, concatenate
 from torchassim.frames import Frames
+from torchassim.io.observations import with_observations
 from torchassim.io.read import read, read_singly
 from torchassim.io.recording import is_path
 from torchassim.io.scene import to_user_units
@@ -25,13 +28,19 @@ from torchassim.pipeline.stream import seeded_generator, stream, suited
 
 
 def assimilate(
-    frames: Any, method: Method | None = None, *, device: str | torch.device = "auto", seed: int = 0
+    frames: Any,
+    method: Method | None = None,
+    *,
+    observations: Iterable[Any] = (),
+    device: str | torch.device = "auto",
+    seed: int = 0,
 ) -> Flow:
     """Return the flow at every frame, in the axes and units of the input, as tensors on the CPU.
 
     Args:
         frames: What `read` returns, or anything that it takes, such as an array (time, y, x).
         method: `FourDVar()` unless given.
+        observations: Measurements to assimilate with the frames, such as `Probes`.
         device: Where to compute: `auto` (CUDA where present), `cpu`, `cuda` or `cuda:N`.
         seed: Starts the random numbers of a method that draws any.
     """
@@ -39,7 +48,7 @@ def assimilate(
     usable = not isinstance(method, type) and callable(getattr(method, "estimate", None))
     require(usable, "method", method, "a method's instance, such as torchassim.FourDVar()")
     generator = seeded_generator(device, seed)
-    frames = frames if isinstance(frames, Frames) else read(frames)
+    frames = with_observations(frames if isinstance(frames, Frames) else read(frames), observations)
     pieces = stream(frames, method, Observer(), generator)
     return concatenate([to_user_units(piece, frames) for piece in pieces])
 
@@ -59,6 +68,7 @@ def track(
 
     Args:
         images: Any iterable of arrays or tensors (y, x), such as a camera's, or `Frames`.
+            Any probes that those were read with are assimilated too.
         method: A filter: `WEnKF()` unless given.
         mask, ignore: As for `read`.
         device, seed: As for `assimilate`.
@@ -84,7 +94,15 @@ def track(
 
 
 def forecast(
-    frames: Frames, flow: Flow, steps: int, *, device: str | torch.device = "auto", seed: int = 0
+    frames: Frames,
+    flow: Flow,
+    steps: int,
+    *,
+    dynamics: str | Equations | None = None,
+    viscosity: float | None = None,
+    closure: Closure | None = None,
+    device: str | torch.device = "auto",
+    seed: int = 0,
 ) -> xarray.Dataset:
     """Return the image and the flow after the last frame, as xarray opens them from forecast.nc.
 
@@ -92,12 +110,16 @@ def forecast(
         frames: What `read` returned.
         flow: What `assimilate` returned for them. If it has error bars, so has the forecast.
         steps: How many, each as long as the usual time between the frames.
+        dynamics, viscosity, closure: The model, as in a method's settings. Unless `dynamics` is
+            given, the one that best predicts the last frames is chosen.
         device, seed: As for `assimilate`.
     """
     require_integer("steps", steps, 1)
     generator = seeded_generator(device, seed)
     pieces = in_pixels(frames, flow, "forecast", latest=REMEMBERED)
-    forecaster = Forecaster(without_still(frames.to(generator.device)))
+    forecaster = Forecaster(
+        without_still(frames.to(generator.device)), dynamics, viscosity, closure
+    )
     for piece in pieces:
         forecaster.add(piece)
     return joined(forecaster.records(steps, generator))

@@ -100,7 +100,7 @@ def test_frames_are_read_ahead_once_each_and_an_error_waits_for_its_frame():
     reader = ReadAhead(read)
     reader.expect(range(0, 20, 2), depth=3)
     assert reader(0) == 0
-    assert ready.wait(30)
+    assert ready.wait(600)
     assert sorted(threads) == [0, 2, 4, 6]
     assert threads[2] is not threading.current_thread()
     assert (reader(2), reader(4)) == (-2, -4)

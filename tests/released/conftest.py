@@ -2,8 +2,6 @@ import shutil
 import sys
 
 import pytest
-from matplotlib.colors import Colormap
-from matplotlib.figure import Figure
 from released.user import HERE, RELEASES, add_program
 
 
@@ -26,14 +24,3 @@ def stored(unpacked, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(unpacked, tmp_path / "stored"))
     yield tmp_path / "stored"
     sys.modules.pop("program", None)
-
-
-@pytest.fixture
-def no_drawings(monkeypatch):
-    """They take most of a small run's time. A run whose drawings fail warns, and goes on."""
-
-    def refuse(*_, **__):
-        raise RuntimeError("this test needs no drawing")
-
-    monkeypatch.setattr(Figure, "__init__", refuse)
-    monkeypatch.setattr(Colormap, "__call__", refuse)

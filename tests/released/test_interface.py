@@ -10,6 +10,7 @@ from omegaconf import OmegaConf
 from released.user import HERE, RELEASES, composed, flattened, parameters
 
 import torchassim
+from torchassim.diagnostics.comparison import UNITS
 
 STORED = {name: json.loads((HERE / name / "interface.json").read_text()) for name in RELEASES}
 DEFAULT_PRIOR = {"prior._target_": "torchassim.priors.spectral.SpectralPrior"}
@@ -63,3 +64,10 @@ def test_every_recorded_target_can_be_imported(release):
     targets = STORED[release]["targets"]
     assert "torchassim.run.sweep.SweepStart" in targets
     assert all(inspect.isclass(get_class(target)) for target in targets)
+
+
+def test_an_experiment_finds_the_names_of_its_scores_where_the_templates_took_them():
+    from torchassim.analysis import comparison
+
+    names = "VELOCITY VORTICITY SPREAD CENTRES RECONSTRUCTION ANGLE NORM END_POINT"
+    assert {getattr(comparison, name) for name in names.split()} == set(UNITS)

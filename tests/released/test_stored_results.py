@@ -78,3 +78,20 @@ def test_a_trained_prior_loads_with_every_weight():
     loaded = torchassim.LearnedPrior("training/whole/prior.pt").state_dict()
     for name, weights in was.items():
         assert any(key.endswith(name) and torch.equal(loaded[key], weights) for key in loaded)
+
+
+def test_a_repeated_run_takes_keys_that_were_added_since(no_drawings):
+    command("-cp", f"{RESULT}/.hydra", "output=again", "method.walls=slip", "probes=null", "stop=2")
+    assert torchassim.open("again").settings[0]["walls"] == "slip"
+
+
+def test_a_key_that_was_added_since_makes_it_another_run():
+    with pytest.raises(AssertionError, match=r"method\.walls was null, and is no_slip"):
+        command("-cp", f"{RESULT}/.hydra", "resume=true", "method.walls=no_slip")
+
+
+def test_a_killed_training_is_resumed_from_the_keys_in_its_checkpoint():
+    command("-cp", "training/killed/.hydra", "resume=true", name="torchassim-train")
+    stored = (torch.load(f"training/{name}/prior.pt") for name in ("killed", "whole"))
+    now, was = (prior["training"] for prior in stored)
+    assert now == was | {"relative_error": pytest.approx(was["relative_error"], rel=0.01)}

@@ -1,18 +1,15 @@
-"""The installed command, run in a folder of its own."""
+"""The command, run in a folder of its own. test_batch.py runs it in processes of their own."""
 
 import csv
 import json
-import os
-import subprocess
-import sys
 from dataclasses import fields
-from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray
-from jobs import configured
+from jobs import configured, contents, refusal
 from PIL import Image
+from released.user import command
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchassim import (
@@ -28,23 +25,17 @@ from torchassim import (
 from torchassim.experiments.simulation import Simulation
 from torchassim.run.overrides import refuse_misspelt, unknown_key
 
-SCRIPT = [str(Path(sys.executable).with_name("torchassim"))]
-MODULE = [sys.executable, "-m", "torchassim"]
 
-
-def run(where, *arguments, command=SCRIPT):
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
-    return subprocess.run(
-        [*command, *arguments], cwd=where, env=environment, capture_output=True, text=True
-    )
+@pytest.fixture(autouse=True)
+def _in_the_temporary_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def test_the_main_job_writes_a_whole_result_and_never_replaces_one_unasked(folder, tmp_path):
     name = "été [1] a=b, $x^$"
     folder.rename(tmp_path / name)
     np.save(tmp_path / "truth.npy", np.ones((4, 2, 48, 64)) * [[[1]], [[-0.5]]])
-    done = run(tmp_path, f"input={name}", "output=2024_01_02", "truth=truth.npy")
-    assert done.returncode == 0, done.stderr
+    command(f"input={name}", "output=2024_01_02", "truth=truth.npy")
     result = tmp_path / "2024_01_02"
     assert {path.name for path in tmp_path.iterdir()} == {name, "truth.npy", result.name}
     flow = xarray.load_dataset(result / "flow.nc")
@@ -59,24 +50,22 @@ def test_the_main_job_writes_a_whole_result_and_never_replaces_one_unasked(folde
     assert len(events.Scalars("cost/data")) > 3
     assert {"fields/velocity", "fields/vorticity"} <= set(events.Tags()["images"])
 
-    before = {path: path.read_bytes() for path in result.rglob("*.*") if path.is_file()}
+    before = contents(result)
     assert result / ".hydra" / "config.yaml" in before
     again = [f"input={name}", "output=2024_01_02", "method=horn_schunck"]
-    assert "overwrite=true" in run(tmp_path, *again).stderr
-    assert all(path.read_bytes() == content for path, content in before.items())
-    assert run(tmp_path, *again, "overwrite=true").returncode == 0
+    assert "overwrite=true" in refusal(*again)
+    assert contents(result) == before
+    command(*again, "overwrite=true")
+    assert not set(before) & set((result / "tensorboard").iterdir())
     assert json.loads((result / "metrics.json").read_text())["method"] == "horn_schunck"
 
 
-def test_the_command_writes_units_and_scores_in_pixels(folder, tmp_path):
+def test_the_command_writes_units_and_scores_in_pixels(folder, tmp_path, capsys):
     np.save(tmp_path / "truth.npy", np.ones((4, 2, 48, 64)) * [[[0.2]], [[0.1]]])
     options = "pixel_size=2e-3 dt=0.01 y_axis=up spacing=2 roi=[8,4,48,40] pairs=true missing=0"
     options += " export=flo,openpiv"
-    done = run(
-        tmp_path, "input=frames", "output=o", "truth=truth.npy", "method=slk", *options.split()
-    )
-    assert done.returncode == 0, done.stderr
-    assert "could not be made" not in done.stderr
+    command("input=frames", "output=o", "truth=truth.npy", "method=slk", *options.split())
+    assert "could not be made" not in capsys.readouterr().err
     assert [len(list((tmp_path / "o" / name).iterdir())) for name in ("flo", "openpiv")] == [2, 2]
     flow = xarray.load_dataset(tmp_path / "o" / "flow.nc")
     assert (float(flow.u.mean()), float(flow.v.mean())) == pytest.approx((0.2, 0.1), rel=0.02)
@@ -101,19 +90,18 @@ def test_a_plus_hides_no_misspelt_key_and_select_needs_none():
     )
 
 
-def test_with_no_input_it_scores_a_simulation_beside_the_baseline(tmp_path):
-    done = run(tmp_path, command=MODULE)
-    assert done.returncode == 0, done.stderr
+def test_with_no_input_it_scores_a_simulation_beside_the_baseline(tmp_path, capsys, no_drawings):
+    command()
+    printed = capsys.readouterr().out
     (file,) = tmp_path.glob("outputs/*/*/metrics.json")
     metrics = json.loads(file.read_text())
     assert metrics["error"] < metrics["horn_schunck_error"] / 2
-    assert f"{metrics['error']:.4f}" in done.stdout
-    assert f"{metrics['horn_schunck_error']:.4f}" in done.stdout
+    assert f"{metrics['error']:.4f}" in printed
+    assert f"{metrics['horn_schunck_error']:.4f}" in printed
 
 
 def test_a_filter_writes_its_error_bars_and_its_health(folder, tmp_path):
-    done = run(tmp_path, "input=frames", "output=result", "method=wenkf", "method.members=8")
-    assert done.returncode == 0, done.stderr
+    command("input=frames", "output=result", "method=wenkf", "method.members=8")
     flow = xarray.load_dataset(tmp_path / "result" / "flow.nc")
     for name in ("u_std", "v_std"):
         assert flow[name].dims == ("time", "y", "x")
@@ -126,8 +114,7 @@ def test_a_filter_writes_its_error_bars_and_its_health(folder, tmp_path):
 
 def test_the_experiment_compares_the_methods_over_time(tmp_path):
     size = ["simulation.height=64", "simulation.width=64", "simulation.frames=7"]
-    done = run(tmp_path, "experiment=beyou_turbulence", "experiment.settled=3", "output=o", *size)
-    assert done.returncode == 0, done.stderr
+    command("experiment=beyou_turbulence", "experiment.settled=3", "output=o", *size)
     with (tmp_path / "o" / "errors.csv").open() as file:
         errors = {
             (r["method"], r["frame"]): float(r["velocity error"]) for r in csv.DictReader(file)
@@ -141,35 +128,10 @@ def test_the_experiment_compares_the_methods_over_time(tmp_path):
     )
 
 
-def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path):
-    arguments = ["--multirun", "input=frames", "output=sweep", "method=horn_schunck", "start=0,1"]
-    done = run(tmp_path, *arguments)
-    assert done.returncode == 0, done.stderr
+def test_each_job_of_a_sweep_has_its_own_folder(folder, tmp_path, no_drawings):
+    command("--multirun", "input=frames", "output=sweep", "method=horn_schunck", "start=0,1")
     flows = [xarray.load_dataset(tmp_path / "sweep" / job / "flow.nc") for job in "01"]
     assert [flow.sizes["time"] for flow in flows] == [4, 3]
-
-
-@pytest.mark.parametrize(
-    ("argument", "message"),
-    [
-        ("input=absent", "absent does not exist"),
-        ("method=5dvar", "Did you mean 4dvar? Choose from 4dvar, 4dvar_fast, 4dvar_motion"),
-        ("inptu=frames", "'inptu'. Did you mean input?"),
-        ("frames", "KEY=VALUE"),
-        ("method.window=1", "method.window=1"),
-        ("experiment=beyou_turbulence", "needs a truth"),
-        ("export=[flo,opnpiv]", "export=opnpiv is not known. Did you mean openpiv?"),
-        ("prior._target_=absent.Prior", "cannot be imported: No module named 'absent'"),
-        ("device=cuda:99", "Use device=cpu"),
-        ("output=frames/im8.png/result", "cannot be written"),
-    ],
-)
-def test_bad_input_gets_one_line_and_leaves_nothing_behind(folder, tmp_path, argument, message):
-    done = run(tmp_path, "input=frames", argument)
-    assert done.returncode == 1
-    (line,) = (line for line in done.stderr.splitlines() if "4 frames of" not in line)
-    assert message in line
-    assert [path.name for path in tmp_path.iterdir()] == ["frames"]
 
 
 @pytest.mark.parametrize(
@@ -177,7 +139,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing_behind(folder, tmp_path, arg
     ["2024_01_02", "a=b", "x,y", "[1]/*.png", "it's", "${HOME}", r"a\${b}", "C:\\run\\", "1e3"],
 )
 def test_a_path_reaches_the_configuration_as_typed(path):
-    assert configured(f"input={path}").input == path
+    config = configured(f"input={path}", f"probes={path}")
+    assert config.input == config.probes == path
 
 
 @pytest.mark.parametrize(

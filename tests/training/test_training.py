@@ -1,19 +1,15 @@
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 import xarray
-from hydra import compose, initialize_config_module
+from jobs import refusal
+from released.user import command
 from scenes import double_grid, random_state
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchassim import InputError, LearnedPrior
+from torchassim import LearnedPrior
 from torchassim.fields.biot_savart import velocity_of
-from torchassim.run.overrides import quote_paths
 from torchassim.training import examples
-from torchassim.training.command import train_into, writer_from
+from torchassim.training.command import writer_from
 from torchassim.training.dataset import Runs
 from torchassim.training.trainer import Trainer
 
@@ -26,8 +22,13 @@ def one_fit_a_run(monkeypatch):
 
 
 def train(folder, *arguments):
-    with initialize_config_module("torchassim.configs", version_base="1.3"):
-        return train_into(folder, compose("train", quote_paths([*SMALL, *arguments], lists=True)))
+    """Return the error on the held-out runs."""
+    command(*SMALL, *arguments, f"output={folder}", name="torchassim-train")
+    return torch.load(folder / "prior.pt", weights_only=True)["training"]["relative_error"]
+
+
+def refused(folder, *arguments):
+    return refusal(*SMALL, *arguments, f"output={folder}", name="torchassim-train")
 
 
 def weights(folder):
@@ -51,16 +52,15 @@ def test_a_stopped_training_goes_on_to_the_same_weights(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return learn(self, *arguments)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(AssertionError, match="130"):
         patch.setattr(Trainer, "learn", stopping) or train(broken)
     assert not (broken / "prior.pt").exists()
-    with pytest.raises(InputError, match="already holds a result"):
-        train(broken)
-    with pytest.raises(InputError, match="had batch=2"):
-        train(broken, "resume=true", "batch=3")
-    assert train(broken, "resume=true") == error
+    assert "already holds a result" in refused(broken)
+    assert "had batch=2" in refused(broken, "resume=true", "batch=3")
+    command("-cp", str(broken / ".hydra"), "resume=true", name="torchassim-train")
     assert torch.equal(weights(broken), weights(whole))
-    assert {path.name for path in broken.iterdir()} == {"prior.pt", "checkpoint.pt", "tensorboard"}
+    written = {"prior.pt", "checkpoint.pt", "tensorboard", ".hydra"}
+    assert {path.name for path in broken.iterdir()} == written
     events = EventAccumulator(str(broken / "tensorboard")).Reload()
     assert [event.step for event in events.Scalars("training/loss")] == [1, 2, 3, 4, 5, 6]
     assert events.Scalars("validation/relative_error")[-1].value == pytest.approx(error)
@@ -92,16 +92,14 @@ def test_whole_inputs_or_the_last_fields_are_held_out(tmp_path):
 
 @pytest.mark.parametrize(
     ("argument", "message"),
-    [("input={}", "holds images"), ("resume=true", "has no checkpoint"), ("runs=1", "runs=1")],
+    [
+        ("input={}", "holds images"),
+        ("resume=true", "has no checkpoint"),
+        ("runs=1", "runs=1"),
+        ("step=3", "Did you mean steps? torchassim-train --help"),
+        ("+step=3", "Did you mean steps? torchassim-train --help"),
+    ],
 )
 def test_bad_input_is_refused_before_anything_is_written(folder, tmp_path, argument, message):
-    with pytest.raises(InputError, match=message):
-        train(tmp_path / "out", argument.format(folder))
+    assert message in refused(tmp_path / "out", argument.format(folder))
     assert not (tmp_path / "out").exists()
-
-
-def test_the_command_offers_the_nearest_key(tmp_path):
-    command = [str(Path(sys.executable).with_name("torchassim-train")), "step=3"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, list(tmp_path.iterdir())) == (1, [])
-    assert "Did you mean steps? torchassim-train --help" in done.stderr

@@ -105,3 +105,7 @@ def flow_at(
         velocity_std=None if std is None else per_frame(std),
         settings=() if settings is None else (dict(settings),),
     )
+
+
+make_flow = flow_at
+"""Its name at the top level of the package."""

@@ -11,7 +11,6 @@ from torchassim.errors import InputError, require
 from torchassim.fields.resize import fill
 from torchassim.flow import Flow, records, time_tensor
 from torchassim.frames import Frames
-from torchassim.io.scene import scene_of
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
 from torchassim.pipeline.segments import LONGEST_INTERVAL
 
@@ -68,7 +67,7 @@ def in_pixels(frames: Any, flow: Any, key: str, latest: int | None = None) -> It
     require(isinstance(frames, Frames), "frames", type(frames).__name__, "from torchassim.read")
     require(isinstance(flow, Flow), "flow", type(flow).__name__, "from torchassim.assimilate")
     require_sequence(frames, key)
-    units, flow = scene_of(frames).units, flow.to("cpu")
+    units, flow = frames.scene.units, flow.to("cpu")
     require(units.spacing == 1, "spacing", units.spacing, f"1, for torchassim.{key}")
     times = time_tensor(frames.times, flow.time.device)
     expected = units.times(times).double()

@@ -1,5 +1,6 @@
 """Splitting the frames into segments at long gaps, or into their pairs, for a method to take."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -12,6 +13,8 @@ from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, Traits
 from torchassim.pipeline.nesting import SubObserver
 from torchassim.tables import averaged
+
+log = logging.getLogger(__name__)
 
 LONGEST_INTERVAL = 4.5
 """In steps; a heuristic. Frames further apart have too little in common to be fitted together."""
@@ -27,6 +30,7 @@ def estimate(
     if frames.paired and Traits.of(method).takes_pairs:
         yield from method.estimate(frames, observer, generator)
         return
+    _warn_of_observations_in_gaps(frames)
     # `stretch` is the segment's number. Its particles' ids start at `first_name`, and `named` is
     # the first id that is still unused.
     state = observer.resumed() or {"stretch": 0, "named": 0, "method": None}
@@ -69,6 +73,14 @@ def _segments(frames: Frames) -> Iterator[tuple[int, int]]:
         return pairwise(range(0, len(frames) + 1, 2))
     cuts = [n + 1 for n, interval in enumerate(frames.intervals()) if interval > LONGEST_INTERVAL]
     return pairwise([0, *cuts, len(frames)])
+
+
+def _warn_of_observations_in_gaps(frames: Frames) -> None:
+    spans = [(frames.times[start], frames.times[stop - 1]) for start, stop in _segments(frames)]
+    for each in () if frames.paired else frames.observations:
+        inside = sum(len(each.between(*span)) for span in spans)
+        if lost := len(each.between(frames.times[0], frames.times[-1])) - inside:
+            log.warning("%s: %d measurements in long gaps are left out.", each.name, lost)
 
 
 def _at_middle(pair: Flow, time: float) -> Flow:

@@ -9,7 +9,7 @@ import torch
 from torchassim.errors import InputError, require, require_integer
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.io.scene import Scene, scene_of
+from torchassim.io.scene import Scene
 from torchassim.methods.base import Method, Observer, Traits
 from torchassim.methods.variational.four_d_var import FourDVar
 from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
@@ -61,7 +61,7 @@ def suited(method: Method, frames: Frames) -> Method:
 
 
 def _for_vectors(method: Method, frames: Frames) -> Method:
-    vectors = scene_of(frames).vectors
+    vectors = frames.scene.vectors
     if vectors is not None and vectors.others:
         raise InputError(
             f"{frames.name} holds several fields. Add variable=NAME for images, from "

@@ -1,6 +1,7 @@
 """Running a method on frames that are too large for the memory, tile by tile."""
 
 import ctypes
+import logging
 import math
 import sys
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, Traits
 from torchassim.pipeline.nesting import SubObserver, wrapped
 from torchassim.points import PointObservation
+
+log = logging.getLogger(__name__)
 
 
 def tiled(method: Method, frames: Frames) -> Method:
@@ -36,6 +39,10 @@ def _estimate(
 ) -> Iterator[Flow]:
     """The tiles take turns, a piece each. Being of one size, they cut their pieces alike."""
     tiles = [tile for tile in tiles if tile.of(frames.fluid).any()]
+    for each in frames.observations:
+        inside = torch.cat([each.cropped(tile.rows, tile.columns).numbers for tile in tiles])
+        if lost := len(each) - len(inside.unique()):
+            log.warning("%s: %d measurements that no tile holds are left out.", each.name, lost)
     state = observer.resumed() or {"until": -math.inf, "tiles": [None] * len(tiles)}
     parts, streams = [], []
     for number, (tile, resumed) in enumerate(zip(tiles, state["tiles"], strict=True)):

@@ -10,7 +10,6 @@ from torchassim.diagnostics.residuals import Residuals
 from torchassim.diagnostics.verdict import Finding, vector_findings
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.io.scene import scene_of
 from torchassim.methods.base import Method
 from torchassim.observations.outliers import stray_vectors
 from torchassim.pipeline.holdout import densest, fit_crop, patches
@@ -58,7 +57,7 @@ class VectorCheck:
 
 def _cells_per_unit(frames: Frames) -> float:
     """Return the usual size of the result's unit of velocity, in cells per frame."""
-    units = scene_of(frames).units
+    units = frames.scene.units
     shape = len(units.regrid.rows.order), len(units.regrid.columns.order)
     return _length(units.to_pixels(torch.full((2, *shape), 0.5**0.5, device="cpu")))
 

@@ -43,7 +43,6 @@ def run_job(config: DictConfig, runtime: DictConfig, folder: Path) -> dict[str, 
 
 def _checked_job(config: DictConfig, ranks: Ranks) -> "Job":
     # The imports are late, so that --help and errors do not wait for libraries they do not need.
-    from torchassim.io.scene import scene_of
     from torchassim.io.writers.export import chosen_formats, require_exportable
     from torchassim.run.job import Job
 
@@ -53,7 +52,7 @@ def _checked_job(config: DictConfig, ranks: Ranks) -> "Job":
         require(not formats, "export", formats, "left out of an experiment, which writes no flow")
         if ranks.count > 1:
             raise InputError("An experiment runs in one process. Start it without torchrun.")
-    require_exportable(formats, scene_of(job.frames))
+    require_exportable(formats, job.frames.scene)
     return job
 
 

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from torchassim.diagnostics.comparison import CENTRES, RECONSTRUCTION, Reference
 from torchassim.diagnostics.scores import mean_square
+from torchassim.dynamics.closure import try_closure
 from torchassim.errors import InputError, require, require_boolean, require_integer
 from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
 from torchassim.io.read import read
-from torchassim.io.scene import scene_of
 from torchassim.io.truth import read_truth, truth_in_pixels
 from torchassim.methods.base import Method
 from torchassim.pipeline.background import without_still
@@ -69,6 +69,9 @@ class Job:
             try_denoiser(method.prior, generator.device)
         elif not config.prior._target_.endswith(".SpectralPrior"):
             log.warning("This method has no prior, so that key does nothing.")
+        if callable(closure := getattr(method, "closure", None)):  # A filter may call it late.
+            vorticity = torch.linspace(-0.1, 0.1, 32 * 32, device=generator.device).view(32, 32)
+            try_closure(closure, vorticity, spacing=4.0)
         experiment = instantiate(config.get("experiment"), _convert_="object")
         compared = () if experiment is None else experiment.methods(method).values()
         reference = _reference(config)
@@ -121,7 +124,7 @@ def _reference(config: DictConfig) -> Reference:
         filmed = simulation.run(seeded_generator("cpu", config.seed))
         frames = read(filmed.images, **options)
         name = f"simulated {simulation.flow.replace('_', ' ')}"
-        scene = scene_of(frames)
+        scene = frames.scene
         fluid = scene.units.regrid.nearest(filmed.fluid[scene.roi])
         frames = replace(frames, fluid=frames.fluid & fluid, name=name)
         log.info("No input was given, so this is %s, seen as %s.", name, simulation.tracer)

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchassim.flow import Flow, records
-from torchassim.io.scene import scene_of, within_mask
+from torchassim.io.scene import within_mask
 from torchassim.methods.base import Observer
 from torchassim.report.digest import Digest
 from torchassim.report.page import write_page
@@ -27,7 +27,7 @@ class Monitors(Observer):
         frames = job.frames
         self._job, self._folder, self._bar = job, folder, bar
         self._title = f"{method_name} on {Path(frames.name).name or frames.name}"
-        self._units = scene_of(frames).units
+        self._units = frames.scene.units
         images = frames if frames.vectors is None else None
         self._digest = Digest(frames.record_times, frames.shape, self._units, images)
         self._older_events = layout.event_files(folder)

@@ -58,7 +58,11 @@ class Products:
 
     @cached_property
     def _forecaster(self) -> Forecaster:
-        return Forecaster(self._job.foreground)
+        keys = ("dynamics", "viscosity", "closure")
+        dynamics, viscosity, closure = (getattr(self._job.method, key, None) for key in keys)
+        # The forecast takes a user's model, but chooses among the package's own by itself.
+        dynamics = dynamics if hasattr(dynamics, "tendency") else None
+        return Forecaster(self._job.foreground, dynamics, viscosity, closure)
 
     @cached_property
     def _filler(self) -> Filler:

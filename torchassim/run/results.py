@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 
 from torchassim.diagnostics.scores import ErrorScore
 from torchassim.flow import Flow
-from torchassim.io.scene import scene_of, to_user_units
+from torchassim.io.scene import to_user_units
 from torchassim.io.writers.export import FORMATS, chosen_formats, export, remove_export
 from torchassim.io.writers.flow_file import stored_records
 from torchassim.io.writers.netcdf import FlowWriter
@@ -91,7 +91,7 @@ def write_results(
         monitors.finish(metrics)
     for name in chosen_formats(job.config.export):
         stored = stored_records(folder / layout.FLOW)
-        OptionalOutput(folder / name).attempt(export, stored, name, scene_of(frames), folder)
+        OptionalOutput(folder / name).attempt(export, stored, name, frames.scene, folder)
     return metrics
 
 
@@ -123,7 +123,7 @@ def _all_pieces(job: Job, folder: Path, monitors: Monitors, ranks: Ranks) -> Ite
 
 def _journal(job: Job, folder: Path, rank: int, observer: Observer) -> Journal:
     needs_all = job.truth or job.config.fill or job.config.forecast
-    every = 1 if needs_all else lossless_thinning(scene_of(job.frames).units)
+    every = 1 if needs_all else lossless_thinning(job.frames.scene.units)
     return Journal(folder / layout.CHECKPOINT / f"rank_{rank}", job.frames, observer, every)
 
 

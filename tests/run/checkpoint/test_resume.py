@@ -18,8 +18,9 @@ from torchassim.flow import concatenate, tables, tensors
 from torchassim.methods.base import Observer
 from torchassim.pipeline.stream import stream
 from torchassim.run.checkpoint import resume
-from torchassim.run.checkpoint.fingerprint import identity_of
+from torchassim.run.checkpoint.fingerprint import differences, fingerprint_of
 from torchassim.run.checkpoint.store import Journal
+from torchassim.run.folder import held
 from torchassim.run.job import Job
 from torchassim.run.monitors import Monitors
 
@@ -81,11 +82,14 @@ def test_a_stop_after_every_piece_changes_nothing_across_gaps_and_pairs(tmp_path
 
 def test_tiles_go_on_from_the_middle_of_a_piece_and_from_a_stale_state(tmp_path):
     frames = replace(
-        torchassim.read(drifting(1, 0.5, frames=5, shape=(24, 200), noise=2)), room=4000
+        torchassim.read(drifting(1, 0.5, frames=5, shape=(16, 160), noise=2), remove_still=False),
+        room=2048,
     )
-    whole, _ = pieces_into(tmp_path / "whole", frames, METHODS["4dvar"])
-    pieces_into(tmp_path / "cut", frames, METHODS["4dvar"], 3)
-    assert_same(pieces_into(tmp_path / "cut", frames, METHODS["4dvar"])[0], whole)
+    method = replace(METHODS["4dvar"], dynamics="persistence", covariance="homogeneous")
+    whole, _ = pieces_into(tmp_path / "whole", frames, method)
+    assert len({tuple(entry["tile"]) for entry in whole[0].settings}) > 1
+    pieces_into(tmp_path / "cut", frames, method, 3)
+    assert_same(pieces_into(tmp_path / "cut", frames, method)[0], whole)
 
 
 def test_a_result_with_spacing_has_small_checkpoints_and_resumes_exactly(tmp_path, monkeypatch):
@@ -121,13 +125,29 @@ def test_a_checkpoint_of_format_1_goes_on(tmp_path, name):
 def test_a_later_release_knows_a_run_of_format_1_as_the_same(tmp_path, caplog):
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
     later = identity(f"input={tmp_path}/film.npy") | {"torchassim_version": "99"}
-    later["settings"]["a_new_key"] = 1
     assert resume.begin(tmp_path, later, True, False)
     assert "began this run" in caplog.text
 
 
+@pytest.mark.parametrize("key", ["method.compression=1", "+prior.weight=2", "probes=probes.csv"])
+def test_a_key_that_the_run_lacked_is_a_difference_unless_it_has_its_default(
+    folder, tmp_path, monkeypatch, key
+):
+    monkeypatch.chdir(tmp_path)
+    Path("probes.csv").write_text("time,x,y,u,v,std\n1,9,9,1,0,0.1\n")
+    keys = f"input={folder}", "prior._target_=example_prior.SharpEdges"
+    name = key.lstrip("+").partition("=")[0]
+    older = identity(*keys) | {"torchassim_version": "0.1.0"}
+    del older["at_default"], older["settings"]["method.window"]
+    older["settings"].pop(name, None)
+    assert differences(older, identity(*keys)) == []
+    (difference,) = differences(older, identity(*keys, key))
+    assert difference.startswith(f"{name} was null")
+    assert differences(identity(*keys, key), older) != []
+
+
 def identity(*keys, ranks=1):
-    return identity_of(Job.from_config(configured(*keys)), ranks)
+    return fingerprint_of(Job.from_config(configured(*keys)), ranks, {"method": "4dvar"})
 
 
 @pytest.mark.parametrize(
@@ -140,13 +160,13 @@ def identity(*keys, ranks=1):
     ],
 )
 def test_a_changed_setting_is_named(folder, tmp_path, key, message):
-    resume.begin(tmp_path / "out", identity(f"input={folder}"), False, False)
+    resume.begin(tmp_path, identity(f"input={folder}"), False, False)
     with pytest.raises(torchassim.InputError, match=message):
-        resume.begin(tmp_path / "out", identity(f"input={folder}", key), True, False)
+        resume.begin(tmp_path, identity(f"input={folder}", key), True, False)
 
 
 def test_the_input_may_move_but_not_change(folder, images, tmp_path):
-    out = tmp_path / "out"
+    out = tmp_path
     resume.begin(out, identity(f"input={folder}"), False, False)
     (out / "checkpoint" / "rank_0").mkdir()
     moved = folder.rename(tmp_path / "moved")
@@ -176,5 +196,5 @@ def test_a_damaged_or_later_checkpoint_is_refused(folder, tmp_path, text, messag
 
 
 def test_a_folder_takes_one_run_at_a_time(tmp_path):
-    with resume.sole_use(tmp_path), pytest.raises(torchassim.InputError, match="another run"):
-        resume.sole_use(tmp_path).__enter__()
+    with held(tmp_path), pytest.raises(torchassim.InputError, match="another run"):
+        held(tmp_path).__enter__()

@@ -14,7 +14,6 @@ import torch
 from torchassim.errors import InputError
 from torchassim.flow import time_tensor
 from torchassim.frames import Frames
-from torchassim.io.scene import scene_of
 from torchassim.report.wording import flattened
 from torchassim.run.job import Job
 from torchassim.run.overrides import defaults
@@ -40,7 +39,7 @@ def fingerprint_of(job: Job, ranks: int, choices: Mapping[str, str | None]) -> F
     usual = flattened(defaults("config", choices))
     at_default = [key for key, value in settings.items() if usual.get(key) == value]
     settings |= {"device": job.generator.device.type, "the number of ranks": ranks}
-    frames, units = job.frames, scene_of(job.frames).units
+    frames, units = job.frames, job.frames.scene.units
     times = time_tensor(frames.times, torch.device("cpu"))
     return {
         "format_version": FORMAT_VERSION,
