@@ -106,7 +106,7 @@ class Flow:
     image: Tensor | None = None
     """(time, y, x): the frames without their noise and gaps, from a method that fits them."""
     settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
-    """What the method chose from the data, one entry for each stretch of frames that it fitted."""
+    """What the method chose from the data, one entry for each window of frames that it fitted."""
     vortices: Table | None = field(default=None, repr=False)
     """One row for each vortex and time, from a method that finds vortices: see vortices.csv."""
     sources: Table | None = field(default=None, repr=False)
@@ -139,13 +139,17 @@ class Flow:
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the flow as xarray opens it from flow.nc."""
-        import xarray
+        return decoded(as_stored(self))
 
-        stored = as_stored(self)
-        try:
-            return xarray.decode_cf(stored, decode_timedelta=False)
-        except ValueError:  # The input's calendar is unknown to xarray, so its times stay numbers.
-            return stored
+
+def decoded(stored: "xarray.Dataset") -> "xarray.Dataset":
+    """Return the variables of a file as xarray opens them."""
+    import xarray
+
+    try:
+        return xarray.decode_cf(stored, decode_timedelta=False)
+    except ValueError:  # The input's calendar is unknown to xarray, so its times stay numbers.
+        return stored
 
 
 def as_stored(flow: Flow) -> "xarray.Dataset":

@@ -18,7 +18,7 @@ from scenes import drifting, spots
 
 import torchassim
 from torchassim.flow import Flow
-from torchassim.io.scene import scene_of, within_mask
+from torchassim.io.scene import within_mask
 from torchassim.report import maps
 from torchassim.report.digest import Curve, Digest
 from torchassim.report.page import write_page
@@ -112,7 +112,7 @@ def uniform(u, v, shape=(48, 64)):
 
 
 def digest_of(frames, images=True):
-    units = scene_of(frames).units
+    units = frames.scene.units
     return Digest(frames.record_times, frames.shape, units, frames if images else None)
 
 
@@ -147,7 +147,7 @@ def test_a_long_run_of_noise_stays_under_20_mb(tmp_path):
 
 @pytest.mark.parametrize("shape", [(16384, 16384), (8, 16384)])
 def test_the_slides_do_not_grow_with_the_run(images, shape):
-    digest = Digest(range(10**6), shape, scene_of(torchassim.read(images)).units, None)
+    digest = Digest(range(10**6), shape, torchassim.read(images).scene.units, None)
     assert 0 < digest.reduced(torch.zeros(8, 8)).numel() < 110_000
 
 
@@ -177,7 +177,7 @@ def test_arrows_point_as_the_screen_moves_and_speeds_have_the_users_units(images
     frames = torchassim.read(images, pixel_size=0.01, dt=0.5, y_axis="up")
     digest = digest_of(frames, images=False)
     digest.add(record(0, uniform(3, -4)))
-    speed = maps.moving_maps(digest)[0]
+    speed = maps.animated_maps(digest)[0]
     assert (speed.unit, speed.colours.scale.high) == ("metres per second", pytest.approx(0.1))
     across, down = map(float, re.search(r"l(\S+) (\S+?)m", speed.arrows[0]).groups())
     assert across > 0

@@ -14,8 +14,8 @@ _REGIONS = (
     *("left", "centre", "right"),
     *("bottom left", "bottom", "bottom right"),
 )
-_CHANCE = 4.0
-"""Standard errors up to which a finding may be chance."""
+_SIGNIFICANT = 4.0
+"""The standard errors from which a finding is significant. A heuristic, as are those below."""
 _FEWEST_WINDOWS = 6
 """With fewer, their own scatter is not known."""
 _NEGLIGIBLE = 0.035
@@ -24,8 +24,8 @@ _LARGEST_RATIO = 16.0
 """Of squared disagreement to what is allowed. No single window counts for more."""
 _WITHOUT_BARS = (0.1, 0.05)
 """A method without error bars may be off by so many pixels, or by this share of the shift."""
-_LOST_SHARE, _MOSTLY_LOST = 0.1, 0.5
-"""Shares of the windows: of one region, for doubt, and of the frame, for a bad verdict."""
+_DOUBTFUL_SHARE, _BAD_SHARE = 0.1, 0.5
+"""Shares of windows with a distant correlation peak: in one region, and in the whole frame."""
 
 
 class Agreement:
@@ -46,32 +46,34 @@ class Agreement:
             3 * windows.place / windows.place.new_tensor(self._shape[::-1])[:, None]
         ).long()
         regions = [3 * row + column == number for number in range(len(_REGIONS))]
-        for finding in (_lost, _locking, _disagreement):
+        for finding in (_distant_peaks, _peak_locking, _disagreement):
             yield from finding(windows, regions)
 
 
-def _lost(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
-    shares = [float(windows.is_lost[region].float().mean()) for region in regions]
-    if any(lost := [share > _LOST_SHARE for share in shares]):
-        share = float(windows.is_lost.float().mean())
+def _distant_peaks(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
+    shares = [float(windows.has_distant_peak[region].float().mean()) for region in regions]
+    if any(lost := [share > _DOUBTFUL_SHARE for share in shares]):
+        share = float(windows.has_distant_peak.float().mean())
         found = f"In {share:.0%} of its windows, cross-correlation finds quite another motion"
-        yield BAD if share > _MOSTLY_LOST else DOUBTFUL, f"{found}: {_where(lost)}."
+        yield BAD if share > _BAD_SHARE else DOUBTFUL, f"{found}: {_where(lost)}."
 
 
-def _locking(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
-    """A flow that is locked finds d - β sin 2πd, so the windows find β sin 2πd beyond it."""
+def _peak_locking(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
+    """A peak-locked flow finds d - β sin 2πd, so the windows find β sin 2πd beyond it."""
 
     def amplitude(region: Tensor) -> float:
-        pattern, shift = windows.pattern[:, region], windows.shift[:, region]
-        if pattern.shape[1] < _FEWEST_WINDOWS or not (power := float(pattern.square().sum())):
+        locking_sine, shift = windows.locking_sine[:, region], windows.shift[:, region]
+        if locking_sine.shape[1] < _FEWEST_WINDOWS or not (
+            power := float(locking_sine.square().sum())
+        ):
             return 0.0
-        found = float((pattern * shift).sum()) / power
-        error = float((pattern * (shift - found * pattern)).square().sum().sqrt()) / power
+        found = float((locking_sine * shift).sum()) / power
+        error = float((locking_sine * (shift - found * locking_sine)).square().sum().sqrt()) / power
         # Where the shifts are all near whole pixels, the sine never reaches its amplitude.
-        bias = found * math.sqrt(2 * power / pattern.numel())
-        return bias if bias > _NEGLIGIBLE and found > _CHANCE * error else 0.0
+        bias = found * math.sqrt(2 * power / locking_sine.numel())
+        return bias if bias > _NEGLIGIBLE and found > _SIGNIFICANT * error else 0.0
 
-    if overall := amplitude(torch.ones_like(windows.is_lost)):
+    if overall := amplitude(torch.ones_like(windows.has_distant_peak)):
         where = _where([amplitude(region) > 0 for region in regions])
         cure = "More method.smoothing helps, and so does a slightly defocused lens"
         locked = f"The flow is locked towards whole pixels by about {overall:.2f} pixels a pair"
@@ -84,20 +86,20 @@ def _disagreement(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
         windows.variance.isfinite(), (share * windows.speed).clamp_min(fixed) ** 2
     )
     allowed = allowed + _NEGLIGIBLE**2
-    ratios = (windows.excess / allowed).clamp(-_LARGEST_RATIO, _LARGEST_RATIO)
+    ratios = (windows.squared_shift / allowed).clamp(-_LARGEST_RATIO, _LARGEST_RATIO)
 
     def disagrees(region: Tensor) -> bool:
         values = ratios[region]
         if len(values) < _FEWEST_WINDOWS:
             return False
         mean, error = float(values.mean()), float(values.std()) / math.sqrt(len(values))
-        return mean > max(1.0, _CHANCE * error)
+        return mean > max(1.0, _SIGNIFICANT * error)
 
     found = [disagrees(region) for region in regions]
-    if disagrees(torch.ones_like(windows.is_lost)):
+    if disagrees(torch.ones_like(windows.has_distant_peak)):
         found = [bool(ratios[region].mean() > 1) for region in regions]
     if worst := [region for region, is_off in zip(regions, found, strict=True) if is_off]:
-        size = math.sqrt(max(float(windows.excess[torch.stack(worst).any(0)].mean()), 0))
+        size = math.sqrt(max(float(windows.squared_shift[torch.stack(worst).any(0)].mean()), 0))
         beyond = "its error bars" if windows.variance.isfinite().any() else "is usual"
         differs = f"Cross-correlation differs from the flow by {size:.2g} pixels a pair"
         yield DOUBTFUL, f"{differs}, which is more than {beyond}: {_where(found)}."

@@ -82,7 +82,7 @@ class Reference:
 
 @dataclass(frozen=True)
 class Entry:
-    """One run."""
+    """One run of one method."""
 
     scores: Tensor
     """(time, column)."""

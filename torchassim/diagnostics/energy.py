@@ -6,7 +6,7 @@ from torch import Tensor
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill
 
-_RINGS_PER_OCTAVE = 6
+_SHELLS_PER_OCTAVE = 6
 
 
 def energy_spectrum(velocity: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,10 +25,10 @@ def energy_spectrum(velocity: Tensor) -> tuple[Tensor, Tensor]:
     weight /= weight.sum().clamp_min(1e-30)
     power, energy = torch.zeros(rows, columns // 2 + 1, dtype=torch.float64, device="cpu"), 0.0
     for part in velocity:  # One at a time, since a frame can be large.
-        eddies = fill(part).double()
-        eddies -= (weight * eddies).sum()
-        energy += float((weight * eddies.square()).sum()) / 2
-        power += torch.fft.rfft2(taper * eddies).abs().square().cpu()
+        fluctuation = fill(part).double()
+        fluctuation -= (weight * fluctuation).sum()
+        energy += float((weight * fluctuation.square()).sum()) / 2
+        power += torch.fft.rfft2(taper * fluctuation).abs().square().cpu()
 
     ky = torch.fft.fftfreq(rows, dtype=torch.float64, device="cpu")
     kx = torch.fft.rfftfreq(columns, dtype=torch.float64, device="cpu")
@@ -37,13 +37,13 @@ def energy_spectrum(velocity: Tensor) -> tuple[Tensor, Tensor]:
     power *= energy / (count * power).sum().clamp_min(1e-300)
     inside = (k > 0) & (k <= 0.5)
     k, power, count = k[inside], power[inside], count[inside]
-    # Rings are one mode wide at first, and then grow in proportion to k.
-    modes, growth = k * max(rows, columns), 2 ** (1 / _RINGS_PER_OCTAVE)
+    # Wavenumber shells are one mode wide at first, and then grow in proportion to k.
+    modes, growth = k * max(rows, columns), 2 ** (1 / _SHELLS_PER_OCTAVE)
     knee = 1 / (growth - 1)
-    ring = torch.where(modes < knee, modes, knee + _RINGS_PER_OCTAVE * (modes / knee).log2())
-    ring = ring.round().long()
-    sizes = ring.bincount(count)
-    centres, mean_power = ((ring.bincount(count * v) / sizes)[sizes > 0] for v in (k, power))
+    shell = torch.where(modes < knee, modes, knee + _SHELLS_PER_OCTAVE * (modes / knee).log2())
+    shell = shell.round().long()
+    sizes = shell.bincount(count)
+    centres, mean_power = ((shell.bincount(count * v) / sizes)[sizes > 0] for v in (k, power))
     return centres, 2 * torch.pi * centres * mean_power * rows * columns
 
 

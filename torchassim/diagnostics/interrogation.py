@@ -1,7 +1,7 @@
 """A second measurement of a pair of frames, in interrogation windows, as ordinary PIV makes it.
 
 The frames are deformed by the flow that is to be checked, and each window then measures the shift
-that is left. It uses no prior and no dynamics, and only waves too long to lock onto the pixels.
+that is left. It uses no prior and no dynamics, and only wavelengths too long for peak locking.
 """
 
 import math
@@ -44,16 +44,16 @@ class Windows(NamedTuple):
     place: Tensor
     """(2, window): x and y of its centre."""
     shift: Tensor
-    """(2, window): the displacement that the flow has missed."""
-    excess: Tensor
-    """(window,): an estimate of the squared length of that, from which noise has been taken out."""
-    pattern: Tensor
+    """(2, window): the residual displacement, which the flow has missed."""
+    squared_shift: Tensor
+    """(window,): an unbiased estimate of its squared length, without the share of the noise."""
+    locking_sine: Tensor
     """(2, window): the mean of sin 2πd, for the flow's own displacement d."""
     variance: Tensor
     """(window,): the mean squared length of the flow's error bars, or NaN."""
     speed: Tensor
     """(window,): the mean length of the flow's displacement."""
-    is_lost: Tensor
+    has_distant_peak: Tensor
     """(window,): whether the correlation has a clear peak far from the flow, and none at it."""
 
 
@@ -66,7 +66,7 @@ def interrogate(
 ) -> Windows:
     """Measure the windows that are mostly `seen` (y, x). `std` is that of the displacement.
 
-    With `steady`, both moments hold the velocity half-way between them.
+    With `steady`, both frames hold the velocity half-way between them.
     """
     displacement, bend = _path(first, second, steady)
     images = torch.stack([first.image, second.image])
@@ -114,19 +114,27 @@ def _measured(fields: Tensor) -> Windows:
     steps = steps / (xx * yy - xy.square())
     shift = steps.sum(1)
     # The products of different blocks hold the shift that they share, and none of their noise.
-    excess = (shift.square().sum(0) - steps.square().sum((0, 1))) / (1 - 1 / BLOCKS**2)
+    squared_shift = (shift.square().sum(0) - steps.square().sum((0, 1))) / (1 - 1 / BLOCKS**2)
     sine, speed = torch.sin(2 * math.pi * displacement), displacement.square().sum(0).sqrt()
     rows, columns = (torch.arange(side, device=seen.device) for side in seen.shape[1:])
     parts = columns, rows[:, None], *sine, variance[0].where(seen[0] > 0, 0), speed
     count, *totals = sums(seen[0], *(seen[0] * part for part in parts)).sum(1)
     x, y, sine_x, sine_y, mean_variance, mean_speed = (t / count.clamp_min(1) for t in totals)
-    place, pattern = torch.stack([x, y]), torch.stack([sine_x, sine_y])
-    found = place, shift, excess, pattern, mean_variance, mean_speed, _lost(aligned, seen, canvas)
+    place, locking_sine = torch.stack([x, y]), torch.stack([sine_x, sine_y])
+    found = (
+        place,
+        shift,
+        squared_shift,
+        locking_sine,
+        mean_variance,
+        mean_speed,
+        _distant_peaks(aligned, seen, canvas),
+    )
     usable = (count > _LEAST_SEEN * WINDOW**2) & ~is_striped
     return Windows(*(part[..., usable] for part in found))
 
 
-def _lost(aligned: Aligned, seen: Tensor, canvas: Canvas) -> Tensor:
+def _distant_peaks(aligned: Aligned, seen: Tensor, canvas: Canvas) -> Tensor:
     pixels = canvas.pixels
     mean_hat, half_hat = pixels.to_spectral(aligned.brightness), aligned.difference_hat / 2
     frames_hat = torch.cat([mean_hat - half_hat, mean_hat + half_hat])

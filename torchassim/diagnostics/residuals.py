@@ -14,32 +14,32 @@ from torchassim.observations.alignment import without_flicker
 _BLUR, _BACKGROUND = 1.0, 8.0
 """Widths in pixels of the blur that removes pixel noise, and of the one that is subtracted."""
 _FEWEST_PIXELS = 32
-_CLEARLY, _FIRMLY = 0.9, 0.7
-"""Shares of another residual: clearly under it, and lower than a fit to unrelated frames gets."""
+_BETTER, _WELL_CORRELATED = 0.9, 0.7
+"""Heuristic ratios to a baseline residual. A fit to unrelated frames stays above the second."""
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """RMS differences of the detail of two frames, in the images' units, or of vectors."""
+    """RMS differences of two band-passed frames, in the images' units, or of vectors."""
 
     flow: float
     """Along the paths of the flow."""
     no_motion: float
     unrelated: float
-    """What two frames with nothing in common would leave."""
+    """That of two uncorrelated frames of the same contrast."""
 
     @property
-    def matched(self) -> bool:
+    def beats_chance(self) -> bool:
         """Whether the flow pairs the frames clearly better than chance."""
-        return self.flow < _CLEARLY * self.unrelated
+        return self.flow < _BETTER * self.unrelated
 
     @property
-    def firmly_matched(self) -> bool:
-        return self.flow < _FIRMLY * self.unrelated
+    def is_well_correlated(self) -> bool:
+        return self.flow < _WELL_CORRELATED * self.unrelated
 
     @property
-    def beats_rest(self) -> bool:
-        return self.flow < _CLEARLY * self.no_motion
+    def beats_no_motion(self) -> bool:
+        return self.flow < _BETTER * self.no_motion
 
 
 def residuals(
@@ -67,7 +67,7 @@ def residuals(
     return Residuals(flow, no_motion, float(unrelated))
 
 
-def mismatch(images: Tensor, displacement: Tensor) -> Tensor:
+def displaced_frame_difference(images: Tensor, displacement: Tensor) -> Tensor:
     """Return I₁(x + w/2) - I₀(x - w/2) less its mean, for images (2, y, x) and w (2, y, x).
 
     It is NaN where either end of a path is unseen or outside.

@@ -69,7 +69,11 @@ def nearest_vortices(found: Table, true: Table) -> Table:
 
 
 class ErrorScore:
-    """The RMS length of the vector error, gathered as the pieces of a flow arrive."""
+    """The RMS length of the vector error, gathered as the pieces of a flow arrive.
+
+    The first and the last record are left out, since a sequence constrains them from one side
+    only. They are left out for separate pairs too, although no record of those is extrapolated.
+    """
 
     def __init__(self, truth: Mapping[Any, Tensor]) -> None:
         self._truth = truth
@@ -86,7 +90,7 @@ class ErrorScore:
 
     @property
     def rms(self) -> float:
-        """The error without the first and last frames, unless only they have a truth."""
+        """The error without the first and last records, unless only they have a truth."""
         inner = [self._squares[time] for time in self._times[1:-1] if time in self._squares]
         squares = inner or list(self._squares.values())
         return math.sqrt(sum(squares) / len(squares)) if squares else math.nan

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchassim.errors import InputError
 from torchassim.io.opening import open_recording
-from torchassim.io.readers.arrays import ImageStack, as_array, load_npy
+from torchassim.io.readers.arrays import ImageStack, as_array, is_image, load_npy
 from torchassim.io.readers.files import list_files
 from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import Images, OpenedRecording, is_path
@@ -48,7 +48,9 @@ def read_region(
             lambda index: grid.read(source, index).nan_to_num(0) != 0, not grid.varies(source)
         )
     else:
-        region = _drawn(_open(source, key, name, recording, shape), name, recording, used, shape)
+        region = _region_of_images(
+            _open(source, key, name, recording, shape), name, recording, used, shape
+        )
     first = region.at(used[0])
     if not first.any() and (region.fixed or not any(region.at(index).any() for index in used)):
         raise InputError(f"{name} is black all over, which leaves nothing. Make the fluid white.")
@@ -64,16 +66,15 @@ def _open(
             fields = f", nor one of {', '.join(grid.fields())}" if isinstance(grid, Gridded) else ""
             raise InputError(f"{name} is not a file{fields}. Check the path.")
         if path.suffix.lower() != ".npy" or not path.is_file():
-            return _oriented(open_recording(source, key=key), recording, name)
+            return _on_same_grid(open_recording(source, key=key), recording, name)
         source = load_npy(path)
     values = as_array(source, name)
-    coloured = values.ndim == 3 and values.shape[-1] in (3, 4)
     if values.ndim < 2:
         raise InputError(f"{name} has shape {tuple(values.shape)}, but a frame has {shape}.")
-    return ImageStack(values[None] if values.ndim == 2 or coloured else values, name)
+    return ImageStack(values[None] if is_image(values.shape) else values, name)
 
 
-def _oriented(mask: OpenedRecording, recording: OpenedRecording, name: str) -> Images:
+def _on_same_grid(mask: OpenedRecording, recording: OpenedRecording, name: str) -> Images:
     """Refuse a mask whose own coordinates are not those of the frames."""
     if mask.spatial_axes is not None and recording.spatial_axes is not None:
         for own, wanted in zip(
@@ -87,7 +88,7 @@ def _oriented(mask: OpenedRecording, recording: OpenedRecording, name: str) -> I
     return mask.images
 
 
-def _drawn(
+def _region_of_images(
     masks: Images,
     name: str,
     recording: OpenedRecording,

@@ -25,7 +25,7 @@ _FRAMES_AHEAD = 10
 class Scene:
     images: ImageSource
     whole: tuple[int, int]
-    """The shape of those."""
+    """The shape of the images before they are cropped."""
     roi: tuple[slice, slice]
     """The region of interest: its rows and its columns."""
     fluid: Region

@@ -56,8 +56,8 @@ def truth_in_pixels(velocity: NDArray[Any], frames: Frames) -> dict[float, Tenso
 def _matched(records: _Records, frames: Frames, where: str | Path) -> dict[float, Tensor]:
     scene = frames.scene
     truth = {
-        time: torch.stack([_as_seen(records, n, scene, where) for n in numbers]).mean(0)
-        for time, numbers in _numbers(records, frames, scene).items()
+        time: torch.stack([_in_pixels(records, n, scene, where) for n in numbers]).mean(0)
+        for time, numbers in _record_numbers(records, frames, scene).items()
         if numbers and max(numbers) < records.count
     }
     if not truth:
@@ -65,7 +65,9 @@ def _matched(records: _Records, frames: Frames, where: str | Path) -> dict[float
     return truth
 
 
-def _numbers(records: _Records, frames: Frames, scene: Scene) -> Mapping[float, Sequence[int]]:
+def _record_numbers(
+    records: _Records, frames: Frames, scene: Scene
+) -> Mapping[float, Sequence[int]]:
     """Return the records that belong to each time of the result."""
     time_axis, each = scene.units.time_axis, 1 + frames.paired
     if records.times is not None:
@@ -82,7 +84,7 @@ def _numbers(records: _Records, frames: Frames, scene: Scene) -> Mapping[float, 
     return dict(zip(frames.record_times, numbers, strict=True))
 
 
-def _as_seen(records: _Records, number: int, scene: Scene, where: str | Path) -> Tensor:
+def _in_pixels(records: _Records, number: int, scene: Scene, where: str | Path) -> Tensor:
     record, regrid = records.read(number), scene.units.regrid
     if record.shape == (2, *scene.whole):
         record = record[(slice(None), *scene.roi)]

@@ -55,14 +55,7 @@ def map_axes(units: Units, shape: tuple[int, int]) -> tuple[Axis, Axis]:
         points = torch.tensor([0.0, size[1] - 1]).repeat(size[side], 1)
         points[:, side] = torch.arange(size[side])
         values = units.locate(points)[:, side].numpy()
-        unit = units.spatial_axes.coordinates[name].attrs.get("units", "")
-        unit = (
-            "pixels"
-            if units.spatial_axes.unit == "pixel"
-            else "°"
-            if units.spatial_axes.spherical
-            else unit
-        )
+        unit = "°" if units.spatial_axes.spherical else units.spatial_axes.coordinate_units[side]
         if unit == "m" and np.abs(values).max() >= 1e4:
             unit, values = "km", values / 1000
         order = np.argsort(values)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -41,9 +42,7 @@ def draw_errors(results: Results, path: Path) -> None:
             )
             axes.yaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3)
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
-    figure.savefig(path, dpi=110)
+    _save_with_legend(figure, axes, path)
 
 
 def draw_vorticities(results: Results, frame: float, path: Path) -> None:
@@ -89,9 +88,7 @@ def draw_coordinates(results: Results, true: Table, path: Path) -> None:
         for axes, axis in zip(pair, "xy", strict=True):
             axes.plot(own["time"], own[axis], "k:", label="truth")
             axes.set(title=f"{axis} of vortex {identity}", xlabel="frame", ylabel="pixels")
-    handles, labels = panels[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=7, frameon=False)
-    figure.savefig(path, dpi=100)
+    _save_with_legend(figure, panels[0, 0], path)
 
 
 def draw_spectra(results: Results, frame: float, path: Path) -> None:
@@ -108,7 +105,12 @@ def draw_spectra(results: Results, frame: float, path: Path) -> None:
         flows.loglog(*energy_spectrum(velocity), label=name)
         errors.loglog(*energy_spectrum(velocity - truth))
     flows.set(ylabel="E(k) (pixels³ per frame²)")
-    figure.legend(*flows.get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    _save_with_legend(figure, flows, path)
+
+
+def _save_with_legend(figure: Figure, labelled: Axes, path: Path) -> None:
+    handles, labels = labelled.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path, dpi=110)
 
 

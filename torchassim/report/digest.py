@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchassim.diagnostics.energy import Moments, energy_spectrum
-from torchassim.diagnostics.residuals import mismatch
+from torchassim.diagnostics.residuals import displaced_frame_difference
 from torchassim.fields.resize import resize
 from torchassim.flow import Flag, Flow, records
 from torchassim.frames import Frames
@@ -24,7 +24,7 @@ _Item = TypeVar("_Item")
 
 @dataclass
 class Slide:
-    """One record, reduced."""
+    """One record at a reduced size: a position of the report's slider."""
 
     time: float
     """In frames."""
@@ -71,7 +71,7 @@ class Digest:
         self.shape, self.units, self._frames = shape, units, frames
         self.slides: list[Slide] = []
         self.curves: dict[str, Curve] = {}
-        self.velocity, self.seen, self.drift = Moments(), Moments(), Moments()
+        self.velocity, self.seen, self.arrows = Moments(), Moments(), Moments()
         """In the user's units; 1 where seen; and the arrows, in pixels."""
         self.energy, self.wavenumbers = Moments(), torch.zeros(0)
         self._chosen = set(evenly(times, _SLIDES))
@@ -99,7 +99,7 @@ class Digest:
             velocity = converted.velocity[0].masked_fill(dry, torch.nan)
             arrows = _averaged(record.velocity[0].masked_fill(dry, torch.nan), self._arrow_cells)
             self.velocity.add(velocity[self._sampled])
-            self.drift.add(arrows)
+            self.arrows.add(arrows)
             seen = (record.flag[0] == Flag.SEEN).float().masked_fill(dry, torch.nan)
             self.seen.add(seen[self._sampled])
             if time in self._chosen:
@@ -138,8 +138,8 @@ class Digest:
         first = 2 * number if frames.paired else number - 1
         images, times = frames.load(first, first + 2), frames.times[first : first + 2]
         velocity = (previous.velocity[0] + record.velocity[0]).to(images.device) / 2
-        residual = mismatch(images, velocity * (times[1] - times[0]))
-        still = mismatch(images, 0 * velocity).masked_fill(residual.isnan(), torch.nan)
+        residual = displaced_frame_difference(images, velocity * (times[1] - times[0]))
+        still = displaced_frame_difference(images, 0 * velocity).where(~residual.isnan(), torch.nan)
         for slide in self.slides[-2:]:
             if "image" not in slide.fields:
                 image = images[int(slide.time == times[1])]

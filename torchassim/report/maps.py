@@ -45,35 +45,43 @@ def box_of(shape: tuple[int, int]) -> tuple[int, int]:
     return width, height
 
 
-def moving_maps(digest: Digest) -> list[Map]:
+def animated_maps(digest: Digest) -> list[Map]:
     """Return a map for each field that all the slides have. Its scale holds for all of them."""
-    slides, maps = digest.slides, _described(digest)
+    slides, maps = digest.slides, _unpainted_maps(digest)
     most = min(_CHARACTERS // (len(maps) * len(slides)), _CHARACTERS_EACH)
     maps = [
         replace(m, pictures=[m.colours.paint(s.fields[m.name], s.fluid, most) for s in slides])
         for m in maps
     ]
-    fastest = _top(colour_limit(torch.stack([slide.arrows for slide in slides]).norm(dim=1)))
+    fastest = _nonzero(colour_limit(torch.stack([slide.arrows for slide in slides]).norm(dim=1)))
     arrows = [arrow_path(slide.arrows, fastest, *box_of(digest.shape)) for slide in slides]
     return [replace(maps[0], arrows=arrows), *maps[1:]]
 
 
-def _described(digest: Digest) -> list[Map]:
+def _unpainted_maps(digest: Digest) -> list[Map]:
     names = set.intersection(*(set(slide.fields) for slide in digest.slides))
-    values = {n: _some(torch.stack([slide.fields[n] for slide in digest.slides])) for n in names}
+    values = {
+        n: _finite_sample(torch.stack([slide.fields[n] for slide in digest.slides])) for n in names
+    }
     speed, rate = digest.units.names
     arrows = "Arrows grow with the speed."
-    turning = _top(colour_limit(values["vorticity"]))
+    turning = _nonzero(colour_limit(values["vorticity"]))
     spreading = max(colour_limit(values["divergence"]), turning / 20)
     turn = f"Red turns {positive_turn(digest.units)}."
     share = f"Red spreads. The scale is {number(spreading / turning, 2)} times the vorticity's."
     maps = [
-        Map("speed", "Speed", arrows * ("image" not in names), speed, _sizes(values["speed"])),
-        Map("vorticity", "Vorticity", turn, rate, _signed(turning)),
-        Map("divergence", "Divergence", share, rate, _signed(spreading)),
+        Map(
+            "speed",
+            "Speed",
+            arrows * ("image" not in names),
+            speed,
+            _magnitude_colours(values["speed"]),
+        ),
+        Map("vorticity", "Vorticity", turn, rate, _signed_colours(turning)),
+        Map("divergence", "Divergence", share, rate, _signed_colours(spreading)),
     ]
     if "error_bar" in names:
-        colours = Colours(SPREAD_COLOURS, Scale(0, _top(spread_limit(values["error_bar"]))))
+        colours = Colours(SPREAD_COLOURS, Scale(0, _nonzero(spread_limit(values["error_bar"]))))
         caption = "√(u_std² + v_std²): the expected length of the error."
         maps.append(Map("error_bar", "Error bars", caption, speed, colours))
     if "image" in names:
@@ -81,25 +89,29 @@ def _described(digest: Digest) -> list[Map]:
         grey = Colours("gray", Scale(low, low + (high - low or abs(low) or 1)))
         maps.insert(0, Map("image", "Flow over the frames", arrows, "image value", grey))
         caption = "What still differs between two frames once the flow has moved them together."
-        colours = _sizes(values["residual"], SPREAD_COLOURS)
+        colours = _magnitude_colours(values["residual"], SPREAD_COLOURS)
         maps.append(Map("residual", "Residual", caption, "image value", colours))
     return maps
 
 
-def steady_maps(digest: Digest) -> list[Map]:
+def time_mean_maps(digest: Digest) -> list[Map]:
     """Return the mean flow, the turbulence intensity and, if there were gaps, the share seen."""
     mean, count = digest.velocity.mean, digest.velocity.records
 
     def drawn(name: str, title: str, caption: str, unit: str, field: Tensor) -> Map:
         field = digest.reduced(field)
-        colours = Colours("cividis", Scale(0, 100)) if name == "seen" else _sizes(_some(field))
+        colours = (
+            Colours("cividis", Scale(0, 100))
+            if name == "seen"
+            else _magnitude_colours(_finite_sample(field))
+        )
         picture = colours.paint(field, ~field.isnan(), _CHARACTERS_EACH)
         return Map(name, title, caption, unit, colours, [picture])
 
     caption = f"Of {count} records. The colour is the speed of the mean."
     speed = drawn("mean", "Mean flow", caption, digest.units.names[0], torch.hypot(*mean))
-    arrows = digest.drift.mean
-    path = arrow_path(arrows, _top(colour_limit(arrows.norm(dim=0))), *box_of(digest.shape))
+    arrows = digest.arrows.mean
+    path = arrow_path(arrows, _nonzero(colour_limit(arrows.norm(dim=0))), *box_of(digest.shape))
     maps = [replace(speed, arrows=[path])]
     if count >= FEWEST_RECORDS:
         caption = "√((u'² + v'²) / 2) over time, as a share of the RMS speed of the mean flow."
@@ -111,21 +123,21 @@ def steady_maps(digest: Digest) -> list[Map]:
     return maps
 
 
-def _some(values: Tensor) -> Tensor:
+def _finite_sample(values: Tensor) -> Tensor:
     """Return enough of the finite values to set a scale by, and at least one."""
     some = values.flatten()[:: 1 + 2 * (values.numel() // _SAMPLES // 2)]
     some = some[some.isfinite()]
     return some if len(some) else torch.zeros(1)
 
 
-def _top(limit: float) -> float:
+def _nonzero(limit: float) -> float:
     """A field of zeros has no size of its own."""
     return limit if limit > 1e-20 else 1.0
 
 
-def _sizes(values: Tensor, colours: str = "viridis") -> Colours:
-    return Colours(colours, Scale(0, _top(colour_limit(values))))
+def _magnitude_colours(values: Tensor, colours: str = "viridis") -> Colours:
+    return Colours(colours, Scale(0, _nonzero(colour_limit(values))))
 
 
-def _signed(limit: float) -> Colours:
+def _signed_colours(limit: float) -> Colours:
     return Colours(SIGNED_COLOURS, Scale(-limit, limit))

@@ -17,16 +17,18 @@ from torchassim.report.axes import map_axes, number
 from torchassim.report.digest import Digest, evenly
 from torchassim.report.painting import NO_FLUID, UNSEEN
 from torchassim.report.wording import as_text, flattened, verdict_figures
+from torchassim.weights import write_whole
 
-_STRETCHES = 6
+_MOST_WINDOWS = 6
+"""Columns of the table of chosen settings."""
 
 
 def write_page(
     digest: Digest, title: str, metrics: Mapping[str, Any], config: Mapping[str, Any], path: Path
 ) -> None:
     """Write the report of a finished run, whole or not at all."""
-    moving, script = maps.moving_maps(digest), _source("page.js")
-    stretches = [flattened(chosen) for chosen in evenly(metrics["settings"], _STRETCHES)]
+    animated, script = maps.animated_maps(digest), _source("page.js")
+    windows = [flattened(chosen) for chosen in evenly(metrics["settings"], _MOST_WINDOWS)]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -42,25 +44,20 @@ def write_page(
         axes=map_axes(digest.units, digest.shape),
         keys=_colour_keys(digest),
         times=[_when(slide.time, digest.units) for slide in digest.slides],
-        moving=moving,
-        slides={m.name: {"pictures": m.pictures, "arrows": m.arrows} for m in moving},
-        steady=maps.steady_maps(digest),
+        animated=animated,
+        slides={m.name: {"pictures": m.pictures, "arrows": m.arrows} for m in animated},
+        time_means=maps.time_mean_maps(digest),
         spectrum=charts.spectrum_chart(digest),
         by_frame=charts.frame_charts(digest, metrics),
         convergence=charts.convergence_charts(digest),
-        stretches=stretches,
-        setting_names=list(dict.fromkeys(name for chosen in stretches for name in chosen)),
+        windows=windows,
+        setting_names=list(dict.fromkeys(name for chosen in windows for name in chosen)),
         config=flattened(config),
         style=_source("page.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        partial.write_bytes(text.encode(errors="replace"))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_whole(path, text.encode(errors="replace"))
 
 
 def _source(name: str) -> str:

@@ -56,7 +56,7 @@ def arrow_path(arrows: Tensor, fastest: float, width: float, height: float) -> s
 
 
 def _url_within(picture: Image.Image, most: int) -> str:
-    """Lose nothing if there is room, then lose fine colour, and then size."""
+    """Return a PNG if that fits, and otherwise a JPEG, scaled down as far as needed."""
     url = _url(picture, "png", compress_level=3)
     picture = picture.convert("RGB")
     while len(url) > most and picture.size != (1, 1):

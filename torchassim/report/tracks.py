@@ -11,10 +11,11 @@ from matplotlib.patheffects import withStroke
 from torchassim.tables import Table
 
 _TRACKS, _CORES = 40, 15
+_LINE: dict[str, Any] = {"linewidth": 1.1, "marker": "o", "markersize": 2.5, "markevery": [-1]}
 
 
 def draw_tracks(axes: Axes, vortices: Table, time: float) -> None:
-    """Draw the weightiest tracks, and the cores and identities of the strongest at one time."""
+    """Draw the tracks with the most circulation, and the strongest vortices at one time."""
     outlined = [withStroke(linewidth=2.6, foreground="white")]
     style: dict[str, Any] = {"color": "black", "path_effects": outlined, "clip_on": True}
     names, rows = vortices["id"].unique(return_inverse=True)
@@ -24,16 +25,7 @@ def draw_tracks(axes: Axes, vortices: Table, time: float) -> None:
         own = vortices["id"] == name
         absent = np.flatnonzero(np.diff(records[own].numpy()) > 1) + 1  # While it was out of view.
         track = (np.insert(vortices[axis][own].numpy(), absent, np.nan) for axis in "xy")
-        axes.plot(
-            *track,
-            scalex=False,
-            scaley=False,
-            linewidth=1.1,
-            marker="o",
-            markersize=2.5,
-            markevery=[-1],
-            **style,
-        )
+        axes.plot(*track, scalex=False, scaley=False, **_LINE, **style)
     now = torch.nonzero(vortices["time"] == time)[:, 0]
     for row in now[vortices["circulation"][now].abs().argsort(descending=True)[:_CORES]]:
         x, y, radius = (float(vortices[column][row]) for column in ("x", "y", "radius"))

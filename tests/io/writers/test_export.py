@@ -7,7 +7,6 @@ from jobs import store
 from scenes import drifting
 
 import torchassim
-from torchassim.io.scene import scene_of
 from torchassim.io.writers.export import chosen_formats, export, require_exportable
 from torchassim.io.writers.flow_file import stored_records
 
@@ -19,7 +18,7 @@ FLUID[:8, :8] = False
 def exported(name, folder, source=FILM, **options):
     frames = torchassim.read(source, **options)
     flow = store(frames, folder / "flow.nc")
-    export(stored_records(folder / "flow.nc"), name, scene_of(frames), folder)
+    export(stored_records(folder / "flow.nc"), name, frames.scene, folder)
     return flow, sorted((folder / name).iterdir())
 
 
@@ -86,7 +85,7 @@ def test_a_curvilinear_grid_is_refused_for_openpiv():
     coordinates = {"lon": (("j", "i"), x - y / 5), "lat": (("j", "i"), y + x / 5)}
     frames = torchassim.read(xarray.DataArray(FILM, coordinates, ("time", "j", "i")), dt=1)
     with pytest.raises(torchassim.InputError, match="curvilinear"):
-        require_exportable(["flo", "openpiv"], scene_of(frames))
+        require_exportable(["flo", "openpiv"], frames.scene)
 
 
 def test_export_takes_a_name_or_a_list_and_nothing_else():

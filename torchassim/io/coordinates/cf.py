@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from torchassim.errors import InputError
 from torchassim.flow import COUNTS_FRAMES
-from torchassim.io.coordinates.quantities import DAY, size_in
+from torchassim.io.coordinates.quantities import DAY, size_in, unit_and_origin
 
 DEGREES = {
     "x": (r"(nav_)?lon(g|gitude)?s?(_\w+|\d)?", r"degrees?[_ ]?e(ast)?"),
@@ -94,15 +94,14 @@ class TimeScale:
             self.tick = float(np.spacing(variable.dtype.type(np.nanmax(np.abs([0, *self.values])))))
         self.attributes = plain(variable).attrs
         self.calendar = text(variable, "calendar") or "standard"
-        unit, *origin = re.split(r"\s+since\s+", str(variable.attrs.get("units", "")), flags=re.I)
-        self.origin, unit = "".join(origin).strip(), unit.strip().lower()
+        unit, self.origin = unit_and_origin(variable.attrs.get("units", ""))
         self.seconds = size_in("s", unit) or None
         if variable.attrs.get("comment") == COUNTS_FRAMES["comment"]:
             self.seconds = None
         if unit.rstrip("s") in ("month", "year"):  # Few readers take these, so they become days.
             days = _DAYS_A_YEAR.get(self.calendar, 365.2425) / (12 if "month" in unit else 1)
             self.values, self.tick, self.seconds = self.values * days, self.tick * days, DAY
-            self.attributes["units"] = " since ".join(["days", *origin])
+            self.attributes["units"] = f"days since {self.origin}" if self.origin else "days"
 
     def on(self, other: "TimeScale") -> NDArray[np.float64]:
         """Return the times in the unit of another scale, and from its origin."""

@@ -8,8 +8,8 @@ import numpy as np
 import xarray
 
 from torchassim.flow import COUNTS_FRAMES, NO_DATE
-from torchassim.io.coordinates.cf import geographic_role
-from torchassim.io.coordinates.quantities import SECONDS
+from torchassim.io.coordinates.cf import geographic_role, text
+from torchassim.io.coordinates.quantities import SECONDS, unit_and_origin
 from torchassim.io.coordinates.space import SpatialAxes
 
 _GEOGRAPHIC = {
@@ -22,7 +22,7 @@ def described_time(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the attributes of a time, with a unit and an origin."""
     described = {"long_name": "time", **attributes, "standard_name": "time"}
     units = str(attributes.get("units", "")).strip()
-    if re.search(r"\ssince\s", units, flags=re.I):
+    if unit_and_origin(units)[1]:
         return described
     for spellings in SECONDS:
         if re.fullmatch(spellings, units.lower()):
@@ -40,18 +40,12 @@ def described_coordinates(spatial_axes: SpatialAxes) -> xarray.Dataset:
             attributes |= _GEOGRAPHIC[role]
         elif attributes.pop("axis", None) == "Z":  # VTK would wrap an X and a Y around a globe.
             attributes["axis"] = "Z"
-        if name in spatial_axes.axes and str(attributes.get("units")).lower().startswith(
-            ("pixel", "px")
-        ):
-            attributes |= {"units": "1", "long_name": f"{name}, in pixels"}
-        if (
-            name in spatial_axes.axes
-            and spatial_axes.is_map
-            and spatial_axes.unit == "m"
-            and "units" in attributes
-        ):
-            letter = "xy"[spatial_axes.axes.index(name)]
-            attributes.setdefault("standard_name", f"projection_{letter}_coordinate")
+        if name in spatial_axes.axes and "units" in attributes:
+            if text(variable, "units").startswith(("pixel", "px")):
+                attributes |= {"units": "1", "long_name": f"{name}, in pixels"}
+            if spatial_axes.is_map and spatial_axes.unit == "m":
+                letter = "xy"[spatial_axes.axes.index(name)]
+                attributes.setdefault("standard_name", f"projection_{letter}_coordinate")
         if "standard_name" not in attributes:
             attributes.setdefault("long_name", name)
         if values.dtype.kind == "u" or values.dtype == np.int64:  # CF 1.8 has neither.

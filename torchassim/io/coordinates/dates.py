@@ -9,7 +9,7 @@ import numpy as np
 
 from torchassim.errors import InputError
 from torchassim.flow import NO_DATE
-from torchassim.io.coordinates.quantities import size_in
+from torchassim.io.coordinates.quantities import size_in, unit_and_origin
 from torchassim.io.coordinates.space import Array
 from torchassim.io.coordinates.time import TimeAxis
 
@@ -27,11 +27,11 @@ def times_of_dates(dates: Sequence[str], time_axis: TimeAxis, label: Callable[[i
     """
     units = str(time_axis.attributes.get("units", ""))
     calendar = str(time_axis.attributes.get("calendar", "standard")).lower()
-    unit, *origin = re.split(r"\s+since\s+", units, flags=re.IGNORECASE)
+    unit, origin = unit_and_origin(units)
     try:
         if NO_DATE in units or not size_in("s", unit):
             raise ValueError(units)
-        start = cftime.num2date(0, f"seconds since {''.join(origin)}", calendar)
+        start = cftime.num2date(0, f"seconds since {origin}", calendar)
     except (ValueError, TypeError) as error:
         raise InputError(
             f"{label(0)} has the time {dates[0]!r}, but the input has no dates. "

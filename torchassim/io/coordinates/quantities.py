@@ -53,3 +53,9 @@ def size_in(base: str, unit: str) -> float:
     """Return how many of a base unit make up a unit, or 0 if that measures something else."""
     size, found = in_base_units(unit)
     return size if found == base else 0.0
+
+
+def unit_and_origin(units: object) -> tuple[str, str]:
+    """Split the units of a CF time: "Days since 2000-01-01" gives ("days", "2000-01-01")."""
+    unit, *origin = re.split(r"\s+since\s+", str(units), flags=re.IGNORECASE)
+    return unit.strip().lower(), "".join(origin).strip()

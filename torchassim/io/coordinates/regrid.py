@@ -16,6 +16,7 @@ from torchassim.fields.resize import fill
 from torchassim.io.coordinates.space import Array, SpatialAxes
 
 _SQUARE_ENOUGH = 0.02
+"""Cells whose sides differ by a smaller share are not resampled. A heuristic."""
 _LARGEST_STRETCH = 4.0
 """The most square cells along one cell of the input. Towards a pole, any number is due."""
 _TAPS = 6

@@ -1,7 +1,7 @@
 """From a method's pixels and frames to the user's coordinates and units."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,11 @@ class Units:
         return self.time_axis.seconds or 1.0
 
     @property
+    def kept(self) -> tuple[slice, slice]:
+        """The rows and the columns of the input that the result keeps."""
+        return slice(None, None, self.spacing), slice(None, None, self.spacing)
+
+    @property
     def names(self) -> tuple[str, str]:
         """The units of a velocity and of a vorticity, in words."""
         rate = "per frame" if self.time_axis.seconds is None else "per second"
@@ -57,7 +62,7 @@ class Units:
     def locate(self, points: Tensor) -> Tensor:
         """Return the user's (x, y) of points. Longitudes run on across the date line."""
         axes = (torch.from_numpy(axis) for axis in self._positions)
-        return torch.stack([_at(axis, points) for axis in axes], dim=-1)
+        return torch.stack([_bilinear(axis, points) for axis in axes], dim=-1)
 
     def points_at(self, places: Tensor) -> Tensor:
         """Invert `locate` by Newton's method, from the nearest of some points. NaN if it fails."""
@@ -109,18 +114,12 @@ class Units:
 
         Over `seconds`, it converts a velocity there. Its determinant is the signed area of a pixel.
         """
-        return _at(self.jacobian, points).movedim((0, 1), (-2, -1))
+        return _bilinear(self.jacobian, points).movedim((0, 1), (-2, -1))
 
     def express(self, flow: Flow, flag: Tensor) -> Flow:
         """Return a method's result as the user gets it, given the flags of the input's cells."""
-        flow, every = self.convert(flow), slice(None, None, self.spacing)
-        flag = flag[:, every, every].clone()
-
-        def placed(fields: Tensor, taps: int = 4) -> Tensor:
-            no_fluid = (flag if fields.ndim == 3 else flag[:, None]) == Flag.NO_FLUID
-            fields = self.regrid.to_input(fields, taps)
-            return fields[..., every, every].masked_fill(no_fluid, torch.nan)
-
+        flow, flag = self.convert(flow), flag[:, *self.kept].clone()
+        placed = partial(self.to_result_grid, flag=flag)
         return replace(
             flow,
             time=self.times(flow.time),
@@ -133,16 +132,21 @@ class Units:
             labels=self._labels,
         )
 
+    def to_result_grid(self, fields: Tensor, flag: Tensor, taps: int = 4) -> Tensor:
+        """Resample (time, ..., y, x) to the result's cells, with NaN where `flag` has no fluid."""
+        no_fluid = (flag if fields.ndim == 3 else flag[:, None]) == Flag.NO_FLUID
+        return self.regrid.to_input(fields, taps)[..., *self.kept].masked_fill(no_fluid, torch.nan)
+
     def convert(self, flow: Flow) -> Flow:
         """Return a method's result in the user's directions and units, still on its own pixels."""
         jacobian = (self.jacobian / self.seconds).to(flow.velocity)
         vorticity, divergence = _curl_and_divergence(flow, self.jacobian)
         std = flow.velocity_std
         if std is not None:  # In double precision, since squares in SI units can be tiny.
-            std = _times(jacobian.double().square(), std.double().square()).sqrt().to(std)
+            std = _transform_field(jacobian.double().square(), std.double().square()).sqrt().to(std)
         return replace(
             flow,
-            velocity=_times(jacobian, flow.velocity),
+            velocity=_transform_field(jacobian, flow.velocity),
             vorticity=vorticity / self.seconds,
             divergence=divergence / self.seconds,
             velocity_std=std,
@@ -152,20 +156,19 @@ class Units:
         """Return a velocity (2, y, x) on the input's cells and in its units as a method sees it."""
         inverse = torch.linalg.inv(self.jacobian.movedim((0, 1), (-2, -1)))
         square = self.regrid.to_square(velocity).double()
-        return (_times(inverse.movedim((-2, -1), (0, 1)), square) * self.seconds).to(velocity.dtype)
+        return (_transform_field(inverse.movedim((-2, -1), (0, 1)), square) * self.seconds).to(
+            velocity.dtype
+        )
 
     @cached_property
     def _labels(self) -> Labels:
-        every = slice(None, None, self.spacing)
-        attributes = (
-            {"time": described_time(self.time_axis.attributes)} if self.time_axis.attributes else {}
-        )
+        time = self.time_axis.attributes
+        attributes = {"time": described_time(time)} if time else {}
         if self.spatial_axes.unit != "pixel" or self.time_axis.seconds is not None:
             attributes |= self._attributes()
         dimensions = (self.time_axis.name, *self.spatial_axes.dimensions)
-        return Labels(
-            dimensions, described_coordinates(self.spatial_axes.part(every, every)), attributes
-        )
+        coordinates = described_coordinates(self.spatial_axes.part(*self.kept))
+        return Labels(dimensions, coordinates, attributes)
 
     def _attributes(self) -> dict[str, Any]:
         speed, rate = self.names
@@ -198,7 +201,7 @@ def transform_vectors(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices.to(vectors) * vectors[..., None, :]).sum(-1)
 
 
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+def _transform_field(matrix: Tensor, vectors: Tensor) -> Tensor:
     """Multiply vectors (..., 2, y, x) by a field of matrices (2, 2, y, x)."""
     return matrix[:, 0] * vectors[..., :1, :, :] + matrix[:, 1] * vectors[..., 1:, :, :]
 
@@ -221,7 +224,7 @@ def _curl_and_divergence(flow: Flow, jacobian: Tensor) -> tuple[Tensor, Tensor]:
         part.to(velocity)
         for part in torch.gradient(area.log().expand(velocity.shape[-2:]), dim=(-2, -1))
     )
-    extra = _times(excess.to(velocity), velocity)
+    extra = _transform_field(excess.to(velocity), velocity)
     curl = torch.gradient(extra[:, 1], dim=-1)[0] - torch.gradient(extra[:, 0], dim=-2)[0]
     lowered = velocity + extra
     curl = curl + slope_x * lowered[:, 1] - slope_y * lowered[:, 0]
@@ -229,7 +232,7 @@ def _curl_and_divergence(flow: Flow, jacobian: Tensor) -> tuple[Tensor, Tensor]:
     return sign * (flow.vorticity + curl), flow.divergence + spread
 
 
-def _at(values: Tensor, points: Tensor) -> Tensor:
+def _bilinear(values: Tensor, points: Tensor) -> Tensor:
     """Interpolate (..., y or 1, x or 1) linearly to points, and extrapolate past the edges."""
     corners = []
     for place, size in zip(points.double().unbind(-1), values.shape[:-3:-1], strict=True):

@@ -57,13 +57,18 @@ def as_array(values: Any, name: str) -> NDArray[Any] | Tensor:
     return array
 
 
+def is_image(shape: Sequence[int]) -> bool:
+    """Return whether a shape is (y, x), or (y, x, 3 or 4) in colour."""
+    return len(shape) == 2 or (len(shape) == 3 and shape[-1] in (3, 4))
+
+
 class ImageStack:
     """An array (time, y, x), or (time, y, x, 3 or 4) in colour, as a source of images."""
 
     def __init__(self, values: Any, name: str) -> None:
         self._values = as_array(values, name)
         shape = tuple(self._values.shape)
-        if len(shape) != 3 and not (len(shape) == 4 and shape[-1] in (3, 4)):
+        if not is_image(shape[1:]):
             raise InputError(
                 f"{name} has shape {shape}. Give at least 2 frames as (time, y, x), "
                 "or (time, y, x, 3) in colour."
@@ -123,7 +128,7 @@ def require_same_shape(image: Tensor, first: torch.Size | None, name: str) -> to
 def single_image(values: Any, name: str) -> Tensor:
     """Return one array, tensor or Pillow image as a grey image (y, x)."""
     image = as_array(values, name)
-    if image.ndim != 2 and not (image.ndim == 3 and image.shape[-1] in (3, 4)):
+    if not is_image(image.shape):
         raise InputError(
             f"{name} has shape {tuple(image.shape)}. Give (y, x), or (y, x, 3) in colour."
         )

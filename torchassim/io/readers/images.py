@@ -15,7 +15,7 @@ from PIL import Image
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.readers.arrays import as_array, load_npy, pixels_of
+from torchassim.io.readers.arrays import as_array, is_image, load_npy, pixels_of
 from torchassim.io.readers.decoding import explained_failure, require_size, to_grey, unzipped
 from torchassim.io.readers.files import split_name
 from torchassim.io.readers.tiff import TiffPages
@@ -111,7 +111,7 @@ def _pages_of(file: IO[bytes], path: Path, select: Mapping[str, Any]) -> _Pages:
         return TiffPages(file, path, select)
     if start.startswith(b"\x93NUMPY"):
         values = as_array(load_npy(path), str(path))
-        if values.ndim != 2 and not (values.ndim == 3 and values.shape[-1] in (3, 4)):
+        if not is_image(values.shape):
             raise InputError(
                 f"{path} has shape {values.shape}. Give one image (y, x) in each file."
             )

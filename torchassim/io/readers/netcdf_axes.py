@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,20 +86,15 @@ def spatial_axes_of(
     angles = [_angle(coordinates, axis) for axis in "xy"]
     metres = [line and size_in("m", text(coordinates.variables[line], "units")) for line in lines]
     flat = all(angles) and all(coordinates[angle].ndim == 1 for angle in angles)
+    on_plane = partial(SpatialAxes, coordinates, plane)
     if all(angles) and (flat or not all(metres)):
-        spatial_axes = SpatialAxes(
-            coordinates, plane, (angles[0], angles[1]), "m", spherical=True, is_map=True
-        )
+        spatial_axes = on_plane((angles[0], angles[1]), "m", spherical=True, is_map=True)
     elif all(metres):
         scales = float(metres[0]), float(metres[1])
-        spatial_axes = SpatialAxes(
-            coordinates, plane, (lines[0], lines[1]), "m", scales, is_map=True
-        )
+        spatial_axes = on_plane((lines[0], lines[1]), "m", scales, is_map=True)
     elif all(lines):
         unit = _own_unit([coordinates.variables[line] for line in lines])
-        spatial_axes = SpatialAxes(
-            coordinates, plane, (lines[0], lines[1]), unit, is_map=unit != "pixel"
-        )
+        spatial_axes = on_plane((lines[0], lines[1]), unit, is_map=unit != "pixel")
     else:
         return None
     for axis in spatial_axes.axes:
@@ -176,11 +172,8 @@ def _require_usable(axis: xarray.Variable, name: str, spherical: bool) -> None:
         raise InputError(f"{name} has missing values. Cut the file to where it has none.")
     if axis.ndim == 1 and len(np.unique(axis.values)) < axis.size:
         raise InputError(f"{name} repeats a value. Remove the repeated row or column.")
-    if (
-        spherical
-        and geographic_role(name.partition(" ")[0], axis) == "y"
-        and np.abs(axis).max() > 90.001
-    ):
+    is_latitude = spherical and geographic_role(name.partition(" ")[0], axis) == "y"
+    if is_latitude and np.abs(axis).max() > 90.001:
         raise InputError(
             f"{name} is past 90 degrees. Correct it, or give it the units of a length."
         )

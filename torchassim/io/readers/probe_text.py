@@ -8,7 +8,7 @@ import numpy as np
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.dates import times_of_dates
-from torchassim.io.coordinates.quantities import in_base_units
+from torchassim.io.coordinates.quantities import in_base_units, unit_and_origin
 from torchassim.io.coordinates.space import Array
 from torchassim.io.coordinates.time import TimeAxis
 from torchassim.io.readers import text
@@ -168,10 +168,10 @@ def _factors(stated: Mapping[str, str], units: Mapping[str, str], where: str) ->
 def _factor(name: str, stated: str, wanted: str, where: str) -> float:
     if stated in ("", wanted.lower()):
         return 1.0
-    unit, since, _ = wanted.lower().partition(" since ")
+    unit, origin = unit_and_origin(wanted)
     (size, base), (wanted_size, wanted_base) = in_base_units(stated), in_base_units(unit)
     # A time in another unit than a calendar's is unlikely to count from the same origin.
-    if base != wanted_base or (since and size != wanted_size):
+    if base != wanted_base or (origin and size != wanted_size):
         raise InputError(
             f"{where} gives {name} in {stated}, but the result has it in {wanted or 'no unit'}. "
             "Convert that column, or give the input its units with pixel_size and dt."

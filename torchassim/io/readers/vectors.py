@@ -105,9 +105,7 @@ def gridded_vectors(
 ) -> Vectors:
     def read(index: int) -> tuple[Tensor, Tensor]:
         velocity = torch.stack([source.read(name, index) for name in names])
-        if not ours:
-            return velocity, torch.ones_like(velocity[0], dtype=torch.bool)
-        return velocity, ~velocity[0].isnan()
+        return velocity, ~(velocity[0].isnan() & ours)  # In a result, NaN means no fluid.
 
     ours = data.attrs.get("source") == "torchassim"
     others = [

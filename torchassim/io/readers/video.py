@@ -142,9 +142,8 @@ def _require_whole(container: Any, stream: Any, seconds: Sequence[float], end: f
     elif tag := stream.metadata.get("DURATION"):
         stated = sum(float(part) * 60**n for n, part in enumerate(tag.split(":")[::-1]))
     elif "matroska" in name and container.duration:
-        stated = container.duration / av.time_base - (
-            len(container.streams) > 1
-        )  # Sound may linger.
+        sound_may_linger = len(container.streams) > 1
+        stated = container.duration / av.time_base - sound_may_linger
     if stated > max(end, seconds[-1] + step) + step / 2:
         raise EOFError(f"it ends after {end:.2f} of {stated:.2f} s")
 

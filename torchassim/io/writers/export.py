@@ -18,8 +18,8 @@ _FLO_UNKNOWN = 1e10
 
 def flo_writer(scene: Scene) -> Writer:
     """Middlebury's format: pixels per frame, along the input's columns and down its rows."""
-    units, every = scene.units, slice(None, None, scene.units.spacing)
-    jacobian = units.spatial_axes.jacobian(*units.spatial_axes.positions())[..., every, every]
+    units = scene.units
+    jacobian = units.spatial_axes.jacobian(*units.spatial_axes.positions())[..., *units.kept]
     to_pixels = np.linalg.inv(jacobian.transpose(2, 3, 0, 1)) * units.seconds
 
     def write(record: Flow, path: Path) -> None:
@@ -36,7 +36,7 @@ def openpiv_writer(scene: Scene) -> Writer:
 
     It has five columns. pivpy takes the 0 of a sixth for a masked vector, and OpenPIV the 1.
     """
-    spatial_axes, every = scene.units.spatial_axes, slice(None, None, scene.units.spacing)
+    spatial_axes, every = scene.units.spatial_axes, scene.units.kept[0]
     across, down = spatial_axes.positions()
     if across.shape[0] > 1 or down.shape[1] > 1:
         raise InputError(
@@ -44,9 +44,8 @@ def openpiv_writer(scene: Scene) -> Writer:
             f"and {spatial_axes.axes[1]} form a curvilinear grid. Leave openpiv out."
         )
     x, y, upward = across[0], down[:, 0], 1
-    if (
-        not spatial_axes.is_map and y[1] > y[0]
-    ):  # Mirror the whole frame, of which this may be a part.
+    if not spatial_axes.is_map and y[1] > y[0]:
+        # Mirror the whole frame, of which this may be a part.
         skipped = scene.roi[0].start or 0
         y, upward = 2 * y[0] + (scene.whole[0] - 1 - 2 * skipped) * (y[1] - y[0]) - y, -1
     x, y = (axis.round(11 - int(np.log10(np.ptp(axis))))[every] + 0.0 for axis in (x, y))

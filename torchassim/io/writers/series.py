@@ -9,7 +9,7 @@ import torch
 import xarray
 from torch import Tensor
 
-from torchassim.flow import Flag, Flow, as_stored, time_tensor
+from torchassim.flow import Flag, Flow, as_stored, decoded, time_tensor
 from torchassim.frames import Frames
 from torchassim.io.scene import to_user_units
 from torchassim.nowcast.forecast import Prediction
@@ -30,14 +30,12 @@ class Origin(IntEnum):
 def forecast_record(frames: Frames, lead: int, step: Prediction) -> xarray.Dataset:
     """Return one step of a forecast, which lies so many steps after the last frame."""
     flow = _in_user_units(frames, len(frames) - 1, step.velocity, step.velocity_std)
-    rate = frames.scene.units.time_axis.rate
-    flow = replace(flow, time=flow.time.double() + lead * frames.step * rate)
+    units = frames.scene.units
+    flow = replace(flow, time=flow.time.double() + lead * frames.step * units.time_axis.rate)
     data = _with_image(frames, flow, step.image, step.traced, "Forecast of a fluid")
     if step.image_std is not None:
-        spread = _placed(frames, step.image_std, flow.flag, taps=2)
-        data["image_std"] = _like(
-            data["image"], spread, "spread of the image over the flow's errors"
-        )
+        spread = units.to_result_grid(step.image_std[None].cpu(), flow.flag, taps=2)
+        data["image_std"] = _like(data["u"], spread, "spread of the image over the flow's errors")
     return data
 
 
@@ -45,10 +43,9 @@ def filled_record(frames: Frames, index: int, image: Tensor, traced: Tensor) -> 
     """Return one frame, with the input's own values wherever it was seen."""
     flow = _in_user_units(frames, index, image.new_zeros(2, *image.shape), None)
     data = _with_image(frames, flow, image, traced, "Images of a fluid, with their gaps filled")
-    scene = frames.scene
-    every, seen = slice(None, None, scene.units.spacing), (flow.flag == Flag.SEEN).numpy()
-    given = scene.images[frames.indices[index]][scene.roi][None, every, every].numpy(force=True)
-    data["image"].values[seen], data["flag"].values[seen] = given[seen], Origin.SEEN
+    scene, seen = frames.scene, (flow.flag == Flag.SEEN).numpy()
+    given = scene.images[frames.indices[index]][None, *scene.roi][:, *scene.units.kept].cpu()
+    data["image"].values[seen], data["flag"].values[seen] = given.numpy()[seen], Origin.SEEN
     return data.drop_vars(["u", "v"])
 
 
@@ -71,9 +68,10 @@ def _with_image(
     frames: Frames, flow: Flow, image: Tensor, traced: Tensor, title: str
 ) -> xarray.Dataset:
     data = as_stored(flow).drop_vars(["vorticity", "divergence"])
-    values = _placed(frames, image, flow.flag, taps=4)
+    to_result_grid = frames.scene.units.to_result_grid
+    values = to_result_grid(image[None].cpu(), flow.flag)
     data["image"] = _like(data["u"], values, "the image, in the units of the input")
-    share = _placed(frames, traced.float(), flow.flag, taps=1)
+    share = to_result_grid(traced[None].float().cpu(), flow.flag, taps=1)
     origin = torch.where(share > 0.5, Origin.CARRIED, Origin.GUESSED)
     origin = origin.masked_fill(share.isnan(), Origin.NO_FLUID).to(torch.int8)
     data["flag"] = _like(data["u"], origin, "where the value of the image comes from").assign_attrs(
@@ -81,14 +79,6 @@ def _with_image(
         flag_meanings=" ".join(kind.name.lower() for kind in Origin),
     )
     return data.assign_attrs(title=title, format_version=np.int32(FORMAT_VERSION))
-
-
-def _placed(frames: Frames, field: Tensor, flag: Tensor, taps: int) -> Tensor:
-    """Return a field (y, x) as a record on the cells of the result, NaN where there is no fluid."""
-    units = frames.scene.units
-    every = slice(None, None, units.spacing)
-    placed = units.regrid.to_input(field[None].cpu(), taps)[:, every, every]
-    return placed.masked_fill(flag == Flag.NO_FLUID, torch.nan)
 
 
 def _like(other: xarray.DataArray, values: Tensor, long_name: str) -> xarray.DataArray:
@@ -102,7 +92,4 @@ def joined(records: Iterable[xarray.Dataset]) -> xarray.Dataset:
     parts = list(records)
     time = parts[0]["flag"].dims[0]
     stored = xarray.concat(parts, time, data_vars="minimal", coords="minimal", compat="override")
-    try:
-        return xarray.decode_cf(stored, decode_timedelta=False)
-    except ValueError:  # The input's calendar is unknown to xarray, so its times stay numbers.
-        return stored
+    return decoded(stored)
