@@ -3,15 +3,27 @@
 The tests copy this module into the current folder, where the command finds it as a user's.
 """
 
+import atexit
 import os
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import torchassim
 
 PIPE = "waiting"
 """A named pipe, into which a process at its gate writes its rank and its id."""
+
+
+def report_gloo_threads():
+    for name in Path("/proc/self/task").glob("*/comm"):
+        with suppress(OSError):  # A thread may end meanwhile.
+            print(f"thread at the exit: {name.read_text()}")
+
+
+if "RANK" in os.environ:
+    atexit.register(report_gloo_threads)
 
 
 def close_after(records, ranks=1):

@@ -167,6 +167,7 @@ def test_two_ranks_write_one_flow_although_one_dies(place, unbroken):
 
     status, text = Process(*FILTER, "resume=true", program=torchrun).end()
     assert status == 0, text
+    assert not re.search("thread at the exit: .*gloo", text), "They can abort the process."
     flow = torchassim.open(place / "out")
     assert flow.time.tolist() == list(range(len(FILM)))
     assert flow.velocity[:12].equal(unbroken.velocity[:12])

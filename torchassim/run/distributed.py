@@ -1,4 +1,4 @@
-"""The processes of one job under torchrun. They share only a few words, and the result folder."""
+"""The processes of one job under torchrun. They share only a few values, and the result folder."""
 
 import os
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from torchassim.errors import InputError
 
-_PATIENCE = timedelta(days=30)
+_TIMEOUT = timedelta(days=30)
 """A rank that dies closes its connections, so no wait needs a limit."""
 
 _Value = TypeVar("_Value")
@@ -48,9 +48,12 @@ class Ranks:
         if self.count == 1:
             yield
             return
+        # Imported later, this module would keep the group and its threads alive in its default
+        # arguments, and a thread that is still busy at the exit aborts the process.
+        import torch.distributed.nn  # noqa: F401
         from torch import distributed
 
-        distributed.init_process_group("gloo", timeout=_PATIENCE)
+        distributed.init_process_group("gloo", timeout=_TIMEOUT)
         try:
             yield
         finally:
