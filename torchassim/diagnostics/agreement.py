@@ -62,15 +62,13 @@ def _peak_locking(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
     """A peak-locked flow finds d - β sin 2πd, so the windows find β sin 2πd beyond it."""
 
     def amplitude(region: Tensor) -> float:
-        locking_sine, shift = windows.locking_sine[:, region], windows.shift[:, region]
-        if locking_sine.shape[1] < _FEWEST_WINDOWS or not (
-            power := float(locking_sine.square().sum())
-        ):
+        sine, shift = windows.locking_sine[:, region], windows.shift[:, region]
+        if sine.shape[1] < _FEWEST_WINDOWS or not (power := float(sine.square().sum())):
             return 0.0
-        found = float((locking_sine * shift).sum()) / power
-        error = float((locking_sine * (shift - found * locking_sine)).square().sum().sqrt()) / power
+        found = float((sine * shift).sum()) / power
+        error = float((sine * (shift - found * sine)).square().sum().sqrt()) / power
         # Where the shifts are all near whole pixels, the sine never reaches its amplitude.
-        bias = found * math.sqrt(2 * power / locking_sine.numel())
+        bias = found * math.sqrt(2 * power / sine.numel())
         return bias if bias > _NEGLIGIBLE and found > _SIGNIFICANT * error else 0.0
 
     if overall := amplitude(torch.ones_like(windows.has_distant_peak)):

@@ -121,15 +121,8 @@ def _measured(fields: Tensor) -> Windows:
     count, *totals = sums(seen[0], *(seen[0] * part for part in parts)).sum(1)
     x, y, sine_x, sine_y, mean_variance, mean_speed = (t / count.clamp_min(1) for t in totals)
     place, locking_sine = torch.stack([x, y]), torch.stack([sine_x, sine_y])
-    found = (
-        place,
-        shift,
-        squared_shift,
-        locking_sine,
-        mean_variance,
-        mean_speed,
-        _distant_peaks(aligned, seen, canvas),
-    )
+    is_distant = _distant_peaks(aligned, seen, canvas)
+    found = place, shift, squared_shift, locking_sine, mean_variance, mean_speed, is_distant
     usable = (count > _LEAST_SEEN * WINDOW**2) & ~is_striped
     return Windows(*(part[..., usable] for part in found))
 

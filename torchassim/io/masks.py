@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchassim.errors import InputError
 from torchassim.io.opening import open_recording
-from torchassim.io.readers.arrays import ImageStack, as_array, is_image, load_npy
+from torchassim.io.readers.arrays import as_array, image_stack, is_image, load_npy
 from torchassim.io.readers.files import list_files
 from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import Images, OpenedRecording, is_path
@@ -48,9 +48,8 @@ def read_region(
             lambda index: grid.read(source, index).nan_to_num(0) != 0, not grid.varies(source)
         )
     else:
-        region = _region_of_images(
-            _open(source, key, name, recording, shape), name, recording, used, shape
-        )
+        masks = _open(source, key, name, recording, shape)
+        region = _thresholded(masks, name, recording, used, shape)
     first = region.at(used[0])
     if not first.any() and (region.fixed or not any(region.at(index).any() for index in used)):
         raise InputError(f"{name} is black all over, which leaves nothing. Make the fluid white.")
@@ -71,7 +70,7 @@ def _open(
     values = as_array(source, name)
     if values.ndim < 2:
         raise InputError(f"{name} has shape {tuple(values.shape)}, but a frame has {shape}.")
-    return ImageStack(values[None] if is_image(values.shape) else values, name)
+    return image_stack(values[None] if is_image(values.shape) else values, name)
 
 
 def _on_same_grid(mask: OpenedRecording, recording: OpenedRecording, name: str) -> Images:
@@ -88,17 +87,13 @@ def _on_same_grid(mask: OpenedRecording, recording: OpenedRecording, name: str) 
     return mask.images
 
 
-def _region_of_images(
-    masks: Images,
-    name: str,
-    recording: OpenedRecording,
-    used: Sequence[int],
-    shape: tuple[int, int],
+def _thresholded(
+    masks: Images, name: str, frames: OpenedRecording, used: Sequence[int], shape: tuple[int, int]
 ) -> Region:
-    total = len(recording.images)
+    total = len(frames.images)
     if len(masks) not in (1, total, len(used)):
         raise InputError(
-            f"{name} holds {len(masks)} masks, but {recording.name} has {total} frames. "
+            f"{name} holds {len(masks)} masks, but {frames.name} has {total} frames. "
             "Give one mask, or one for each frame."
         )
     numbers = {

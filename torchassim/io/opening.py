@@ -10,7 +10,7 @@ import xarray
 
 from torchassim.errors import InputError, require
 from torchassim.io.readers import images, netcdf
-from torchassim.io.readers.arrays import ImageStack
+from torchassim.io.readers.arrays import image_stack
 from torchassim.io.readers.files import find_files, list_files, of_kind, split_name
 from torchassim.io.readers.formats import READERS, open_xarray, require_plain
 from torchassim.io.readers.plugins import Plugin, installed_plugins
@@ -41,7 +41,7 @@ def open_recording(
         require_plain(options(source.name))
         return OpenedRecording.of(source, source.name, timed)
     require_plain(options("The array"))
-    return OpenedRecording("The array", ImageStack(source, "The array"))
+    return OpenedRecording("The array", image_stack(source, "The array"))
 
 
 def _open_files(where: Any, skip: Collection[Path], options: ReaderOptions) -> OpenedRecording:

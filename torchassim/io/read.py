@@ -20,7 +20,7 @@ from torchassim.io.masks import files_of, read_region
 from torchassim.io.observations import with_probes_file
 from torchassim.io.opening import open_recording
 from torchassim.io.placement import choose_spatial_axes, region_of_interest
-from torchassim.io.readers.arrays import ImageStack, require_same_shape, single_image
+from torchassim.io.readers.arrays import image_stack, require_same_shape, single_image
 from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import OpenedRecording, is_path
 from torchassim.io.scene import Scene
@@ -167,7 +167,7 @@ def read_singly(images: Iterable[Any], mask: Any, ignore: Any) -> Iterator[Frame
         name = f"Frame {number}"
         image = single_image(values, name)
         if number == 0:
-            first, shape = OpenedRecording(name, ImageStack(image[None], name)), image.shape
+            first, shape = OpenedRecording(name, image_stack(image[None], name)), image.shape
             fluid, visible = (
                 read_region(source, key, first, [0], (shape[0], shape[1])).at(0)
                 for source, key in ((mask, "mask"), (ignore, "ignore"))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchassim.errors import InputError, require
 from torchassim.io.coordinates.space import SpatialAxes, width_and_height
 from torchassim.io.coordinates.time import TimeAxis
-from torchassim.io.readers.arrays import ImageSequence, ImageStack
+from torchassim.io.readers.arrays import ImageSequence, image_stack
 from torchassim.io.readers.vectors import Vectors
 from torchassim.probes import as_numpy
 
@@ -81,7 +81,7 @@ class OpenedRecording:
     @classmethod
     def of(cls, recording: Recording, name: str, timed: bool) -> "OpenedRecording":
         is_array = isinstance(recording.images, np.ndarray | Tensor)
-        images = (ImageStack if is_array else ImageSequence)(recording.images, name)
+        images = (image_stack if is_array else ImageSequence)(recording.images, name)
         time_axis = None
         if timed and recording.timestamps is not None and len(images):
             time_axis = TimeAxis.of_timestamps(as_numpy(recording.timestamps, "timestamps"))

@@ -57,7 +57,7 @@ def _matched(records: _Records, frames: Frames, where: str | Path) -> dict[float
     scene = frames.scene
     truth = {
         time: torch.stack([_in_pixels(records, n, scene, where) for n in numbers]).mean(0)
-        for time, numbers in _record_numbers(records, frames, scene).items()
+        for time, numbers in _record_numbers(records, frames).items()
         if numbers and max(numbers) < records.count
     }
     if not truth:
@@ -65,11 +65,9 @@ def _matched(records: _Records, frames: Frames, where: str | Path) -> dict[float
     return truth
 
 
-def _record_numbers(
-    records: _Records, frames: Frames, scene: Scene
-) -> Mapping[float, Sequence[int]]:
+def _record_numbers(records: _Records, frames: Frames) -> Mapping[float, Sequence[int]]:
     """Return the records that belong to each time of the result."""
-    time_axis, each = scene.units.time_axis, 1 + frames.paired
+    time_axis, each = frames.scene.units.time_axis, 1 + frames.paired
     if records.times is not None:
         own = np.interp(frames.record_times, time_axis.times, time_axis.values or time_axis.times)
         near = np.isclose(own[:, None], records.times, 1e-12, 1e-9 * np.ptp(own))

@@ -60,9 +60,8 @@ def animated_maps(digest: Digest) -> list[Map]:
 
 def _unpainted_maps(digest: Digest) -> list[Map]:
     names = set.intersection(*(set(slide.fields) for slide in digest.slides))
-    values = {
-        n: _finite_sample(torch.stack([slide.fields[n] for slide in digest.slides])) for n in names
-    }
+    values = {n: torch.stack([slide.fields[n] for slide in digest.slides]) for n in names}
+    values = {name: _finite_sample(fields) for name, fields in values.items()}
     speed, rate = digest.units.names
     arrows = "Arrows grow with the speed."
     turning = _nonzero(colour_limit(values["vorticity"]))
@@ -70,15 +69,9 @@ def _unpainted_maps(digest: Digest) -> list[Map]:
     turn = f"Red turns {positive_turn(digest.units)}."
     share = f"Red spreads. The scale is {number(spreading / turning, 2)} times the vorticity's."
     maps = [
-        Map(
-            "speed",
-            "Speed",
-            arrows * ("image" not in names),
-            speed,
-            _magnitude_colours(values["speed"]),
-        ),
-        Map("vorticity", "Vorticity", turn, rate, _signed_colours(turning)),
-        Map("divergence", "Divergence", share, rate, _signed_colours(spreading)),
+        Map("speed", "Speed", arrows * ("image" not in names), speed, _sequential(values["speed"])),
+        Map("vorticity", "Vorticity", turn, rate, _diverging(turning)),
+        Map("divergence", "Divergence", share, rate, _diverging(spreading)),
     ]
     if "error_bar" in names:
         colours = Colours(SPREAD_COLOURS, Scale(0, _nonzero(spread_limit(values["error_bar"]))))
@@ -89,7 +82,7 @@ def _unpainted_maps(digest: Digest) -> list[Map]:
         grey = Colours("gray", Scale(low, low + (high - low or abs(low) or 1)))
         maps.insert(0, Map("image", "Flow over the frames", arrows, "image value", grey))
         caption = "What still differs between two frames once the flow has moved them together."
-        colours = _magnitude_colours(values["residual"], SPREAD_COLOURS)
+        colours = _sequential(values["residual"], SPREAD_COLOURS)
         maps.append(Map("residual", "Residual", caption, "image value", colours))
     return maps
 
@@ -100,11 +93,8 @@ def time_mean_maps(digest: Digest) -> list[Map]:
 
     def drawn(name: str, title: str, caption: str, unit: str, field: Tensor) -> Map:
         field = digest.reduced(field)
-        colours = (
-            Colours("cividis", Scale(0, 100))
-            if name == "seen"
-            else _magnitude_colours(_finite_sample(field))
-        )
+        percent = Colours("cividis", Scale(0, 100))
+        colours = percent if name == "seen" else _sequential(_finite_sample(field))
         picture = colours.paint(field, ~field.isnan(), _CHARACTERS_EACH)
         return Map(name, title, caption, unit, colours, [picture])
 
@@ -135,9 +125,9 @@ def _nonzero(limit: float) -> float:
     return limit if limit > 1e-20 else 1.0
 
 
-def _magnitude_colours(values: Tensor, colours: str = "viridis") -> Colours:
+def _sequential(values: Tensor, colours: str = "viridis") -> Colours:
     return Colours(colours, Scale(0, _nonzero(colour_limit(values))))
 
 
-def _signed_colours(limit: float) -> Colours:
+def _diverging(limit: float) -> Colours:
     return Colours(SIGNED_COLOURS, Scale(-limit, limit))

@@ -62,40 +62,11 @@ def is_image(shape: Sequence[int]) -> bool:
     return len(shape) == 2 or (len(shape) == 3 and shape[-1] in (3, 4))
 
 
-class ImageStack:
-    """An array (time, y, x), or (time, y, x, 3 or 4) in colour, as a source of images."""
-
-    def __init__(self, values: Any, name: str) -> None:
-        self._values = as_array(values, name)
-        shape = tuple(self._values.shape)
-        if not is_image(shape[1:]):
-            raise InputError(
-                f"{name} has shape {shape}. Give at least 2 frames as (time, y, x), "
-                "or (time, y, x, 3) in colour."
-            )
-        self._shape = require_size(name, shape[1], shape[2])
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __getitem__(self, index: int) -> Tensor:
-        image = self._values[index]
-        if isinstance(image, Tensor):
-            if image.ndim == 2:
-                return image if image.dtype == torch.float32 else image.double()
-            image = image.numpy(force=True)
-        return to_grey(image)
-
-    def check(self, indices: Sequence[int]) -> tuple[int, int]:
-        return self._shape
-
-
 class ImageSequence:
-    """A user's object that gives images by number. Each is checked when it is read."""
+    """Any object that gives images by number. Each is checked when it is read."""
 
-    def __init__(self, images: Any, name: str) -> None:
-        self._images, self._name = images, name
-        self._shape: torch.Size | None = None
+    def __init__(self, images: Any, name: str, shape: tuple[int, int] | None = None) -> None:
+        self._images, self._name, self._shape = images, name, shape
 
     def __len__(self) -> int:
         return len(self._images)
@@ -111,25 +82,38 @@ class ImageSequence:
         return image
 
     def check(self, indices: Sequence[int]) -> tuple[int, int]:
-        """Read the first and the last, which shows a file that is cut off."""
-        _, (rows, columns) = self[indices[0]], self[indices[-1]].shape
-        return rows, columns
+        """Unless the shape is known, read the first and the last, which shows a cut-off file."""
+        for index in () if self._shape else (indices[0], indices[-1]):
+            self[index]
+        return self._shape or (0, 0)
 
 
-def require_same_shape(image: Tensor, first: torch.Size | None, name: str) -> torch.Size:
+def image_stack(values: Any, name: str) -> ImageSequence:
+    """Return the images of an array (time, y, x), or (time, y, x, 3 or 4) in colour."""
+    stack = as_array(values, name)
+    if not is_image(stack.shape[1:]):
+        raise InputError(
+            f"{name} has shape {tuple(stack.shape)}. Give at least 2 frames as (time, y, x), "
+            "or (time, y, x, 3) in colour."
+        )
+    return ImageSequence(stack, name, require_size(name, *stack.shape[1:3]))
+
+
+def require_same_shape(image: Tensor, first: Sequence[int] | None, name: str) -> tuple[int, int]:
     if first is not None and image.shape != first:
         raise InputError(
             f"{name} has shape {tuple(image.shape)}, but the first has {tuple(first)}. "
             "They must have one size."
         )
-    return image.shape
+    return image.shape[0], image.shape[1]
 
 
 def single_image(values: Any, name: str) -> Tensor:
     """Return one array, tensor or Pillow image as a grey image (y, x)."""
     image = as_array(values, name)
-    if not is_image(image.shape):
-        raise InputError(
-            f"{name} has shape {tuple(image.shape)}. Give (y, x), or (y, x, 3) in colour."
-        )
-    return ImageStack(image[None], name)[0]
+    if not is_image(shape := tuple(image.shape)):
+        raise InputError(f"{name} has shape {shape}. Give (y, x), or (y, x, 3) in colour.")
+    require_size(name, *shape[:2])
+    if isinstance(image, Tensor) and image.ndim == 2:
+        return image if image.dtype == torch.float32 else image.double()
+    return to_grey(image.numpy(force=True) if isinstance(image, Tensor) else image)

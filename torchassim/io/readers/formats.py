@@ -8,7 +8,7 @@ import xarray
 from torchassim.errors import InputError, require
 from torchassim.io.coordinates.time import TimeAxis, require_rising
 from torchassim.io.readers import images, netcdf, vector_files, video
-from torchassim.io.readers.arrays import ImageStack, load_npy
+from torchassim.io.readers.arrays import image_stack, load_npy
 from torchassim.io.readers.files import of_kind, pairs_together, some
 from torchassim.io.readers.vectors import Vectors, components, gridded_vectors
 from torchassim.io.recording import OpenedRecording, Reader, ReaderOptions
@@ -67,7 +67,7 @@ def _open_arrays(files: Sequence[Path], options: ReaderOptions) -> OpenedRecordi
     if len(files) > 1 or options.key != "input":
         return _open_images(files, options)
     require_plain(options)
-    return OpenedRecording(options.name, ImageStack(load_npy(files[0]), options.name))
+    return OpenedRecording(options.name, image_stack(load_npy(files[0]), options.name))
 
 
 def _open_images(files: Sequence[Path], options: ReaderOptions) -> OpenedRecording:

@@ -69,18 +69,13 @@ class Vectors:
         """Return a result that claims no unit which the input does not bear out."""
         if not self.keeps_unit or flow.labels is None:
             return flow
-        names = ("u", "v", "u_std", "v_std")
-        kept = {
-            name: {"long_name": f"{name}, in the input's unit", "units": self.unit}
-            for name in names
-        }
-        kept |= {
-            name: {"long_name": f"{name}, in the input's unit of velocity per unit of length"}
-            for name in ("vorticity", "divergence")
-        }
-        return replace(
-            flow, labels=replace(flow.labels, attributes={**flow.labels.attributes, **kept})
-        )
+        kept = dict(flow.labels.attributes)
+        for name in ("u", "v", "u_std", "v_std"):
+            kept[name] = {"long_name": f"{name}, in the input's unit", "units": self.unit}
+        for name in ("vorticity", "divergence"):
+            rate = "the input's unit of velocity per unit of length"
+            kept[name] = {"long_name": f"{name}, in {rate}"}
+        return replace(flow, labels=replace(flow.labels, attributes=kept))
 
 
 def components(data: xarray.Dataset, variable: str | None) -> tuple[str, str] | None:
