@@ -13,10 +13,9 @@ from scenes import drifting, seeded
 
 import torchassim
 from torchassim.io.observations import with_observations
-from torchassim.pipeline.holdout import left_out_residuals
+from torchassim.pipeline.holdout import left_out_residuals, left_out_vectors
 from torchassim.pipeline.partition import share_of
 from torchassim.pipeline.stream import stream
-from torchassim.pipeline.vector_check import VectorCheck
 
 
 class Witness:
@@ -78,7 +77,7 @@ def test_the_held_out_fit_of_vectors_gets_those_within_its_crop(tmp_path):
     u[..., :80] = np.nan
     write_flo(tmp_path / "flo", np.stack([u, 0 * u], axis=1))
     frames, _ = probed(torchassim.read(tmp_path / "flo"), [1, 1], [5, 120], [3, 7])
-    VectorCheck(frames).finish(witness := Witness(), seeded())
+    left_out_vectors(frames, witness := Witness(), seeded())
     assert (witness.found, witness.shapes) == ({(1, 7120)}, {(24, 64)})
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from jobs import contents, refusal
+from released.program import write_flo
 from released.user import command
 
 import torchassim
@@ -34,6 +35,7 @@ BAD = {
     "mask=small.npy": "small.npy",
     "ignore=text.npy": "text.npy",
     "truth=small.npy": "small.npy",
+    "truth=flo": "2.flo",
     "truth=absent.nc": "absent.nc",
     "probes=absent.csv": "absent.csv",
     "probes=text.npy": "text.npy",
@@ -67,6 +69,8 @@ def place(mine, folder):
     Path("broken.py").write_text("def (")
     Path("probes.csv").write_text("time,x,y,u,v,std\n1,9,9,1,0.5,0.1\n")
     np.save("small.npy", np.ones((5, 5)))
+    write_flo(Path("flo"), np.ones((3, 2, 24, 32)))
+    Path("flo/2.flo").write_bytes(Path("flo/2.flo").read_bytes()[:500])
     image = folder.rename("cut") / "im10.png"
     image.write_bytes(image.read_bytes()[:500])
     return mine

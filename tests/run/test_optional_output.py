@@ -10,7 +10,7 @@ from jobs import run_into
 import torchassim
 from torchassim.io.writers import export
 from torchassim.report.digest import Digest
-from torchassim.run import command, monitors
+from torchassim.run import monitors, results
 from torchassim.run.folder import refuse_if_taken
 from torchassim.run.products import Products
 
@@ -64,7 +64,7 @@ def test_each_result_is_replaced_only_when_asked(tmp_path, name):
 def test_the_verdict_is_the_last_on_the_terminal(tmp_path, capsys):
     verdict = {"level": "bad", "summary": "It explains nothing.", "notes": ["Add frames."]}
     verdict |= {"residual": 9.876, "residual_no_motion": 10.0, "converged": None, "share_seen": 1.0}
-    command._print_summary(
+    results._print_summary(
         {"method": "slk", "error": 1, "seconds": 1, "verdict": verdict}, tmp_path
     )
     assert capsys.readouterr().out.splitlines()[-3:] == [

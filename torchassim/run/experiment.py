@@ -3,7 +3,7 @@
 import logging
 from pathlib import Path
 
-import torch
+from omegaconf import DictConfig
 
 from torchassim.diagnostics.comparison import Entry, Results
 from torchassim.experiments.base import Comparison
@@ -17,6 +17,15 @@ from torchassim.run.stopping import stop_if_asked
 log = logging.getLogger(__name__)
 
 
+def run_experiment(job: Job, experiment: Comparison, runtime: DictConfig, folder: Path) -> None:
+    for frame in job.frames.singly():  # A damaged one is refused now.
+        frame.load()
+    with layout.held(folder), layout.restored_on_failure(folder):
+        layout.store_configuration(folder, job.config, runtime)
+        table = write_comparison(job, experiment, folder)
+    print(f"{table}\nWrote the table and the figures to {folder}")
+
+
 def write_comparison(job: Job, experiment: Comparison, folder: Path) -> str:
     """Write the scores, the figures and the table into a prepared folder. Return the table."""
     reference, columns = job.reference, experiment.columns
@@ -26,10 +35,8 @@ def write_comparison(job: Job, experiment: Comparison, folder: Path) -> str:
         for repeat in range(experiment.seeds):
             stop_if_asked()
             log.info("Running %s%s.", name, f", seed {repeat + 1}" * (experiment.seeds > 1))
-            seed = (job.generator.initial_seed() + repeat) % 2**64
-            generator = torch.Generator(job.generator.device).manual_seed(seed)
             with ProgressBar(len(job.frames)) as bar:
-                pieces = stream(job.foreground, method, bar, generator)
+                pieces = stream(job.foreground, method, bar, job.seeded(repeat))
                 runs.setdefault(name, []).append(Entry.of(pieces, reference, columns, pictured))
     results = Results(runs, reference, columns)
     report.write_csv(results, folder / "errors.csv")

@@ -22,6 +22,7 @@ from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
 from torchassim.io.read import read
 from torchassim.io.truth import read_truth, truth_in_pixels
+from torchassim.io.writers.export import chosen_formats, require_exportable
 from torchassim.methods.base import Method
 from torchassim.pipeline.background import without_still
 from torchassim.pipeline.samples import require_sequence
@@ -59,10 +60,15 @@ class Job:
         """The configuration as a new dictionary, with its interpolations resolved."""
         return OmegaConf.to_container(self.config, resolve=True)
 
+    def seeded(self, offset: int = 0) -> torch.Generator:
+        """Return a new generator, whose seed is the run's plus an offset."""
+        return seeded_generator(self.generator.device, (self.config.seed + offset) % 2**64)
+
     @classmethod
     def from_config(cls, config: DictConfig, device: str | None = None) -> "Job":
         require_integer("forecast", config.forecast, 0)
         require_boolean("fill", config.fill)
+        formats = chosen_formats(config.export)
         method = instantiate(config.method, _convert_="object")
         generator = seeded_generator(device or config.device, config.seed)
         if "prior" in config.method:
@@ -74,10 +80,12 @@ class Job:
             try_closure(closure, vorticity, spacing=4.0)
         experiment = instantiate(config.get("experiment"), _convert_="object")
         compared = () if experiment is None else experiment.methods(method).values()
+        for key in filter(config.get, ("forecast", "fill", "export")):
+            require(experiment is None, key, config[key], "left out of an experiment")
         reference = _reference(config)
         for key in filter(config.get, ("forecast", "fill")):
-            require(experiment is None, key, config[key], "left out of an experiment")
             require_sequence(reference.frames, key)
+        require_exportable(formats, reference.frames.scene)
         if experiment is None:
             return cls(config, suited(method, reference.frames), generator, reference)
         for each in compared:
@@ -133,4 +141,6 @@ def _reference(config: DictConfig) -> Reference:
     else:
         frames = read(config.input, **options)
     truth = truth if config.truth is None else read_truth(config.truth, frames)
+    for time in truth:  # It is read as it is needed, so a damaged field would be found late.
+        truth[time]
     return Reference(frames, truth, vortices)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchassim.flow import Flow, records
 from torchassim.io.scene import within_mask
 from torchassim.methods.base import Observer
+from torchassim.pipeline.nesting import SubObserver
 from torchassim.report.digest import Digest
 from torchassim.report.page import write_page
 from torchassim.report.picture import draw_flow
@@ -20,12 +21,12 @@ from torchassim.run.optional_output import OptionalOutput
 from torchassim.tables import Table, joined
 
 
-class Monitors(Observer):
+class Monitors(SubObserver):
     """Use it as a context manager. An output that fails is given up, and the run goes on."""
 
     def __init__(self, job: Job, folder: Path, method_name: str, bar: Observer) -> None:
-        frames = job.frames
-        self._job, self._folder, self._bar = job, folder, bar
+        super().__init__(bar)
+        self._job, self._folder, frames = job, folder, job.frames
         self._title = f"{method_name} on {Path(frames.name).name or frames.name}"
         self._units = frames.scene.units
         images = frames if frames.vectors is None else None
@@ -46,9 +47,6 @@ class Monitors(Observer):
 
     def __exit__(self, *_: object) -> None:
         self._events.attempt(self._board.close)
-
-    def progress(self, frames_done: float, activity: str) -> None:
-        self._bar.progress(frames_done, activity)
 
     def iteration(
         self, scalars: Mapping[str, float], kinematics: Tensor, std: Tensor | None = None

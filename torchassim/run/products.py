@@ -6,17 +6,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import torch
 import xarray
 
-from torchassim.diagnostics.verdict import DOUBTFUL, GOOD, FlowEvidence, verdict
+from torchassim.diagnostics.verdict import DOUBTFUL, GOOD, FlowEvidence, vector_findings, verdict
 from torchassim.flow import Flow
 from torchassim.io.writers.netcdf import SeriesWriter
 from torchassim.pipeline.filling import Filler
 from torchassim.pipeline.forecasting import Forecaster
+from torchassim.pipeline.holdout import left_out_vectors
 from torchassim.pipeline.judging import ImageCheck
-from torchassim.pipeline.stream import seeded_generator
-from torchassim.pipeline.vector_check import VectorCheck
 from torchassim.run import folder as layout
 from torchassim.run.job import Job
 from torchassim.run.optional_output import OptionalOutput
@@ -27,6 +25,7 @@ class Products:
 
     def __init__(self, job: Job, folder: Path) -> None:
         self._job, self._evidence = job, FlowEvidence()
+        self._check, self._filler = ImageCheck(job.foreground), Filler(job.foreground)
         self._checking = OptionalOutput("The check against the frames")
         self._filled = _File(folder / layout.FILLED, job.config.fill)
         self._forecast = _File(folder / layout.FORECAST, job.config.forecast > 0)
@@ -34,27 +33,27 @@ class Products:
     def add(self, piece: Flow) -> None:
         """Take a finished piece, in pixels and frames."""
         self._evidence.add(piece)
-        self._checking.attempt(lambda: self._check.add(piece))
+        if self._job.frames.vectors is None:
+            self._checking.attempt(self._check.add, piece)
         self._filled.write(lambda: self._filler.add(piece))
         self._forecast.write(lambda: self._forecaster.add(piece))
 
     def finish(self) -> dict[str, Any]:
         """Write the further results, and return the entries for metrics.json."""
-        job = self._job
-        checked = self._checking.attempt(lambda: self._check.finish(job.method, self._generator()))
-        findings, held_out = checked or ([(DOUBTFUL, str(self._checking.failure))], None)
-        self._forecast.write(
-            lambda: self._forecaster.records(job.config.forecast, self._generator())
-        )
+        checked, steps = self._checking.attempt(self._checked), self._job.config.forecast
+        findings, *rest = checked or ([(DOUBTFUL, str(self._checking.failure))], None, None)
+        self._forecast.write(lambda: self._forecaster.records(steps, self._job.seeded()))
         failures = filter(None, (file.finish() for file in (self._filled, self._forecast)))
         findings += [(GOOD, failure) for failure in failures]
-        in_view = self._check.in_view if checked and isinstance(self._check, ImageCheck) else None
-        return {"verdict": verdict(self._evidence, findings, held_out, in_view)}
+        return {"verdict": verdict(self._evidence, findings, *rest)}
 
-    @cached_property
-    def _check(self) -> ImageCheck | VectorCheck:
-        frames = self._job.foreground
-        return (ImageCheck if frames.vectors is None else VectorCheck)(frames)
+    def _checked(self) -> tuple[Any, ...]:
+        """Return the findings, the residuals on held-out data, and the pixels in view."""
+        job = self._job
+        if job.frames.vectors is None:
+            return *self._check.finish(job.method, job.seeded()), self._check.in_view
+        held_out = left_out_vectors(job.foreground, job.method, job.seeded())
+        return vector_findings(held_out), held_out, None
 
     @cached_property
     def _forecaster(self) -> Forecaster:
@@ -63,13 +62,6 @@ class Products:
         # The forecast takes a user's model, but chooses among the package's own by itself.
         dynamics = dynamics if hasattr(dynamics, "tendency") else None
         return Forecaster(self._job.foreground, dynamics, viscosity, closure)
-
-    @cached_property
-    def _filler(self) -> Filler:
-        return Filler(self._job.foreground)
-
-    def _generator(self) -> torch.Generator:
-        return seeded_generator(self._job.generator.device, self._job.config.seed)
 
 
 class _File:

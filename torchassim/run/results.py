@@ -22,11 +22,15 @@ from torchassim.io.writers.netcdf import FlowWriter
 from torchassim.io.writers.tables import TableWriter
 from torchassim.methods.base import Observer
 from torchassim.methods.two_frame import HornSchunck
+from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
 from torchassim.pipeline.partition import share_of
 from torchassim.pipeline.segments import renumbered
 from torchassim.pipeline.stream import stream
 from torchassim.report.progress import ProgressBar
+from torchassim.report.wording import verdict_lines
 from torchassim.run import folder as layout
+from torchassim.run.checkpoint.fingerprint import fingerprint_of
+from torchassim.run.checkpoint.resume import begin, end
 from torchassim.run.checkpoint.store import Journal, lossless_thinning
 from torchassim.run.distributed import Ranks
 from torchassim.run.job import Job
@@ -40,6 +44,31 @@ from torchassim.weights import write_whole
 log = logging.getLogger(__name__)
 
 
+def run_method(
+    job: Job, runtime: DictConfig, folder: Path, resume: bool, ranks: Ranks
+) -> dict[str, Any] | None:
+    """Start or resume the run, and print its summary. Rank 0 returns the metrics."""
+    if ranks.rank:  # Its work is to fill its checkpoints.
+        if ranks.agree(False):
+            for _ in _new_pieces(job, _journal(job, folder, ranks.rank, Observer()), ranks):
+                pass
+            ranks.agree(None)
+        return None
+    choices = runtime.runtime.choices
+    # The default method may have handed over to 4dvar_motion.
+    name = "4dvar_motion" if type(job.method) is FourDVarMotion else choices.get("method")
+    fingerprint = fingerprint_of(job, ranks.count, choices)
+    with layout.held(folder):
+        if not ranks.agree(begin(folder, fingerprint, resume, job.config.overwrite)):
+            return _finished_metrics(folder)
+        with layout.restored_on_failure(folder):
+            layout.store_configuration(folder, job.config, runtime)
+            metrics = write_results(job, folder, name or type(job.method).__name__, ranks)
+        end(folder)
+    _print_summary(metrics, folder)
+    return metrics
+
+
 def write_results(
     job: Job, folder: Path, method_name: str, ranks: Ranks | None = None
 ) -> dict[str, Any]:
@@ -48,16 +77,14 @@ def write_results(
     It goes on from any checkpoints that are there.
     """
     frames, release, ranks = job.frames, version("torchassim"), ranks or Ranks()
+    wall, cpu = time.perf_counter(), time.process_time()
     writer, table_writer = FlowWriter(folder / layout.FLOW), TableWriter(folder)
     scores, products = _Scores(job), Products(job, folder)
     bar = ProgressBar(len(share_of(frames, 0, ranks.count)) * (1 + frames.paired))
-    tables, judged = (
-        OptionalOutput("The tables of vortices"),
-        OptionalOutput("The verdict and any forecast"),
-    )
+    tables = OptionalOutput("The tables of vortices")
+    judged = OptionalOutput("The verdict and any forecast")
     settings: list[dict[str, Any]] = []
     with Monitors(job, folder, method_name, bar) as monitors:
-        wall, cpu = time.perf_counter(), time.process_time()
         with bar:
             for piece in _all_pieces(job, folder, monitors, ranks):
                 converted = to_user_units(piece, frames)
@@ -95,11 +122,25 @@ def write_results(
     return metrics
 
 
-def write_share(job: Job, folder: Path, ranks: Ranks) -> None:
-    """Do the work of a rank other than 0, which is to fill its checkpoints."""
-    for _ in _new_pieces(job, _journal(job, folder, ranks.rank, Observer()), ranks):
-        pass
-    ranks.agree(None)
+def _finished_metrics(folder: Path) -> dict[str, Any] | None:
+    print(f"{folder} already holds the whole result of this run.")
+    try:
+        return dict(json.loads((folder / layout.METRICS).read_text()))
+    except (OSError, ValueError):
+        return None
+
+
+def _print_summary(metrics: dict[str, Any], folder: Path) -> None:
+    if metrics.get("error") is not None:
+        print("RMS error against the truth, in pixels per frame:")
+        bars = f"  (error bars: {metrics['spread']:.4f})" if "spread" in metrics else ""
+        print(f"  {metrics['method']:14}{metrics['error']:.4f}{bars}")
+        if "horn_schunck_error" in metrics:
+            print(f"  {'horn_schunck':14}{metrics['horn_schunck_error']:.4f}")
+    see = f" See {folder / layout.REPORT}" if (folder / layout.REPORT).is_file() else ""
+    print(f"Wrote {folder / layout.FLOW} in {metrics['seconds']:.0f} s.{see}")
+    if metrics.get("verdict"):
+        print(*verdict_lines(metrics["verdict"]), sep="\n")
 
 
 def _all_pieces(job: Job, folder: Path, monitors: Monitors, ranks: Ranks) -> Iterator[Flow]:
@@ -165,12 +206,8 @@ class _Scores:
         if spread.by_frame:
             scores |= {"spread": spread.rms, "spread_by_frame": spread.by_frame}
         if job.config.input is None and not isinstance(job.method, HornSchunck):
-            scores["horn_schunck_error"] = _baseline_error(job)
+            baseline, images = ErrorScore(job.truth), replace(job.foreground, observations=())
+            for piece in stream(images, HornSchunck(), Observer(), job.generator):
+                baseline.add(piece.time.tolist(), piece.velocity)
+            scores["horn_schunck_error"] = baseline.rms
         return scores
-
-
-def _baseline_error(job: Job) -> float:
-    score, images = ErrorScore(job.truth), replace(job.foreground, observations=())
-    for piece in stream(images, HornSchunck(), Observer(), job.generator):
-        score.add(piece.time.tolist(), piece.velocity)
-    return score.rms

@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from torchassim.errors import InputError
@@ -17,8 +18,9 @@ def begin(folder: Path, fingerprint: Fingerprint, resume: bool, overwrite: bool)
     """Make a folder ready for this run, and return whether it has any work left."""
     unfinished, finished = folder / layout.UNFINISHED, folder / layout.FINISHED
     if resume:
-        begun = unfinished.exists()
-        stored = _stored(unfinished if begun else finished, overwrite)
+        begun, stored = unfinished.exists(), None
+        with suppress(InputError) if overwrite else nullcontext():
+            stored = load_fingerprint(unfinished if begun else finished)
         changes = [] if stored is None else differences(stored, fingerprint)
         if changes and not overwrite:
             raise InputError(
@@ -45,15 +47,6 @@ def end(folder: Path) -> None:
     finished.parent.mkdir(exist_ok=True)
     unfinished.replace(finished)
     _clear(unfinished)
-
-
-def _stored(path: Path, dispensable: bool) -> Fingerprint | None:
-    try:
-        return load_fingerprint(path)
-    except InputError:
-        if dispensable:
-            return None
-        raise
 
 
 def _clear(unfinished: Path) -> None:

@@ -64,7 +64,7 @@ class Journal(SubObserver):
         """Yield the stored pieces, each with the figures of the iterations that led to it."""
         for number in range(self._count):
             stored = _load(self._path(number))
-            flow = _compact(Flow(**stored["fields"], settings=stored["settings"]))
+            flow = Flow(**stored["fields"], settings=stored["settings"])
             yield _upsampled(flow, stored["every"], self._frames.fluid.cpu()), stored["iterations"]
 
     def record(self, pieces: Iterable[Flow]) -> Iterator[Flow]:
@@ -83,7 +83,7 @@ class Journal(SubObserver):
         self._save(_STATE, {"finished": True, "pieces": self._count})
 
     def _store(self, piece: Flow) -> None:
-        small = _compact(_thinned(piece, self._every))
+        small = _thinned(piece, self._every)
         content = {
             "fields": tensors(small) | tables(small),
             "settings": piece.settings,
@@ -99,15 +99,6 @@ class Journal(SubObserver):
 
     def _path(self, number: int) -> Path:
         return self._folder / f"piece_{number:06}.pt"
-
-
-def _compact(flow: Flow) -> Flow:
-    """Return a copy without gradients. A view would be stored with all that it is a view of."""
-    copies: dict[str, Any] = {
-        name: values.detach().clone(memory_format=torch.contiguous_format)
-        for name, values in tensors(flow).items()
-    }
-    return replace(flow, **copies)
 
 
 def _load(path: Path) -> Mapping[str, Any]:
@@ -127,14 +118,18 @@ def lossless_thinning(units: Units) -> int:
 
 
 def _thinned(flow: Flow, every: int) -> Flow:
-    fields = {name: values for name, values in tensors(flow).items() if name != "time"}
-    return replace(flow, **{name: v[..., ::every, ::every] for name, v in fields.items()})
+    """Return a copy without gradients. A view would be stored with all that it is a view of."""
+    copies: dict[str, Any] = {}
+    for name, values in tensors(flow).items():
+        kept = values if name == "time" else values[..., ::every, ::every]
+        copies[name] = kept.detach().clone(memory_format=torch.contiguous_format)
+    return replace(flow, **copies)
 
 
 def _upsampled(flow: Flow, every: int, fluid: Tensor) -> Flow:
     """Return a thinned flow on all pixels. Those that were kept come back exactly."""
     if every == 1:
-        return flow
+        return _thinned(flow, 1)  # Release 0.1.0 may have stored it with gradients.
     fields: dict[str, Any] = {
         name: _interpolated(values, every, fluid)
         for name, values in tensors(flow).items()
