@@ -141,6 +141,4 @@ def _reference(config: DictConfig) -> Reference:
     else:
         frames = read(config.input, **options)
     truth = truth if config.truth is None else read_truth(config.truth, frames)
-    for time in truth:  # It is read as it is needed, so a damaged field would be found late.
-        truth[time]
     return Reference(frames, truth, vortices)
