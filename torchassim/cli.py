@@ -154,11 +154,11 @@ def _exit_stopped(stop: KeyboardInterrupt, left: str) -> NoReturn:
 
 def _explain(error: BaseException, config_name: str) -> str:
     """Return the message for an error, without the layers that Hydra wraps around it."""
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, InputError):
-            return str(cause)
+    cause = error
+    while cause.__cause__ is not None and not isinstance(cause, InputError):
         cause = cause.__cause__
+    if isinstance(cause, InputError):
+        return str(cause)
     if isinstance(error, MissingConfigException) and (extra := _EXTRAS.get(error.missing_cfg_file)):
         return f"This launcher is not installed. In the checkout, run: pip install '.[{extra}]'"
     if isinstance(error, MissingConfigException) and error.options:
@@ -169,10 +169,10 @@ def _explain(error: BaseException, config_name: str) -> str:
         return f"'{error.override}' is not of the form KEY=VALUE, such as input=frames/."
     lines = str(error).strip().splitlines()
     if target := re.match(r"Error locating target '(.*?)'", lines[0]):
-        cause = error
-        while cause.__cause__ is not None:
-            cause = cause.__cause__
-        return f"_target_={target[1]} cannot be imported: {cause}."
+        reason = re.sub(r".*\.(\w+)'; '(.*)' is not a package", r"\2 has no \1", str(cause))
+        return f"_target_={target[1]} cannot be imported: {reason}."
+    if target := re.match(r"Error in call to target '(.*?)'", lines[0]):
+        return f"_target_={target[1]} cannot be made: {type(cause).__name__}: {cause}"
     if unknown := re.match(r"Could not override '(.*?)'", lines[0]):
         return unknown_key(unknown[1], sys.argv[1:], config_name)
     return " ".join(lines)

@@ -45,9 +45,18 @@ def test_the_configuration_gives_the_defaults_of_the_class(name):
     assert method == type(method)()
 
 
-@pytest.mark.parametrize(("frames", "shape"), [(2, (48, 64)), (3, (61, 37)), (3, (24, 131))])
-def test_u_runs_along_columns_and_v_down_the_rows(method, frames, shape):
-    flow = torchassim.assimilate(drifting(1.3, -0.6, frames=frames, shape=shape), method)
+ODD = drifting(1.3, -0.6, frames=4, shape=(61, 37))
+
+
+@pytest.fixture(scope="module")
+def odd_flow(method):
+    return torchassim.assimilate(ODD, method, device="cpu", seed=3)
+
+
+@pytest.mark.parametrize(("frames", "shape"), [(2, (48, 64)), (4, (61, 37)), (3, (24, 131))])
+def test_u_runs_along_columns_and_v_down_the_rows(method, odd_flow, frames, shape):
+    images = drifting(1.3, -0.6, frames=frames, shape=shape)
+    flow = odd_flow if images.shape == ODD.shape else torchassim.assimilate(images, method)
     assert flow.velocity.shape == (frames, 2, *shape)
     assert flow.time.tolist() == list(range(frames))
     assert rms(flow.velocity - uniform(1.3, -0.6)) < 0.03
@@ -162,20 +171,14 @@ def test_the_flow_follows_a_transposition_and_ignores_the_unit_of_brightness(met
     assert rms(other.velocity.transpose(-2, -1).flip(1) - flow.velocity) < 0.01
 
 
-def test_the_input_is_left_alone_and_a_seed_repeats(method):
-    images = torch.from_numpy(drifting(1, 0, noise=3)).requires_grad_()
-    before = images.detach().clone()
-    first, second = (torchassim.assimilate(images, method, device="cpu", seed=3) for _ in range(2))
-    assert torch.equal(first.velocity, second.velocity)
-    assert torch.equal(images, before)
-
-
-def test_no_tensor_is_made_on_the_default_device(method):
+def test_a_seed_repeats_whatever_the_default_device_and_the_input_is_left_alone(method, odd_flow):
     """With `meta` as the default, a tensor that does not follow the input fails on first use."""
-    frames = torchassim.read(drifting(1, 0, frames=4))
+    images = torch.tensor(ODD, requires_grad=True)
+    frames = torchassim.read(images)
     with torch.device("meta"):
-        flow = torchassim.assimilate(frames, method, device="cpu")
-    assert rms(flow.velocity - uniform(1, 0)) < 0.03
+        flow = torchassim.assimilate(frames, method, device="cpu", seed=3)
+    assert torch.equal(flow.velocity, odd_flow.velocity)
+    assert torch.equal(images, torch.from_numpy(ODD))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")

@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 from released.user import command
 
 import torchassim
+from torchassim.run.overrides import quote_paths
 from torchassim.run.repeat import with_stored_run
 
 pytestmark = pytest.mark.usefixtures("mine")
@@ -76,6 +77,12 @@ def test_the_options_are_taken_in_any_spelling(mine, arguments):
 def test_further_overrides_win_and_a_group_that_is_chosen_again_has_its_defaults(given, meant):
     store("stop=2", "method.window=5", "method.dynamics=persistence")
     assert repeated(*STORED, *given.split()) == OmegaConf.to_container(configured(*meant.split()))
+
+
+def test_an_experiments_method_is_run_on_its_own():
+    was = store("experiment=beyou_turbulence")
+    del was["experiment"]
+    assert repeated(*STORED, *quote_paths(["experiment=null"])) == was
 
 
 def test_the_same_flow_comes_again_and_the_first_is_never_replaced_unasked(capsys):

@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from torchassim.errors import InputError, nearest
+from torchassim.errors import InputError, nearest, require
 
 COMMANDS = {"config": "torchassim", "train": "torchassim-train"}
 """By the name of their configuration."""
@@ -38,6 +38,9 @@ def _quote_override(argument: str, sweep: bool, lists: bool) -> str:
     key, equals, value = argument.partition("=")
     if key.startswith("select."):  # Its keys are not known ahead, so Hydra wants a + before them.
         return f"+{argument}"
+    if key in GROUPS and value == "null":  # Hydra has no message for this.
+        require(key == "experiment", key, None, "one of the choices that --help lists")
+        return "~experiment"
     if key == "export" and not sweep and re.fullmatch(r"\w+(,\w+)+", value):
         return f"export=[{value}]"
     if not equals or key.lstrip("+") not in _PATH_KEYS:

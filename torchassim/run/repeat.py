@@ -79,7 +79,7 @@ def _as_overrides(stored: Mapping[str, Any], name: str, given: Sequence[str]) ->
     keys = {re.split("[=@]", override.lstrip("+~"))[0] for override in given}
     added = [override.lstrip("+").partition("=")[0] for override in given if override[0] == "+"]
     # A group that is chosen again has its defaults, and an experiment chooses its own method.
-    replaced = keys & set(GROUPS) | ({"method"} if "experiment" in keys else set())
+    replaced = keys & set(GROUPS) | {"method" for each in given if each.startswith("experiment=")}
     stored, choices = {k: v for k, v in stored.items() if k not in replaced}, {}
     for group in GROUPS:
         if isinstance(stored.get(group), dict) and (target := stored[group].get("_target_")):
