@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchassim
 from torchassim import HornSchunck, InputError, Recording, assimilate, read
-from torchassim.run.checkpoint.fingerprint import differences, identity_of
+from torchassim.run.checkpoint.fingerprint import differences, fingerprint_of
 from torchassim.run.job import Job
 
 IMAGES = drifting(1, -0.5, frames=4, shape=(32, 32))
@@ -185,10 +185,10 @@ def test_the_command_runs_on_a_plugin_s_file_and_knows_it_by_its_frames(install,
     run_into(tmp_path / "out", f"input={film.parent}")
     assert torchassim.open(tmp_path / "out").u.median() == pytest.approx(0.05, rel=0.1)
 
-    def identity():
-        return identity_of(Job.from_config(configured(f"input={film}")), 1)
+    def fingerprint():
+        return fingerprint_of(Job.from_config(configured(f"input={film}")), 1, {})
 
-    before = identity()
-    assert differences(before, identity()) == []
+    before = fingerprint()
+    assert differences(before, fingerprint()) == []
     IMAGES[[0, 1, 3, 3]].tofile(film)
-    assert "frame 2 of the input" in differences(before, identity())[0]
+    assert "frame 2 of the input" in differences(before, fingerprint())[0]

@@ -111,10 +111,6 @@ class Scene:
         return self.units.regrid.to_square(image), flag.cpu()
 
 
-def scene_of(frames: Frames) -> Scene:
-    return frames.scene
-
-
 def to_user_units(flow: Flow, frames: Frames) -> Flow:
     """Return a piece of a method's result for these frames as the user gets it."""
     return frames.scene.express(flow, _indices(flow, frames))
