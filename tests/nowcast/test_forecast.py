@@ -6,6 +6,7 @@ import torch
 from scenes import rms, seeded, spots, uniform
 
 from torchassim.experiments.simulation import Simulation
+from torchassim.nowcast.extrapolation import Candidates
 from torchassim.nowcast.forecast import Forecast
 from torchassim.nowcast.gaps import patched
 from torchassim.nowcast.growth import steady_growth
@@ -31,7 +32,7 @@ def samples(images, velocities):
 
 
 def ahead(known, steps, std=None):
-    forecast = Forecast(known, torch.ones_like(known[0].image, dtype=torch.bool), 1)
+    forecast = Forecast(known, torch.ones_like(known[0].image, dtype=torch.bool), 1, Candidates())
     return forecast.evolution.name, list(islice(forecast.steps(std, seeded()), steps))
 
 

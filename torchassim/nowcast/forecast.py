@@ -1,19 +1,19 @@
 """The last frame, carried on by a flow that evolves."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchassim.fields.warp import sample
-from torchassim.nowcast.extrapolation import Evolution
+from torchassim.nowcast.extrapolation import Candidates, Evolution
 from torchassim.nowcast.gaps import brightness_range, patched
 from torchassim.nowcast.growth import steady_growth
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, displacement, fetched
 
-_MEMBERS = 12
+_MEMBERS = 12  # A heuristic. It gives the spread at a pixel to about a fifth.
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,13 @@ class Prediction:
 
 
 class Forecast:
-    """Takes the latest moments, at least two, and goes on from them in steps of `step` frames."""
+    """Takes the latest frames, at least two, and goes on from them in steps of `step` frames."""
 
-    def __init__(self, samples: Sequence[FrameWithVelocity], fluid: Tensor, step: float) -> None:
-        self.evolution, self._step = Evolution(samples, fluid, step), step
+    def __init__(
+        self, samples: Sequence[FrameWithVelocity], fluid: Tensor, step: float, models: Candidates
+    ) -> None:
+        in_steps = [replace(s, time=s.time / step, velocity=s.velocity * step) for s in samples]
+        self.evolution, self._step = Evolution(in_steps, fluid, models), step
         self._image = patched(samples, len(samples) - 1)
         self._growth = steady_growth(samples)
         self._lasting = (samples[-1].time - samples[0].time) / step
@@ -46,21 +49,21 @@ class Forecast:
         best = self._carry(self.evolution.velocities())
         if std is None:
             return (Prediction(image[0], seen[0], w[0]) for image, seen, w in best)
-        members = self._carry(self.evolution.members(std, _MEMBERS, generator))
+        members = self._carry(self.evolution.members(std * self._step, _MEMBERS, generator))
         return (
             Prediction(image[0], seen[0], w[0], images.std(0), ws.std(0))
             for (image, seen, w), (images, _, ws) in zip(best, members, strict=True)
         )
 
     def _carry(self, velocities: Iterator[Tensor]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Yield the images, where they are traced, and the velocities, of a batch of flows.
+        """Yield the images, where they are traced, and the velocities per frame, of some flows.
 
         Paths are traced back to the last frame, so it is interpolated once, whatever the lead.
         """
         history = None  # Along each path: the way back to the last frame, and the growth since.
         for done, (before, now) in enumerate(pairwise(velocities)):
             half = self._growth * self._step / 2 * (done < self._lasting)
-            back = displacement(now, before, -self._step)
+            back = displacement(now, before, -1.0)
             if history is None:
                 history = back.new_zeros(len(back), 3, *back.shape[2:])
             history[:, 2] += half
@@ -68,4 +71,4 @@ class Forecast:
             history[:, :2] += back
             history[:, 2] += half
             images, seen = fetched(self._image, history[:, :2])
-            yield (images + history[:, 2]).clamp(*self._range), seen, now
+            yield (images + history[:, 2]).clamp(*self._range), seen, now / self._step

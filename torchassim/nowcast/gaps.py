@@ -10,20 +10,19 @@ from torch import Tensor
 from torchassim.fields.warp import sample
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, carried
 
-REACH = 8
-"""Frames that are searched, each way."""
+REACH = 8  # Frames that are searched, each way. A heuristic.
 
 
 def patched(samples: Sequence[FrameWithVelocity], index: int) -> Tensor:
     """Return one of the images with its gaps filled, and NaN where no frame shows that fluid.
 
-    Along a path, the value is linear in time between the nearest sightings on either side.
+    Along a path, the value is linear in time between the nearest values seen on either side.
     """
     image = samples[index].image
     if not image.isnan().any():
         return image
     (before, since), (after, until) = (
-        _nearest_sighting(side[: REACH + 1]) for side in (samples[index::-1], samples[index:])
+        _nearest_seen(side[: REACH + 1]) for side in (samples[index::-1], samples[index:])
     )
     found = (before * until + after * since) / (since + until)
     for choice in (before, after):
@@ -38,7 +37,7 @@ def brightness_range(samples: Sequence[FrameWithVelocity]) -> tuple[float, float
     return (low, high) if low <= high else (0.0, 0.0)
 
 
-def _nearest_sighting(samples: Sequence[FrameWithVelocity]) -> tuple[Tensor, Tensor]:
+def _nearest_seen(samples: Sequence[FrameWithVelocity]) -> tuple[Tensor, Tensor]:
     """Return the next value that each unseen pixel of the first frame shows, and how much later."""
     first = samples[0]
     value, wait = torch.full_like(first.image, torch.nan).expand(2, -1, -1)

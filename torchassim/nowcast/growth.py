@@ -9,7 +9,7 @@ from torch import Tensor
 from torchassim.fields.local_mean import local_mean
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, carried
 
-_WIDTHS = (2.0, 4.0, 8.0, 16.0, 32.0)
+_WIDTHS = (2.0, 4.0, 8.0, 16.0, 32.0)  # Pixels: the edges of the bands, an octave apart.
 
 
 def steady_growth(samples: Sequence[FrameWithVelocity]) -> Tensor:

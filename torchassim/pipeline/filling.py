@@ -14,7 +14,7 @@ from torchassim.pipeline.samples import samples_of, still_part, stretch_around
 
 
 class Filler:
-    """Hears the pieces of a flow, in pixels and frames, and keeps only the frames within reach."""
+    """Takes the pieces of a flow, in pixels and frames, and keeps only the frames within reach."""
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
