@@ -7,7 +7,7 @@ import pytest
 from scenes import double_grid, random_state, seeded
 
 from torchassim.fields.biot_savart import velocity_of
-from torchassim.methods.ensemble.model import Model
+from torchassim.methods.ensemble.model import StochasticModel
 from torchassim.methods.ensemble.recovery import BlowUp, without_blow_ups
 from torchassim.priors.matern import Matern, Spectra
 
@@ -15,7 +15,9 @@ from torchassim.priors.matern import Matern, Spectra
 def forcing(slope, length):
     """Return 200 draws of the forcing's velocity, without its drift, on cells of one pixel."""
     grid, none = double_grid((96, 96), (96.0, 96.0)), Matern(0, 5, 3)
-    model = Model(grid, Spectra(Matern(1, 5, 3), none, Matern(0.1, length, slope), none))
+    model = StochasticModel(
+        grid, Spectra(Matern(1, 5, 3), none, Matern(0.1, length, slope), none), ()
+    )
     velocity = velocity_of(model.forcing(200, seeded()), grid).numpy()
     return velocity - velocity.mean((2, 3), keepdims=True)
 

@@ -11,7 +11,7 @@ from scenes import drifting, rms, seeded, spots, uniform
 import torchassim
 from torchassim import EnKF, InputError, WEnKF, assimilate, track
 from torchassim.experiments.simulation import Simulation
-from torchassim.methods.ensemble.model import Model
+from torchassim.methods.ensemble.model import StochasticModel
 
 
 def test_each_record_comes_before_the_next_frame_is_read_and_is_that_of_a_whole_run():
@@ -84,7 +84,7 @@ def test_frames_before_the_light_comes_on_give_no_flow_and_wide_error_bars(caplo
 
 @pytest.mark.parametrize(("lost", "message"), [(1, "were replaced"), (24, "starts again")])
 def test_a_blow_up_is_logged_and_leaves_no_nan(monkeypatch, caplog, lost, message):
-    sound, calls = Model.forcing, itertools.count()
+    sound, calls = StochasticModel.forcing, itertools.count()
 
     def forcing(*arguments):
         draws = sound(*arguments)
@@ -92,7 +92,7 @@ def test_a_blow_up_is_logged_and_leaves_no_nan(monkeypatch, caplog, lost, messag
             draws[:lost] = torch.nan
         return draws
 
-    monkeypatch.setattr(Model, "forcing", forcing)
+    monkeypatch.setattr(StochasticModel, "forcing", forcing)
     flow = assimilate(drifting(1, 0.5, frames=5, noise=2), WEnKF())
     assert message in caplog.text
     assert flow.velocity_std.isfinite().all()

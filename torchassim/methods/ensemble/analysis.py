@@ -22,13 +22,12 @@ from torchassim.methods.ensemble.resampling import (
 from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.observations.measurement import Measurement
 
-_SPECTRAL_SHARE = 0.5
-_LOCAL_SHARE = 0.5
-_ITERATIONS = 8
-_RADIUS = 1.5
-"""Of the localisation in space, in cells."""
-_KEPT_SIZE = 0.75
-_LARGEST_EXPONENT = 0.5
+# Heuristics.
+_SPECTRAL_SHARE = _LOCAL_SHARE = 0.5  # Of the log likelihood, for each kind of localisation.
+_ITERATIONS = 8  # Of conjugate gradients, on each level.
+_RADIUS = 1.5  # Of the localisation in space, in cells.
+_KEPT_SIZE = 0.75  # The share of the effective sample size that tempered weights keep.
+_LARGEST_EXPONENT = 0.5  # Of the likelihood, in tempered weights.
 
 Measure = Callable[[Tensor, float], Measurement]
 """Measures the flow about a state, at a scale λ."""
@@ -118,7 +117,7 @@ class Weighting:
     exponent: float
     """Of the likelihood, in the weights."""
     bearable: float
-    """The exponent that the members could have borne, which the next frame starts from."""
+    """The largest exponent that would have kept enough members. The next frame reserves it."""
 
 
 def weigh_and_resample(

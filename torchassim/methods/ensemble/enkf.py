@@ -2,20 +2,19 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from torchassim.errors import require_boolean
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import UNKNOWN_STD, Observer, flow_at
+from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
+from torchassim.methods.checkpointing import Steps, with_checkpoints
 from torchassim.methods.ensemble.restart import Tracker
-from torchassim.methods.ensemble.settings import FilterSettings
+from torchassim.methods.ensemble.settings import FilterSettings, Weights
 
-_FRAMES_PER_ENTRY = 10
-"""A whole run keeps the chosen settings of one frame in so many, and of the last."""
+_FRAMES_PER_ENTRY = 10  # A run keeps the chosen settings of one frame in so many, and of the last.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,25 +22,21 @@ class EnKF(FilterSettings):
     """The ensemble Kalman filter with perturbed observations. It needs no settings."""
 
     lead: ClassVar[int] = 10
+    takes_observations: ClassVar[bool] = True
 
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        resumed = observer.resumed()
-        last = 0 if resumed is None else frames.record_at(resumed["time"])
-        flows = filter_frames(self, frames.part(last, len(frames)).singly(), observer, generator)
-        for done, flow in enumerate(flows, start=last + 1 + (resumed is not None)):
+        for flow in filter_frames(self, frames.singly(), observer, generator):
+            done = frames.record_at(flow.time.item()) + 1
             observer.progress(done, f"frame {frames.times[done - 1]:g}")
             kept = done % _FRAMES_PER_ENTRY == 0 or done == len(frames)
             yield flow if kept else replace(flow, settings=())
 
-    def _follow(self, *arguments: Any) -> Iterator[Flow]:
-        return filter_frames(self, *arguments)
-
 
 @dataclass(frozen=True, kw_only=True)
 class WEnKF(EnKF):
-    """The weighted filter: the Kalman update proposes, and members are weighed and resampled."""
+    """The weighted filter: the Kalman update proposes, and members are weighted and resampled."""
 
     tempering: bool = True
     """Whether the weights take only as much of the likelihood as leaves most members alive."""
@@ -51,56 +46,42 @@ class WEnKF(EnKF):
         require_boolean("method.tempering", self.tempering)
 
     @property
-    def _weights(self) -> Literal["tempered", "full"] | None:
+    def weights(self) -> Weights:
         return "tempered" if self.tempering else "full"
 
 
 def filter_frames(
     method: EnKF, arrivals: Iterable[Frames], observer: Observer, generator: torch.Generator
 ) -> Iterator[Flow]:
-    """Yield one record for each single frame. Until the filter has started, it is one late.
+    """Yield one record for each single frame. Until the filter has started, it is one late."""
 
-    If it is resumed, the first frame is that of the checkpoint, and has had its record.
-    """
-    tracker, resumed = Tracker(method, generator), observer.resumed()
-    if resumed is not None:
-        with torch.inference_mode(False):
-            tracker.restore(resumed["tracker"])
-    before: tuple[Tensor, float] | None = None
-    waiting: list[Frames] = []
-    for frame in arrivals:
-        image, time = frame.load(), frame.times[0]
-        if before is not None:
-            # The start needs autograd, whatever mode the caller is in.
-            with torch.inference_mode(False), torch.no_grad():
-                tracker.take(torch.cat([before[0], image]), time, (time - before[1]) / frame.step)
-        before = image, time
-        if waiting:
-            yield _record(tracker, waiting.pop(), -0.5, observer)
-        if tracker.cycle is None:
-            waiting.append(frame)
-        elif resumed is None or time > resumed["time"]:
-            observer.checkpoint({"time": time, "tracker": tracker.saved()})
-            yield _record(tracker, frame, 0.5, observer)
-    if waiting:
-        yield _record(tracker, waiting.pop(), 0.5, observer)
+    def run(resumed: State | None) -> Steps:
+        tracker, waiting = Tracker(method, generator, resumed and resumed["tracker"]), None
+        for frame in arrivals:
+            time = frame.times[0]
+            if resumed is not None and time < resumed["time"]:
+                continue
+            tracker.take(frame)
+            if waiting is not None:
+                yield None, _record(tracker, waiting, -1, observer)
+            waiting = frame if tracker.cycle is None else None
+            if waiting is None and (resumed is None or time > resumed["time"]):
+                state = {"time": time, "tracker": tracker.saved()}
+                yield state, _record(tracker, frame, 1, observer)
+        if waiting is not None:
+            yield None, _record(tracker, waiting, 1, observer)
+
+    return with_checkpoints(run, observer, generator.device)
 
 
-def _record(tracker: Tracker, frame: Frames, offset: float, observer: Observer) -> Flow:
-    """Return the flow at a frame that lies `offset` intervals from the middle of the last pair."""
+def _record(tracker: Tracker, frame: Frames, side: int, observer: Observer) -> Flow:
+    """Return the flow at the first frame of the last pair (`side` -1), or at its second (1)."""
     if tracker.cycle is None:
         kinematics = torch.zeros(4, *frame.shape, device=frame.fluid.device)
         std = torch.full_like(kinematics[:2], UNKNOWN_STD)
     else:
-        with torch.no_grad():  # A closure may have parameters that ask for gradients.
-            kinematics, std = tracker.cycle.estimate(offset)
+        kinematics, std = tracker.cycle.estimate(side)
     figures = {"spread": float(std.square().sum(0)[frame.fluid].mean().sqrt()), **tracker.figures()}
-    observer.iteration(
-        {f"filter/{name}": value for name, value in figures.items()}, kinematics, std
-    )
-    settings: dict[str, Any] = {
-        "frames": [frame.times[0]] * 2,
-        **tracker.chosen_settings(),
-        **figures,
-    }
+    observer.iteration({f"filter/{name}": x for name, x in figures.items()}, kinematics, std)
+    settings = {"frames": [frame.times[0]] * 2, **tracker.chosen_settings(), **figures}
     return flow_at(frame, 0, kinematics[None], settings, std[None])

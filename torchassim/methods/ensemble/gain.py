@@ -4,7 +4,7 @@ With anomalies X, what they look like Y = R^-½ H X, and the members' whitened i
 increments are X W, where ((N - 1) I + YᵀY) W = YᵀD. Only N x N matrices are formed.
 
 Localising in space cuts the long reach that continuity gives a velocity, and a few dozen members
-cannot span even a small patch. Fourier modes are nearly independent, though, and a ring of them
+cannot span even a small patch. Fourier modes are nearly independent, though, and a shell of them
 has thousands of samples. So `spectral_increments` takes the covariance as diagonal there, and
 never forms it.
 """
@@ -21,9 +21,8 @@ from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.rings import isotropic, power_within
 from torchassim.observations.measurement import Measurement
 
-_BLOCK = 2
-"""Cells, each way, that share a local solve."""
-_NUMBERS_PER_STRIP = 2**24
+_BLOCK = 2  # Cells, each way, that share a local solve. A heuristic.
+_NUMBERS_PER_STRIP = 2**24  # It bounds the memory: 64 MB for an array in single precision.
 
 
 def global_increments(anomalies: Tensor, observed: Tensor, innovations: Tensor) -> Tensor:

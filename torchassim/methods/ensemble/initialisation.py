@@ -1,33 +1,48 @@
 """The first ensemble, from one pair of frames."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.dynamics.models import NavierStokesModel
 from torchassim.fields.biot_savart import velocity_of
+from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.random import centred_fields
 from torchassim.methods.ensemble.analysis import perturbations
 from torchassim.methods.ensemble.gain import spectral_increments
-from torchassim.methods.ensemble.model import Model
+from torchassim.methods.ensemble.model import StochasticModel
 from torchassim.methods.settings import ModelSettings
 from torchassim.observations.measurement import Measurement
 from torchassim.priors.matern import Spectra, first_guess
 
-_ITERATIONS = 50
-_LEAST_CHANGE = 0.005
-"""Pixels per frame: the forcing to start with, for a flow that seems steady."""
-_LEAST_DIVERGENT = 0.03
-"""Of the rotational forcing: enough to grow from, should divergence appear."""
+# Heuristics.
+_ITERATIONS = 50  # Of conjugate gradients.
+_LEAST_CHANGE = 0.005  # Pixels per step: the forcing to start with, for a flow that seems steady.
+_LEAST_DIVERGENT = 0.03  # Of the rotational forcing: enough to grow from, should divergence appear.
+_SPACINGS = (3.2, 6.0)  # Pixels: the finest and the coarsest cells.
+_REFINEMENT = 1.3  # A filter gathers many pairs, so its cells are this much finer than one pair's.
+
+
+def grid_for(spacing: float, canvas: Canvas, settings: ModelSettings) -> SpectralGrid:
+    """Return the grid for images of which one pair resolves cells of this size."""
+    wanted = min(max(spacing / _REFINEMENT, _SPACINGS[0]), _SPACINGS[1])
+    return canvas.pixels.with_spacing(settings.grid_spacing or wanted)
 
 
 def first_model(
     spectra: Spectra, state: Tensor, grid: SpectralGrid, taper: Tensor, given: ModelSettings
-) -> Model:
-    """Start from persistence, whose error is what Navier-Stokes would change in a frame."""
-    change = velocity_of(NavierStokes(grid).advance(state, 1.0) - state, grid).square().sum(0)
+) -> StochasticModel:
+    """Start with the simplest candidate. Its error is taken as the flow's change in one step.
+
+    The other candidate gives that change. If persistence is the only one, Navier-Stokes does.
+    """
+    model, last = StochasticModel(grid, spectra, given.models), given.models[-1]
+    evolving = last if last.evolves else NavierStokesModel()
+    moved = model.dynamics_of(evolving, viscosity=0.0).advance(state, 1.0)
+    change = velocity_of(moved - state, grid).square().sum(0)
     rms = max(math.sqrt((change * taper).sum() / taper.sum()), _LEAST_CHANGE)
     share = max(spectra.divergent.rms / max(spectra.rotational.rms, 1e-9), _LEAST_DIVERGENT)
     spectra = spectra._replace(
@@ -36,12 +51,15 @@ def first_model(
             given.divergent_error, rms * min(share, 1) * (given.divergent.rms != 0)
         ),
     )
-    lead = float(given.dynamics == "navier_stokes")
-    return Model(grid, spectra, lead, given.viscosity, given.closure)
+    return replace(model, spectra=spectra)
 
 
 def first_members(
-    state: Tensor, model: Model, measurement: Measurement, members: int, generator: torch.Generator
+    state: Tensor,
+    model: StochasticModel,
+    measurement: Measurement,
+    members: int,
+    generator: torch.Generator,
 ) -> Tensor:
     """Return the fit plus the errors that it would make on flows drawn from the model."""
     flow = model.variances[0]

@@ -1,26 +1,27 @@
 """The stochastic vorticity model: (4.1) and (4.4) of Beyou et al."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.base import Dynamics, Persistence
-from torchassim.dynamics.closure import Closure
-from torchassim.dynamics.navier_stokes import NavierStokes
+from torchassim.dynamics.base import Dynamics
+from torchassim.dynamics.models import Model, UserModel
 from torchassim.fields.biot_savart import state_variance
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.random import centred_fields
+from torchassim.priors.adapters import shift_of_draws
+from torchassim.priors.base import Prior
 from torchassim.priors.matern import Spectra
 
-_DISSIPATION = 0.02
-"""What the shortest wave loses per frame, unless a viscosity is given."""
+_DISSIPATION = 0.02  # The share of the shortest wave that viscosity takes in a step. A heuristic.
 
 
 @dataclass(frozen=True)
-class Model:
-    """dξ = (-∇ξ·v + ν Δξ) dt + η dB, or persistence with the same forcing.
+class StochasticModel:
+    """dξ = (-∇ξ·v + ν Δξ) dt + η dB, or another model with the same forcing.
 
     The forcing is Kraichnan's: white in time and free of divergence, with an energy spectrum
     k^-(ζ+1) from the scale `length` down to the grid's. That is `rotational_error`, whose slope is
@@ -29,20 +30,27 @@ class Model:
 
     grid: SpectralGrid
     spectra: Spectra
-    lead: float = 0.0
-    """How much better Navier-Stokes has lately forecast than persistence. Its sign chooses."""
-    viscosity: float | None = None
-    closure: Closure | None = None
+    candidates: Sequence[Model]
+    """One model, or two with the simpler first."""
+    score: float = 0.0
+    """How much better the second has lately forecast than the first. Its sign chooses."""
 
     @property
-    def navier_stokes(self) -> NavierStokes:
-        usual = _DISSIPATION / self.grid.k_max**2
-        viscosity = usual if self.viscosity is None else self.viscosity
-        return NavierStokes(self.grid, viscosity, closure=self.closure)
+    def chosen(self) -> Model:
+        return self.candidates[-1 if self.score > 0 else 0]
+
+    @property
+    def default_viscosity(self) -> float:
+        return _DISSIPATION / self.grid.k_max**2
 
     @property
     def dynamics(self) -> Dynamics:
-        return self.navier_stokes if self.lead > 0 else Persistence()
+        return self.dynamics_of(self.chosen, self.default_viscosity)
+
+    def dynamics_of(self, model: Model, viscosity: float) -> Dynamics:
+        """A user's model may make divergence, which is removed if the flow is to have none."""
+        diverges = self.spectra.divergent.rms > 0 or not isinstance(model, UserModel)
+        return model.on(self.grid, diverges=diverges, viscosity=viscosity)
 
     @cached_property
     def variances(self) -> Tensor:
@@ -56,9 +64,27 @@ class Model:
         """Draw η dB over one frame, for each member."""
         return centred_fields(self.variances[1], self.grid, generator, members)
 
-    def variance_beside_members(self, duration: float) -> Tensor:
-        """Return the variance of u, or of v, from this much forcing and from unresolved eddies."""
+    def variance_beside_members(self, duration: float, wavenumber: float) -> Tensor:
+        """Return the variance of u, or of v, from this much forcing and from shorter waves."""
         grid = self.grid
         forcing = (self.variances[1] * grid.inverse_k2 * grid.multiplicity).sum()
-        unresolved = sum(part.beyond(grid.k_max) for part in self.spectra[:2])
+        unresolved = sum(part.beyond(wavenumber) for part in self.spectra[:2])
         return (duration * forcing + unresolved) / 2
+
+    def prior_shift(
+        self,
+        prior: Prior,
+        members: Tensor,
+        variance: Tensor,
+        information: float,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """Return how a prior shifts draws about the members: at most about as far as they reach.
+
+        `information` is the images' precision of a velocity component per unit area.
+        """
+        noise = (max(information, 1e-6) * self.grid.spacing[0] * self.grid.spacing[1]) ** -0.5
+        fitted = self.spectra.gaussians(self.grid)[0]
+        shift = shift_of_draws(prior, members, variance, noise, fitted, generator)
+        size = (shift.abs().square() / variance.clamp_min(1e-30)).sum((1, 2, 3), keepdim=True)
+        return shift * (1 + size / (variance > 0).sum()).rsqrt()

@@ -1,10 +1,7 @@
-"""What each pair of frames says of the model's error: its settings, and its trend.
-
-What the user has set stays.
-"""
+"""Online estimates of the model's error and of the flow's spectra. What the user has set stays."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,50 +10,49 @@ from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.rings import isotropic, power_within, rings_of
 from torchassim.methods.ensemble.analysis import innovations_of
-from torchassim.methods.ensemble.model import Model
+from torchassim.methods.ensemble.model import StochasticModel
 from torchassim.methods.settings import ModelSettings
 from torchassim.observations.measurement import Measurement
 from torchassim.priors.matern import fit_spectrum
 
-_MEMORY = 0.8
-"""The weight of earlier frames in the selection of the dynamics."""
-_RATIO_LIMITS = (0.5, 1000.0)
-"""The forcing may rise much faster than it falls."""
-_LEAST_FORCING = 0.005
-"""As a share of each ring's deviation in the flow. No model is exact."""
-_LARGEST_FORCING = 10.0
-_LEAST_NOISE = 0.25
-_TREND_MEMORY = 0.8
+# Heuristics.
+_SCORE_MEMORY = _TREND_MEMORY = 0.8  # The weight of the past, from one frame to the next.
+_RATIO_LIMITS = (0.5, 1000.0)  # The forcing's variance may rise much faster than it falls.
+_LEAST_FORCING = 0.005  # As a share of each shell's deviation in the flow. No model is exact.
+_LEAST_NOISE = 0.25  # The least share of its stated variance that the noise is found to have.
+_LARGEST_FORCING = 10.0  # Its RMS, in pixels per step.
 
 
-def choose_dynamics(
-    model: Model, analysis: Tensor, measurement: Measurement, taper: Tensor, span: float = 1.0
-) -> Model:
-    """Score both forecasts from the last analysis, `span` steps ago, on the new frames."""
-    forecasts = torch.stack([model.navier_stokes.advance(analysis, span), analysis])
-    moved, held = innovations_of(forecasts, measurement) * taper
-    # This runs from -1, if persistence is exact, to 1, if Navier-Stokes is.
-    score = ((held - moved) * (held + moved)).sum() / (held - moved).square().sum().clamp_min(1e-9)
-    return replace(model, lead=_MEMORY * model.lead + float(score.clamp(-1, 1).nan_to_num(-1)))
+def score_models(
+    model: StochasticModel, analysis: Tensor, measurement: Measurement, taper: Tensor, span: float
+) -> StochasticModel:
+    """Score both candidates' forecasts from the last analysis, `span` steps ago, on a new pair."""
+    dynamics = (model.dynamics_of(each, model.default_viscosity) for each in model.candidates)
+    forecasts = torch.stack([each.advance(analysis, span) for each in dynamics])
+    first, second = innovations_of(forecasts, measurement) * taper
+    # This runs from -1, if the first is exact, to 1, if the second is.
+    gap = first - second
+    score = ((gap * (first + second)).sum() / gap.square().sum().clamp_min(1e-9)).clamp(-1, 1)
+    return replace(model, score=_SCORE_MEMORY * model.score + float(score.nan_to_num(-1)))
 
 
 def fit_forcing(
-    model: Model,
+    model: StochasticModel,
     innovations: Tensor,
     measurement: Measurement,
     taper: Tensor,
     given: ModelSettings,
-) -> tuple[Model, float]:
+) -> tuple[StochasticModel, float]:
     """Return a model whose forcing explains the innovations, and their size over the expected one.
 
-    The members' perturbed innovations should scatter as widely as their mean is large. Each ring
-    of the forcing's spectrum is multiplied by the ratio of the two, as in Desroziers' method.
+    The members' perturbed innovations should scatter as widely as their mean is large. In each
+    wavenumber shell, the forcing is multiplied by the ratio of the two, as in Desroziers' method.
     """
     grid, spectra = model.grid, model.spectra
     k2, modes, ratio = _excess(measurement.adjoint(innovations) * taper, grid)
     flow, forcing = spectra.variances(k2, grid)
     wanted = (forcing * ratio).maximum(_LEAST_FORCING**2 * flow)
-    # A ring counts as far as its forcing shows above the noise.
+    # A shell counts as far as its forcing shows above the noise.
     signal = (
         wanted.maximum(forcing)
         * float(measurement.typical_precision().max())
@@ -87,7 +83,9 @@ def _excess(descent: Tensor, grid: SpectralGrid) -> tuple[Tensor, Tensor, Tensor
     return k2, modes, (found / (noise * expected).clamp_min(1e-300)).clamp(*_RATIO_LIMITS)
 
 
-def fit_flow(model: Model, members: Tensor, taper: Tensor, given: ModelSettings) -> Model:
+def fit_flow(
+    model: StochasticModel, members: Tensor, taper: Tensor, given: ModelSettings
+) -> StochasticModel:
     """Return a model with the spectra of the mean, fitted where it stands above the spread."""
     grid, mean = model.grid, members.mean(0)
     spread = power_within(taper, members - mean, grid).sum(0) / (len(members) - 1)
@@ -107,35 +105,31 @@ def fit_flow(model: Model, members: Tensor, taper: Tensor, given: ModelSettings)
     )
 
 
+@dataclass(frozen=True)
 class Trend:
-    """Regresses each correction of the mean on the one before, ring by ring.
+    """Regresses each correction of the mean on the one before, in each wavenumber shell.
 
     A pair of frames shows the flow half a frame before the second. Without this, a stream that
     speeds up would be reported that much late. A camera's shake does not last, and is left alone.
     """
 
-    def __init__(self, grid: SpectralGrid) -> None:
-        self.grid = grid
-        self._last = grid.ik.new_zeros(2, *grid.k2.shape)
-        self._products = self._squares = self._last.real.clone()
-
-    def saved(self) -> list[Tensor]:
-        return [self._last, self._products, self._squares]
+    grid: SpectralGrid
+    last: Tensor
+    products: Tensor
+    squares: Tensor
 
     @classmethod
-    def restored(cls, saved: list[Tensor], grid: SpectralGrid) -> "Trend":
-        trend = cls(grid)
-        trend._last, trend._products, trend._squares = (part.to(grid.device) for part in saved)
-        return trend
+    def none(cls, grid: SpectralGrid) -> "Trend":
+        zero = torch.zeros_like(grid.ik)
+        return cls(grid, zero, zero.real.clone(), zero.real.clone())
 
-    def add(self, correction: Tensor) -> None:
-        product = (correction * self._last.conj()).real
-        square = (correction.abs().square() + self._last.abs().square()) * (self._last != 0) / 2
-        self._products = _TREND_MEMORY * self._products + product
-        self._squares = _TREND_MEMORY * self._squares + square
-        self._last = correction
+    def after(self, correction: Tensor) -> "Trend":
+        product = (correction * self.last.conj()).real
+        square = (correction.abs().square() + self.last.abs().square()) * (self.last != 0) / 2
+        sums = _TREND_MEMORY * self.products + product, _TREND_MEMORY * self.squares + square
+        return Trend(self.grid, correction, *sums)
 
-    def per_frame(self) -> Tensor:
+    def per_step(self) -> Tensor:
         """Return the change of the state to expect, beyond the model's."""
-        products, squares = (isotropic(part, self.grid) for part in (self._products, self._squares))
-        return (products / squares.clamp_min(1e-30)).clamp(0, 1) * self._last
+        products, squares = (isotropic(part, self.grid) for part in (self.products, self.squares))
+        return (products / squares.clamp_min(1e-30)).clamp(0, 1) * self.last

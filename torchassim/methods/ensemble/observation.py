@@ -1,4 +1,4 @@
-"""One pair of frames, as an instrument that measures the flow between them."""
+"""One pair of frames, as an observation of the flow between them."""
 
 from dataclasses import asdict
 
@@ -10,18 +10,17 @@ from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.base import State
-from torchassim.methods.ensemble.model import Model
+from torchassim.methods.ensemble.model import StochasticModel
 from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.motion.lucas_kanade import local_fit
 from torchassim.observations.brightness import ImageNoiseModel, NormalEquations
 from torchassim.observations.image import ImageTerm
 from torchassim.observations.measurement import CurlMeasurement, ImageMeasurement, Measurement
 
-_EDGE = 8.0
-"""Pixels over which the taper fades towards what is not seen."""
+_EDGE = 8.0  # Pixels over which the taper fades towards what is not seen. A heuristic.
 
 
-class Sensor:
+class ObservedPair:
     """Holds two standardised images (2, y, x), taken `interval` steps apart."""
 
     seen: Tensor
@@ -37,11 +36,11 @@ class Sensor:
         canvas: Canvas,
         grid: SpectralGrid,
         settings: FilterSettings,
-        interval: float = 1.0,
+        interval: float,
     ) -> None:
-        self.images, self.interval = images, interval
+        self.images, self.canvas, self.interval = images, canvas, interval
         self.term = ImageTerm(images, canvas, 1, settings, Timing((interval,)))
-        self._pixels, self._slk = canvas.pixels, settings.observation == "slk"
+        self._slk = settings.observation == "slk"
         seen = (~images.isnan().any(0)).to(images.dtype)
         self.seen = resize(canvas.embed(seen, margin=0), grid.shape)
         nearby = self.seen * grid.blur(self.seen, _EDGE)
@@ -58,23 +57,27 @@ class Sensor:
     @classmethod
     def restored(
         cls, state: State, canvas: Canvas, grid: SpectralGrid, settings: FilterSettings
-    ) -> "Sensor":
-        sensor = cls(state["images"].to(grid.device), canvas, grid, settings, state["interval"])
-        sensor.term.noise_model = ImageNoiseModel(**state["camera"])
-        sensor.data = NormalEquations(**{n: v.to(grid.device) for n, v in state["data"].items()})
-        return sensor
+    ) -> "ObservedPair":
+        pair = cls(state["images"], canvas, grid, settings, state["interval"])
+        pair.term.noise_model = ImageNoiseModel(**state["camera"])
+        pair.data = NormalEquations(**state["data"])
+        return pair
 
-    def linearise(self, model: Model, state: Tensor) -> ImageMeasurement:
+    def information(self) -> float:
+        """Return the precision of a velocity component per unit area."""
+        return float(self.data.mean_information())
+
+    def linearise(self, model: StochasticModel, state: Tensor) -> ImageMeasurement:
         """Return the normal equations of the frames, warped by a state as in (4.8)."""
         self.data = self.term.linearise(Trajectory(state[None], model.grid), model.dynamics)
         return ImageMeasurement.of(self.data, model.grid)
 
-    def measure(self, model: Model, state: Tensor, scale: float) -> Measurement:
+    def measure(self, model: StochasticModel, state: Tensor, scale: float) -> Measurement:
         """Return the observation that the settings ask for. Lucas-Kanade's window is `scale`."""
         measurement, grid = self.linearise(model, state), model.grid
         if not self._slk:
             return measurement
-        fit = local_fit(self.term.aligned[0], self.term.noise_model, self._pixels, scale)
+        fit = local_fit(self.term.aligned[0], self.term.noise_model, self.canvas.pixels, scale)
         increment, variance = (
             resize(part[0], grid.shape)
             for part in (fit.increment / self.interval, fit.variance / self.interval**2)

@@ -10,8 +10,7 @@ from torchassim.fields.grid import SpectralGrid
 
 log = logging.getLogger(__name__)
 
-_OUTLYING = 10.0
-"""A member that is this many times as fast as the median one has blown up."""
+_OUTLYING = 10.0  # A member so many times as fast as the median one has blown up. A heuristic.
 
 
 class BlowUp(Exception):

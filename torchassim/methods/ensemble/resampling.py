@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_CANDIDATES = 400
+_CANDIDATES = 400  # Exponents that are tried. Over 12 decades, they lie 7% apart.
 
 
 def effective_size(log_weights: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchassim.priors.spectral import SpectralPrior
 
 OBSERVATIONS = ("images", "slk")
 FEWEST_MEMBERS = 4
+Weights = Literal["tempered", "full"] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +37,7 @@ class FilterSettings(ModelSettings):
         return [self.window / ratio for ratio in ratios]
 
     @property
-    def _weights(self) -> Literal["tempered", "full"] | None:
+    def weights(self) -> Weights:
         return None
 
     def __post_init__(self) -> None:
