@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from torchassim.flow import Flow as Flow
     from torchassim.frames import Frames as Frames
     from torchassim.io.read import read as read
+    from torchassim.io.recording import Recording as Recording
     from torchassim.io.writers.flow_file import open as open
+    from torchassim.methods.base import Observer as Observer
+    from torchassim.methods.base import make_flow as make_flow
     from torchassim.methods.ensemble.enkf import EnKF as EnKF
     from torchassim.methods.ensemble.enkf import WEnKF as WEnKF
     from torchassim.methods.two_frame import HornSchunck as HornSchunck
@@ -37,6 +40,7 @@ if TYPE_CHECKING:
     from torchassim.priors.base import Gaussian as Gaussian
     from torchassim.priors.learned import LearnedPrior as LearnedPrior
     from torchassim.priors.matern import Spectrum as Spectrum
+    from torchassim.probes import Probes as Probes
 
 _HOMES = {
     "EnKF": "methods.ensemble.enkf",
@@ -48,7 +52,11 @@ _HOMES = {
     "Frames": "frames",
     "HornSchunck": "methods.two_frame",
     "InputError": "errors",
+    "Observer": "methods.base",
+    "make_flow": "methods.base",
     "ParticleFilter": "methods.vortices.particle_filter",
+    "Probes": "probes",
+    "Recording": "io.recording",
     "Spectrum": "priors.matern",
     "StochasticLucasKanade": "methods.two_frame",
     "VortexFit": "methods.vortices.vortex_fit",

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.readers.arrays import ImageStack, as_array, load_npy
+from torchassim.io.opening import open_recording
+from torchassim.io.readers.arrays import as_array, image_stack, is_image, load_npy
 from torchassim.io.readers.files import list_files
 from torchassim.io.readers.netcdf import Gridded
-from torchassim.io.recording import Images, Recording, is_path, open_recording
+from torchassim.io.recording import Images, OpenedRecording, is_path
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def files_of(source: Any) -> list[Path]:
 
 
 def read_region(
-    source: Any, key: str, recording: Recording, used: Sequence[int], shape: tuple[int, int]
+    source: Any, key: str, recording: OpenedRecording, used: Sequence[int], shape: tuple[int, int]
 ) -> Region:
     """Read an image, array or variable: one, or one for each frame of the input or each used."""
     if source is None:
@@ -47,30 +48,32 @@ def read_region(
             lambda index: grid.read(source, index).nan_to_num(0) != 0, not grid.varies(source)
         )
     else:
-        region = _drawn(_open(source, key, name, recording, shape), name, recording, used, shape)
+        masks = _open(source, key, name, recording, shape)
+        region = _thresholded(masks, name, recording, used, shape)
     first = region.at(used[0])
     if not first.any() and (region.fixed or not any(region.at(index).any() for index in used)):
         raise InputError(f"{name} is black all over, which leaves nothing. Make the fluid white.")
     return Region.always(first) if region.fixed else region
 
 
-def _open(source: Any, key: str, name: str, recording: Recording, shape: tuple[int, int]) -> Images:
+def _open(
+    source: Any, key: str, name: str, recording: OpenedRecording, shape: tuple[int, int]
+) -> Images:
     if is_path(source):
         path, grid = Path(source).expanduser(), recording.images
         if not files_of(source):
             fields = f", nor one of {', '.join(grid.fields())}" if isinstance(grid, Gridded) else ""
             raise InputError(f"{name} is not a file{fields}. Check the path.")
         if path.suffix.lower() != ".npy" or not path.is_file():
-            return _oriented(open_recording(source, key=key), recording, name)
+            return _on_same_grid(open_recording(source, key=key), recording, name)
         source = load_npy(path)
     values = as_array(source, name)
-    coloured = values.ndim == 3 and values.shape[-1] in (3, 4)
     if values.ndim < 2:
         raise InputError(f"{name} has shape {tuple(values.shape)}, but a frame has {shape}.")
-    return ImageStack(values[None] if values.ndim == 2 or coloured else values, name)
+    return image_stack(values[None] if is_image(values.shape) else values, name)
 
 
-def _oriented(mask: Recording, recording: Recording, name: str) -> Images:
+def _on_same_grid(mask: OpenedRecording, recording: OpenedRecording, name: str) -> Images:
     """Refuse a mask whose own coordinates are not those of the frames."""
     if mask.spatial_axes is not None and recording.spatial_axes is not None:
         for own, wanted in zip(
@@ -84,13 +87,13 @@ def _oriented(mask: Recording, recording: Recording, name: str) -> Images:
     return mask.images
 
 
-def _drawn(
-    masks: Images, name: str, recording: Recording, used: Sequence[int], shape: tuple[int, int]
+def _thresholded(
+    masks: Images, name: str, frames: OpenedRecording, used: Sequence[int], shape: tuple[int, int]
 ) -> Region:
-    total = len(recording.images)
+    total = len(frames.images)
     if len(masks) not in (1, total, len(used)):
         raise InputError(
-            f"{name} holds {len(masks)} masks, but {recording.name} has {total} frames. "
+            f"{name} holds {len(masks)} masks, but {frames.name} has {total} frames. "
             "Give one mask, or one for each frame."
         )
     numbers = {

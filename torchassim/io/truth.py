@@ -18,7 +18,7 @@ from torchassim.io.readers.decoding import explained_failure, to_tensor
 from torchassim.io.readers.files import find_files
 from torchassim.io.readers.netcdf import open_netcdf
 from torchassim.io.readers.vector_files import read_flo
-from torchassim.io.scene import Scene, scene_of
+from torchassim.io.scene import Scene
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def read_truth(where: str | Path, frames: Frames) -> dict[float, Tensor]:
         values = np.atleast_1d(as_array(load_npy(files[0]), str(where)))
         records = _Records(len(values), values.__getitem__)
     else:
-        records = _read_netcdf(files[0], scene_of(frames))
+        records = _read_netcdf(files[0], frames.scene)
     return _matched(records, frames, where)
 
 
@@ -54,10 +54,10 @@ def truth_in_pixels(velocity: NDArray[Any], frames: Frames) -> dict[float, Tenso
 
 
 def _matched(records: _Records, frames: Frames, where: str | Path) -> dict[float, Tensor]:
-    scene = scene_of(frames)
+    scene = frames.scene
     truth = {
-        time: torch.stack([_as_seen(records, n, scene, where) for n in numbers]).mean(0)
-        for time, numbers in _numbers(records, frames, scene).items()
+        time: torch.stack([_in_pixels(records, n, scene, where) for n in numbers]).mean(0)
+        for time, numbers in _record_numbers(records, frames).items()
         if numbers and max(numbers) < records.count
     }
     if not truth:
@@ -65,9 +65,9 @@ def _matched(records: _Records, frames: Frames, where: str | Path) -> dict[float
     return truth
 
 
-def _numbers(records: _Records, frames: Frames, scene: Scene) -> Mapping[float, Sequence[int]]:
+def _record_numbers(records: _Records, frames: Frames) -> Mapping[float, Sequence[int]]:
     """Return the records that belong to each time of the result."""
-    time_axis, each = scene.units.time_axis, 1 + frames.paired
+    time_axis, each = frames.scene.units.time_axis, 1 + frames.paired
     if records.times is not None:
         own = np.interp(frames.record_times, time_axis.times, time_axis.values or time_axis.times)
         near = np.isclose(own[:, None], records.times, 1e-12, 1e-9 * np.ptp(own))
@@ -82,7 +82,7 @@ def _numbers(records: _Records, frames: Frames, scene: Scene) -> Mapping[float, 
     return dict(zip(frames.record_times, numbers, strict=True))
 
 
-def _as_seen(records: _Records, number: int, scene: Scene, where: str | Path) -> Tensor:
+def _in_pixels(records: _Records, number: int, scene: Scene, where: str | Path) -> Tensor:
     record, regrid = records.read(number), scene.units.regrid
     if record.shape == (2, *scene.whole):
         record = record[(slice(None), *scene.roi)]

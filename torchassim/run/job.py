@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from inspect import signature
 from statistics import fmean
 from typing import Any
@@ -15,16 +16,19 @@ from torch import Tensor
 
 from torchassim.diagnostics.comparison import CENTRES, RECONSTRUCTION, Reference
 from torchassim.diagnostics.scores import mean_square
+from torchassim.dynamics.closure import try_closure
 from torchassim.errors import InputError, require, require_boolean, require_integer
 from torchassim.experiments.base import Comparison
 from torchassim.frames import Frames
 from torchassim.io.read import read
-from torchassim.io.scene import scene_of
 from torchassim.io.truth import read_truth, truth_in_pixels
+from torchassim.io.writers.export import chosen_formats, require_exportable
 from torchassim.methods.base import Method
+from torchassim.pipeline.background import without_still
 from torchassim.pipeline.samples import require_sequence
 from torchassim.pipeline.stream import seeded_generator, suited
 from torchassim.priors.adapters import try_denoiser
+from torchassim.run.overrides import INPUT_KEYS
 
 log = logging.getLogger(__name__)
 
@@ -46,30 +50,47 @@ class Job:
         """By the time of each record, in pixels and frames."""
         return self.reference.truth
 
+    @cached_property
+    def foreground(self) -> Frames:
+        """The frames as a method gets them: on the device, and without a still background."""
+        return without_still(self.frames.to(self.generator.device))
+
+    @property
+    def settings(self) -> Any:
+        """The configuration as a new dictionary, with its interpolations resolved."""
+        return OmegaConf.to_container(self.config, resolve=True)
+
+    def seeded(self, offset: int = 0) -> torch.Generator:
+        """Return a new generator, whose seed is the run's plus an offset."""
+        return seeded_generator(self.generator.device, (self.config.seed + offset) % 2**64)
+
     @classmethod
     def from_config(cls, config: DictConfig, device: str | None = None) -> "Job":
         require_integer("forecast", config.forecast, 0)
         require_boolean("fill", config.fill)
+        formats = chosen_formats(config.export)
         method = instantiate(config.method, _convert_="object")
         generator = seeded_generator(device or config.device, config.seed)
         if "prior" in config.method:
             try_denoiser(method.prior, generator.device)
         elif not config.prior._target_.endswith(".SpectralPrior"):
             log.warning("This method has no prior, so that key does nothing.")
-        if "experiment" not in config:
-            reference = _reference(config)
-            job = cls(config, suited(method, reference.frames), generator, reference)
-            for key in ("forecast", "fill"):
-                if config[key]:
-                    require_sequence(job.frames, key)
-            return job
-        for key in ("forecast", "fill"):
-            require(not config[key], key, config[key], "left out of an experiment")
-        experiment: Comparison = instantiate(config.experiment, _convert_="object")
-        compared = experiment.methods(method)
-        job = cls(config, method, generator, _reference(config), experiment)
-        for each in compared.values():
-            suited(each, job.frames)
+        if callable(closure := getattr(method, "closure", None)):  # A filter may call it late.
+            vorticity = torch.linspace(-0.1, 0.1, 32 * 32, device=generator.device).view(32, 32)
+            try_closure(closure, vorticity, spacing=4.0)
+        experiment = instantiate(config.get("experiment"), _convert_="object")
+        compared = () if experiment is None else experiment.methods(method).values()
+        for key in filter(config.get, ("forecast", "fill", "export")):
+            require(experiment is None, key, config[key], "left out of an experiment")
+        reference = _reference(config)
+        for key in filter(config.get, ("forecast", "fill")):
+            require_sequence(reference.frames, key)
+        require_exportable(formats, reference.frames.scene)
+        if experiment is None:
+            return cls(config, suited(method, reference.frames), generator, reference)
+        for each in compared:
+            suited(each, reference.frames)
+        job = cls(config, method, generator, reference, experiment)
         job.tabled(experiment)
         return job
 
@@ -100,8 +121,8 @@ class Job:
 
 
 def _reference(config: DictConfig) -> Reference:
-    for key in ("input", "mask", "ignore", "truth"):
-        require(isinstance(config[key], str | None), key, config[key], "a path")
+    for key in INPUT_KEYS:
+        require(isinstance(config.get(key), str | None), key, config.get(key), "a path")
     keys = [key for key in signature(read).parameters if key != "source"]
     options: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True)
     truth: Mapping[Any, Tensor] = {}
@@ -111,7 +132,7 @@ def _reference(config: DictConfig) -> Reference:
         filmed = simulation.run(seeded_generator("cpu", config.seed))
         frames = read(filmed.images, **options)
         name = f"simulated {simulation.flow.replace('_', ' ')}"
-        scene = scene_of(frames)
+        scene = frames.scene
         fluid = scene.units.regrid.nearest(filmed.fluid[scene.roi])
         frames = replace(frames, fluid=frames.fluid & fluid, name=name)
         log.info("No input was given, so this is %s, seen as %s.", name, simulation.tracer)

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,12 @@ import xarray
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.cf import DEGREES, geographic_role, is_time, plain, text
+from torchassim.io.coordinates.quantities import size_in
 from torchassim.io.coordinates.space import SpatialAxes
 from torchassim.io.readers.selection import chosen_indices
 
 log = logging.getLogger(__name__)
 
-_METRES = {
-    r"m|met(er|re)s?": 1.0,
-    r"km|kilomet(er|re)s?": 1e3,
-    r"cm|centimet(er|re)s?": 1e-2,
-    r"mm|millimet(er|re)s?": 1e-3,
-    r"[uµμ]m|microns?|micromet(er|re)s?": 1e-6,
-    r"ft|feet|foot": 0.3048,
-}
 _NAMES = {
     "x": r"n?x[c\d]?|x_\w+|xi_\w+|n?i|col(umn)?s?|rlon|east(ing)?|west_east|width",
     "y": r"n?y[c\d]?|y_\w+|eta_\w+|n?j|rows?|rlat|north(ing)?|south_north",
@@ -90,22 +84,17 @@ def spatial_axes_of(
     coordinates = xarray.Dataset(coords=known).transpose(*plane, missing_dims="ignore")
     lines = [_line(coordinates, dim) for dim in plane[::-1]]
     angles = [_angle(coordinates, axis) for axis in "xy"]
-    metres = [line and _metres(coordinates.variables[line]) for line in lines]
+    metres = [line and size_in("m", text(coordinates.variables[line], "units")) for line in lines]
     flat = all(angles) and all(coordinates[angle].ndim == 1 for angle in angles)
+    on_plane = partial(SpatialAxes, coordinates, plane)
     if all(angles) and (flat or not all(metres)):
-        spatial_axes = SpatialAxes(
-            coordinates, plane, (angles[0], angles[1]), "m", spherical=True, is_map=True
-        )
+        spatial_axes = on_plane((angles[0], angles[1]), "m", spherical=True, is_map=True)
     elif all(metres):
         scales = float(metres[0]), float(metres[1])
-        spatial_axes = SpatialAxes(
-            coordinates, plane, (lines[0], lines[1]), "m", scales, is_map=True
-        )
+        spatial_axes = on_plane((lines[0], lines[1]), "m", scales, is_map=True)
     elif all(lines):
         unit = _own_unit([coordinates.variables[line] for line in lines])
-        spatial_axes = SpatialAxes(
-            coordinates, plane, (lines[0], lines[1]), unit, is_map=unit != "pixel"
-        )
+        spatial_axes = on_plane((lines[0], lines[1]), unit, is_map=unit != "pixel")
     else:
         return None
     for axis in spatial_axes.axes:
@@ -168,15 +157,6 @@ def _line(coordinates: xarray.Dataset, dim: str) -> str:
     return ""
 
 
-def _metres(values: xarray.Variable) -> float:
-    return metres_in(text(values, "units"))
-
-
-def metres_in(unit: str) -> float:
-    """Return 0 for what is no unit of length."""
-    return next((size for form, size in _METRES.items() if re.fullmatch(form, unit)), 0.0)
-
-
 def _own_unit(lines: list[xarray.Variable]) -> str:
     """Return the unit of coordinates that are no known length. Steps of 1 count pixels."""
     units = {text(line, "units") for line in lines} - {"1", "px", "pixel", "pixels"}
@@ -192,11 +172,8 @@ def _require_usable(axis: xarray.Variable, name: str, spherical: bool) -> None:
         raise InputError(f"{name} has missing values. Cut the file to where it has none.")
     if axis.ndim == 1 and len(np.unique(axis.values)) < axis.size:
         raise InputError(f"{name} repeats a value. Remove the repeated row or column.")
-    if (
-        spherical
-        and geographic_role(name.partition(" ")[0], axis) == "y"
-        and np.abs(axis).max() > 90.001
-    ):
+    is_latitude = spherical and geographic_role(name.partition(" ")[0], axis) == "y"
+    if is_latitude and np.abs(axis).max() > 90.001:
         raise InputError(
             f"{name} is past 90 degrees. Correct it, or give it the units of a length."
         )
