@@ -6,16 +6,14 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
-from torchassim.fields.resize import resize
-from torchassim.observations.alignment import FramePairs, pyramid_scales
+from torchassim.motion.pyramid import MARGIN, coarse_to_fine
+from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import band_pass
 from torchassim.observations.global_shift import large_drift
 
-_MARGIN = 16
-_BLUR, _BACKGROUND = 0.7, 8.0
-"""Widths of the band-pass filter, in cells of each level."""
-_FEWEST_CELLS = 24
-"""A level on which two frames share fewer than this is passed over, as any shift would fit it."""
+# Heuristics.
+_BLUR, _BACKGROUND = 0.7, 8.0  # Widths of the band-pass filter, in cells of each level.
+_FEWEST_CELLS = 24  # Any shift would fit a level on which two frames share fewer.
 
 
 def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int) -> Tensor:
@@ -24,39 +22,25 @@ def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int)
     Minimises Σ (∇I·w + ∂I/∂t)² + α² (|∇u|² + |∇v|²). On each level α is `smoothness` cells times
     the RMS gradient, so that `smoothness` is about the length that the flow is averaged over.
     """
-    canvas = Canvas.around(images, _MARGIN)
-    velocity = large_drift(images)
-    for scale in pyramid_scales(canvas):
-        pairs = FramePairs(images, canvas, scale)
-        grid = pairs.grid
-        passed = band_pass(grid.k2, _BLUR * scale, _BACKGROUND * scale)
-        velocity = resize(velocity, grid.shape)
-        for batch in pairs.batches():
-            for _ in range(warps):
-                aligned = pairs.align(velocity[batch], batch)
-                slope = grid.to_physical(passed * aligned.gradient_hat) * aligned.seen[:, None]
-                change = grid.to_physical(passed * aligned.difference_hat)
-                steepness = slope.square().sum((1, 2, 3)) / aligned.seen.sum((1, 2)).clamp_min(1)
-                slope, change = (
-                    part / (steepness.sqrt() + 1e-6)[:, None, None, None]
-                    for part in (slope, change[:, None])
-                )
-                telling = aligned.seen.sum((1, 2))[:, None, None, None] > _FEWEST_CELLS
-                velocity[batch] += telling * _increment(
-                    velocity[batch], slope, change, smoothness**2, iterations, grid
-                )
-    return canvas.crop(velocity)
+
+    def refine(pairs: FramePairs, scale: int, batch: slice, velocity: Tensor) -> Tensor:
+        for _ in range(warps):
+            aligned = pairs.align(velocity, batch)
+            velocity += _increment(velocity, aligned, pairs.grid, scale, smoothness**2, iterations)
+        return velocity
+
+    return coarse_to_fine(images, Canvas.around(images, MARGIN), large_drift(images), refine)
 
 
 def _increment(
-    velocity: Tensor,
-    slope: Tensor,
-    change: Tensor,
-    alpha2: float,
-    iterations: int,
-    grid: SpectralGrid,
+    velocity: Tensor, pairs: Aligned, grid: SpectralGrid, scale: int, alpha2: float, iterations: int
 ) -> Tensor:
     """Solve (∇I ∇Iᵀ - α² Δ) δ = α² Δw - ∇I ∂I/∂t by conjugate gradients, for each pair."""
+    passed, seen = band_pass(grid.k2, _BLUR * scale, _BACKGROUND * scale), pairs.seen[:, None]
+    slope = grid.to_physical(passed * pairs.gradient_hat) * seen
+    cells, squares = (part.sum((1, 2, 3), keepdim=True) for part in (seen, slope.square()))
+    rms = (squares / cells.clamp_min(1)).sqrt() + 1e-6
+    slope, change = slope / rms, grid.to_physical(passed * pairs.difference_hat)[:, None] / rms
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((1, 2, 3), keepdim=True)
@@ -71,7 +55,8 @@ def _increment(
         return grid.to_physical(inverse * grid.to_spectral(field))
 
     target = alpha2 * _laplacian(velocity) - slope * change
-    return conjugate_gradients(apply, target, precondition, dot, iterations, floor=1e-20)
+    step = conjugate_gradients(apply, target, precondition, dot, iterations, floor=1e-20)
+    return (cells > _FEWEST_CELLS) * step
 
 
 def _laplacian(field: Tensor) -> Tensor:

@@ -8,24 +8,22 @@ from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
-from torchassim.fields.resize import fill, resize
+from torchassim.fields.resize import fill
+from torchassim.motion.pyramid import MARGIN, coarse_to_fine
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import ImageNoiseModel, band_pass
 from torchassim.observations.calibration import calibrate, coarse_widths
 from torchassim.observations.global_shift import large_drift
 
-_MARGIN = 16
-_CELLS_PER_WINDOW = 3.0
-"""A window of this many cells, or up to twice as many, is worked at that level of the pyramid."""
+# Heuristics.
+_CELLS_PER_WINDOW = 3.0  # A window is used on the level where it has so many cells, or up to twice.
 _DAMPING = 0.01
 """Added to the diagonal of (2.15), as a share of its mean, for windows that see one direction."""
 _SIGNIFICANCE = 0.5
 """The χ² under which a level's change is dropped. Coarser levels have fitted part of the noise."""
-_HIDDEN_SHARE = 0.3
-"""Of the flow's variance, the part that is missed along the contours of dye."""
-_LARGEST_SIGMA = 0.25
-"""In cells². The anti-diffusion of (2.15) is unstable beyond it."""
+_HIDDEN_SHARE = 0.3  # Of the flow's variance, the part that is missed along the contours of dye.
+_LARGEST_SIGMA = 0.25  # In cells². The anti-diffusion of (2.15) is unstable beyond it.
 
 
 @dataclass(frozen=True)
@@ -86,33 +84,28 @@ def local_fit(
     )
 
 
-def stochastic_lucas_kanade(
-    images: Tensor, window: float, ratio: float, iterations: int
-) -> tuple[Tensor, Tensor]:
-    """Return the mid-point displacements (pair, 2, y, x) between images, and their variances.
+def stochastic_lucas_kanade(images: Tensor, window: float, ratio: float, iterations: int) -> Tensor:
+    """Return the mid-point displacements between images and their variances, as (pair, 4, y, x).
 
     The window shrinks by `ratio` from level to level, down to `window` pixels.
     """
-    canvas = Canvas.around(images, _MARGIN)
+    canvas, drift = Canvas.around(images, MARGIN), large_drift(images)
     scales = pyramid_scales(canvas)
     levels = math.log(2 * _CELLS_PER_WINDOW * scales[0] / window) / -math.log(ratio)
     windows = [window / ratio**level for level in reversed(range(max(1, math.ceil(levels))))]
-    velocity = large_drift(images)
-    variance = torch.zeros_like(velocity)
-    for scale in scales:
-        pairs = FramePairs(images, canvas, scale)
-        velocity, variance = (resize(part, pairs.grid.shape) for part in (velocity, variance))
-        least = _CELLS_PER_WINDOW * scale
-        here = [width for width in windows if scale == 1 or width >= max(least, 1.01 * window)]
-        windows = windows[len(here) :]
-        for batch in pairs.batches():
-            for width in here:
-                velocity[batch], variance[batch] = _level(
-                    pairs, batch, velocity[batch], variance[batch], width, iterations
-                )
-            if scale == 1:
-                variance[batch] += _hidden_variance(pairs, batch, velocity[batch], canvas)
-    return canvas.crop(velocity), canvas.crop(variance)
+
+    def scale_for(width: float) -> int:
+        return next((s for s in scales if width >= max(_CELLS_PER_WINDOW * s, 1.01 * window)), 1)
+
+    def refine(pairs: FramePairs, scale: int, batch: slice, fields: Tensor) -> Tensor:
+        velocity, variance = fields.split(2, dim=1)
+        for width in (width for width in windows if scale_for(width) == scale):
+            velocity, variance = _level(pairs, batch, velocity, variance, width, iterations)
+        if scale == 1:
+            variance = variance + _hidden_variance(pairs, batch, velocity, canvas)
+        return torch.cat([velocity, variance], dim=1)
+
+    return coarse_to_fine(images, canvas, torch.cat([drift, torch.zeros_like(drift)], 1), refine)
 
 
 def _hidden_variance(pairs: FramePairs, batch: slice, velocity: Tensor, canvas: Canvas) -> Tensor:

@@ -13,11 +13,10 @@ from torchassim.fields.warp import sample
 from torchassim.observations.alignment import both_frames
 from torchassim.weights import load_into, load_weights
 
-_LEAST_SIDE, _STRIDE = 128, 8
+_LEAST_SIDE, _STRIDE = 128, 8  # In pixels, as the network demands.
 _MOST_PIXELS = 2**20
 """Its table of correlations grows as the square of the pixels, and then takes 1.4 GB."""
-_RANGE = 3.0
-"""So many standard deviations of brightness are mapped to 1."""
+_RANGE = 3.0  # So many standard deviations of brightness are mapped to 1. A heuristic.
 
 
 def load_raft(weights: str | None, key: str) -> nn.Module:

@@ -14,28 +14,26 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import fill
 from torchassim.motion.horn_schunck import horn_schunck
+from torchassim.motion.pyramid import MARGIN
 from torchassim.observations.alignment import FramePairs
 from torchassim.observations.brightness import band_pass
 from torchassim.observations.contrast import standardise
 
-_MARGIN = 16
+# Heuristics.
 _BLUR, _DETAIL, _SHARP, _REGION = 0.7, 4.0, 16.0, 12.0
 """Widths in pixels: of noise, of the detail that is compared, of what is removed, and of a vote."""
 _OVERALL_SHARE, _SPOT_SHARE = 0.04, 2.0
 """Of the variance of the detail, so much must last all over, or in a spot, to be worth a trial."""
-_AROUND_SPOT = 24
-_PLAIN_SHARE = 0.3
-"""With this much, the background is itself the best gauge of each frame's brightness."""
-_NEARLY_ALL = 0.8
-"""A background that is found in this much of the frame is taken out whole."""
-_SKEWED = 0.3
+_AROUND_SPOT = 24  # Pixels that the trial takes in on each side.
+_PLAIN_SHARE = 0.3  # With this much, the background is the best gauge of each frame's brightness.
+_NEARLY_ALL = 0.8  # A background that is found in this share of the frame is taken out whole.
+_SKEWED = 0.3  # The skewness of brightness over time, beyond which a tracer counts as sparse.
 _GLARE, _FRAMES_FOR_GLARE = 20.0, 3
 """Glare has so many times the variance of the moving particles, as measured on so many frames.
 
 Clusters of particles that are at rest reach about 5.
 """
-_WIN = 1.25
-"""The misfit must fall by this factor."""
+_WIN = 1.25  # The misfit must fall by this factor.
 _MOVING = 2.0
 """And by this from no motion. In still fluid only noise is left, and a flow fits some of it."""
 
@@ -137,7 +135,7 @@ def _box_around(region: Tensor) -> tuple[slice, slice]:
 
 def _blur(values: Tensor, width: float) -> Tensor:
     """Return the Gaussian mean of what is not NaN, or 0 far from all of that."""
-    canvas = Canvas.around(values, 2 * _MARGIN)
+    canvas = Canvas.around(values, 2 * MARGIN)
     parts = torch.stack([values.nan_to_num(), (~values.isnan()).to(values.dtype)])
     total, cover = canvas.crop(canvas.pixels.blur(canvas.embed(parts, margin=0), width))
     return total / cover.clamp_min(0.05)
@@ -196,7 +194,7 @@ def _quick_flow(pairs: Tensor) -> Tensor:
 
 def _misfit(pairs: Tensor, velocity: Tensor) -> Tensor:
     """Return the squared difference (pair, y, x) that a flow leaves, and NaN where unseen."""
-    canvas = Canvas.around(pairs, _MARGIN)
+    canvas = Canvas.around(pairs, MARGIN)
     grid = canvas.pixels
     aligned = FramePairs(pairs, canvas).align(fill(canvas.embed(velocity)), slice(0, len(pairs)))
     left = grid.to_physical(aligned.difference_hat * band_pass(grid.k2, _BLUR, 2 * _DETAIL))

@@ -8,7 +8,7 @@ from torchassim.motion.vortex_fit.cells import Cells
 from torchassim.motion.vortex_fit.least_squares import Solution
 from torchassim.motion.vortex_fit.vortex_set import VORTEX, VortexSet
 
-_VALUES_AT_ONCE = 2**19
+_VALUES_AT_ONCE = 2**19  # It bounds the memory: 2 MB for an array.
 
 
 def on_regions(cells: Cells, vortex_set: VortexSet, reach: float | None) -> Cells:

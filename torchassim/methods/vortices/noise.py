@@ -8,14 +8,13 @@ from torch import Tensor
 from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
 from torchassim.motion.vortex_fit.least_squares import ParticlePrior, Solution
 
+# Heuristics.
 _FIRST, _LEAST, _MOST = (0.3, 0.01, 0.01), (0.01, 0.001, 0.001), (30.0, 0.5, 0.4)
 """The random walk in pixels, and the relative changes of circulation and radius, in one step."""
-_GROUPS = [0, 0, 1, 2]
-_OUT_OF_VIEW = 0.1
-"""The least of each level there, with the radius as the unit of length."""
-_MEMORY = 8
-"""In pairs."""
-_INNOVATION_LIMIT = 3.0
+_GROUPS = [0, 0, 1, 2]  # Which of those x, y, circulation and radius take.
+_OUT_OF_VIEW = 0.1  # The least of each level there, with the radius as the unit of length.
+_MEMORY = 8  # In pairs.
+_INNOVATION_LIMIT = 3.0  # Squared corrections so many times too large raise a level at once.
 
 
 @dataclass
@@ -49,7 +48,7 @@ class ModelNoise:
 
     def raised_if_inconsistent(self, forecast: ParticlePrior, fit: Solution) -> bool:
         """Raise at once the levels that the corrections far exceed, and say whether any were."""
-        before = list(self.levels)
+        before = self.levels
         self._scale(
             [ratio if ratio > _INNOVATION_LIMIT else 1.0 for ratio in self.ratios(forecast, fit)]
         )
@@ -68,16 +67,16 @@ class ModelNoise:
         here, there = forecast.among(fit.vortex_set)
         prior = forecast.covariance.diagonal().view(-1, 4)[here]
         counts = fit.vortex_set.in_view(forecast.mean[here])[:, None]
-        found = (counts * (fit.vortex_set.blobs[there] - forecast.mean[here]).square() / prior).sum(
-            0
-        )
+        corrections = fit.vortex_set.blobs[there] - forecast.mean[here]
+        found = (counts * corrections.square() / prior).sum(0)
         expected = (counts * (1 - fit.variance()[there] / prior).clamp_min(0)).sum(0)
         sums = torch.stack([found, expected]) + 1e-3
         grouped = torch.cat([sums[:, :2].sum(1, keepdim=True), sums[:, 2:]], dim=1)
         return (grouped[0] / grouped[1]).tolist()
 
     def _scale(self, factors: list[float]) -> None:
-        for group, (given, factor) in enumerate(zip(self.given, factors, strict=True)):
-            if given is None:
-                level = self.levels[group] * factor**0.5
-                self.levels[group] = min(max(level, _LEAST[group]), _MOST[group])
+        bounds = zip(self.levels, factors, _LEAST, _MOST, self.given, strict=True)
+        self.levels = [
+            min(max(level * factor**0.5, least), most) if given is None else given
+            for level, factor, least, most, given in bounds
+        ]

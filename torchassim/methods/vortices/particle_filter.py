@@ -1,6 +1,5 @@
 """The continuous-discrete particle filter of Cuzol and Mémin (2009), section 3.5."""
 
-import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,18 +23,18 @@ from torchassim.motion.vortex_fit.least_squares import Problem, Solution
 from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.vortex_set import VORTEX, VortexSet
 
-_KEPT_SHARE = 0.5
-"""Of the effective sample size, when the guided form tempers its weights."""
+# Heuristics.
+_KEPT_SHARE = 0.5  # Of the effective sample size, when the guided form tempers its weights.
 _EULER_ERROR, _SUBSTEPS = 0.01, (4, 32)
 """Pixels that the Euler steps may miss a centre by in one frame, and bounds on their number."""
-_RETRIES = 3
+_RETRIES = 3  # Forecasts that are drawn again with more noise, if the frames contradict them.
 
 
 class ParticleCycle:
     """Takes the pairs of a sequence in order."""
 
     def __init__(self, settings: FilterSettings, generator: torch.Generator) -> None:
-        self._settings, self._generator, self._fitter = settings, generator, settings._fitter()
+        self._settings, self._generator, self._fitter = settings, generator, settings.fitter()
         self._guided = settings.proposal == GUIDED
         changes = (settings.circulation_change, settings.radius_change) if self._guided else (0, 0)
         self._noise = ModelNoise.starting(settings.random_walk, *changes)
@@ -47,30 +46,27 @@ class ParticleCycle:
     def saved(self) -> State:
         return {
             "fitter": self._fitter.learnt(),
-            "noise": {"levels": list(self._noise.levels), "pairs": self._noise.pairs},
+            "noise": {"levels": self._noise.levels, "pairs": self._noise.pairs},
             "samples": None if self._samples is None else self._samples.saved(),
             "unresolved": self._unresolved,
             "substeps": self._substeps,
         }
 
     def restore(self, state: State) -> None:
-        device = self._generator.device
         self._fitter = replace(self._fitter, **state["fitter"])
-        self._noise = replace(self._noise, **copy.deepcopy(state["noise"]))
-        self._samples = state["samples"] and VortexSet.restored(state["samples"], device)
-        self._unresolved, self._substeps = state["unresolved"].to(device), state["substeps"]
+        self._noise = replace(self._noise, **state["noise"])
+        self._samples = state["samples"] and VortexSet.restored(state["samples"])
+        self._unresolved, self._substeps = state["unresolved"], state["substeps"]
 
     def take(self, pair: Pair) -> Interval | None:
         """Return what is known of a pair's interval, or None before anything has been seen."""
         scalars: dict[str, float] = {}
         if pair.shows_motion():
-            paths, fit = self._fit(pair)
-            paths, samples, log_weights = self._proposed(paths, fit, pair)
+            paths, fit = self._fit(pair)  # The prediction (32), and a fit to linearise about.
+            paths, samples, log_weights = self._proposed(paths, fit, pair)  # The likelihood (30).
             parents = systematic_resample(log_weights, self._generator)
-            paths, samples = (
-                paths.resampled(parents),
-                samples.with_vector(samples.vector()[parents]),
-            )
+            paths = paths.resampled(parents)
+            samples = samples.with_vector(samples.vector()[parents])
             scalars["filter/effective_sample_size"] = float(effective_size(log_weights))
             self._unresolved = fit.unresolved()
         elif self._samples is None:

@@ -11,8 +11,7 @@ from torchassim.motion.vortex_fit.vortex_set import SOURCE, VORTEX, VortexSet
 from torchassim.observations.continuity import BRIGHTNESS, CONTINUITY, OBSERVATIONS
 
 GUIDED, BOOTSTRAP = PROPOSALS = "guided", "bootstrap"
-_MOST = 300
-"""Of one kind. The fit holds a dense matrix of all parameters, and time grows as their square."""
+_MOST = 300  # Particles of one kind, a heuristic. Time grows as the square of their number.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +40,7 @@ class ParticleSettings:
         require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
         require_number("method.grid_spacing", self.grid_spacing, 2)
 
-    def _fitter(self) -> Fitter:
+    def fitter(self) -> Fitter:
         limits = CountLimits({VORTEX: self.vortices, SOURCE: self.sources}, self.limit)
         return Fitter(limits, None if self.observation is None else self.observation == CONTINUITY)
 

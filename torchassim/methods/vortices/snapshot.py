@@ -12,8 +12,7 @@ from torchassim.fields.resize import resize
 from torchassim.methods.vortices.structures import Structure, structures, variance_of
 from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
-_FIELD_SAMPLES = 64
-"""Enough for the error bars of the velocity, to within a tenth."""
+_FIELD_SAMPLES = 64  # Enough for the error bars of the velocity, to within a tenth.
 
 
 @dataclass(frozen=True)
@@ -53,12 +52,12 @@ class Snapshot:
 def blend(
     views: Sequence[tuple[Tensor, Tensor]], weights: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
-    """Return the weighted mean of some (mean, variance), and a variance that adds their discord.
+    """Return the weighted mean of some (mean, variance), and a variance that adds their scatter.
 
     Variances are averaged but not halved, since neighbouring pairs miss the same detail.
     """
     means, variances = (torch.stack(part) for part in zip(*views, strict=True))
     shares = means.new_tensor(weights).view(-1, *[1] * (means.ndim - 1)) / sum(weights)
     mean = (shares * means).sum(0)
-    discord = (means - mean)[:, : variances.shape[1]].square()
-    return mean, (shares * (variances + discord)).sum(0)
+    scatter = (means - mean)[:, : variances.shape[1]].square()
+    return mean, (shares * (variances + scatter)).sum(0)

@@ -1,9 +1,8 @@
 """From a sequence to a result: its pairs, each with a rough displacement, and their records."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any, Protocol
 
 import torch
@@ -11,6 +10,7 @@ import torch
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
+from torchassim.methods.checkpointing import Steps, with_checkpoints
 from torchassim.methods.variational.first_guess import rough_displacement
 from torchassim.methods.vortices.snapshot import Snapshot, blend
 from torchassim.methods.vortices.structures import Structure
@@ -34,40 +34,67 @@ class Interval:
     """The particles whose first snapshot already holds all that the interval before knew."""
 
 
-def records(
-    frames: Frames,
-    intervals: Iterable[Interval | None],
-    observer: Observer,
-    repeated: int | None = None,
-) -> Iterator[Flow]:
-    """Yield the record of each frame, from the intervals on either side, and any in between.
+class Follower(Protocol):
+    """Takes the pairs of a sequence in order."""
 
-    An interval is None where its frames showed nothing. Given `repeated`, they start with the one
-    of that number, whose records are known.
-    """
-    remaining, before, found = chain(intervals, [None]), None, repeated is not None
-    if repeated is not None:
-        before = next(remaining)
-    for index, after in enumerate(remaining, start=0 if repeated is None else repeated + 1):
-        flow = _record(frames, index, _views(before, after))
-        if after is not None:
-            times = [frames.times[index], frames.times[index + 1]]
-            flow = replace(flow, settings=({"frames": times, **after.settings},))
-            counts = {f"particles/{kind}": after.settings[kind] for kind in ("vortices", "sources")}
-            fields = torch.cat([flow.velocity[0], flow.vorticity, flow.divergence])
-            assert flow.velocity_std is not None
-            observer.iteration({**counts, **after.scalars}, fields, flow.velocity_std[0])
-        found = found or bool(flow.vortices and len(flow.vortices["id"]))
-        yield flow
-        if after is not None:
-            yield from _between(frames, index, after)
-        before = after
-    if not found:
-        log.warning(
-            "No vortex was found in %s. The table of vortices is empty, and the flow is the "
-            "smooth transport with any sources. method=4dvar fits a flow of any shape.",
-            frames.name,
-        )
+    def take(self, pair: Pair) -> Interval | None:
+        """Return what is known of a pair's interval, or None if nothing is."""
+
+    def saved(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
+
+
+def follow(
+    frames: Frames,
+    follower: Follower,
+    spacing: float | None,
+    observer: Observer,
+    generator: torch.Generator,
+) -> Iterator[Flow]:
+    """Yield the record of each frame, from the intervals on either side, and any in between."""
+
+    def interval_after(index: int) -> Interval | None:
+        if len(part := frames.part(index, index + 2)) < 2:
+            return None
+        observer.progress(index, "frames {:g} to {:g}".format(*part.times))
+        found = follower.take(Pair(part.load(), part.intervals()[0], spacing, rough_displacement))
+        return found and replace(found, settings={"frames": list(part.times), **found.settings})
+
+    def run(resumed: State | None) -> Steps:
+        first, before, found = 0, None, resumed is not None
+        if resumed is not None:
+            follower.restore(resumed["follower"])
+            generator.set_state(resumed["random"])
+            first, before = resumed["pair"] + 1, interval_after(resumed["pair"])
+        lagging = resumed  # A record needs the pair before it too, so a checkpoint lags by a pair.
+        for index in range(first, len(frames)):
+            state = {"pair": index, "follower": follower.saved(), "random": generator.get_state()}
+            after = interval_after(index)
+            flow = _reported(_record(frames, index, _views(before, after)), after, observer)
+            yield lagging, flow
+            if after is not None:
+                yield from ((None, each) for each in _between(frames, index, after))
+            found = found or bool(flow.vortices and len(flow.vortices["id"]))
+            before, lagging = after, state
+        if not found:
+            log.warning(
+                "No vortex was found in %s. The table of vortices is empty, and the flow is the "
+                "smooth transport with any sources. method=4dvar fits a flow of any shape.",
+                frames.name,
+            )
+
+    return with_checkpoints(run, observer, generator.device)
+
+
+def _reported(flow: Flow, after: Interval | None, observer: Observer) -> Flow:
+    """Show a frame's record to the observer, and add the settings of the interval after it."""
+    if after is None or flow.velocity_std is None:
+        return flow
+    counts = {f"particles/{kind}": after.settings[kind] for kind in ("vortices", "sources")}
+    fields = torch.cat([flow.velocity[0], flow.vorticity, flow.divergence])
+    observer.iteration({**counts, **after.scalars}, fields, flow.velocity_std[0])
+    return replace(flow, settings=(dict(after.settings),))
 
 
 def _views(before: Interval | None, after: Interval | None) -> list[tuple[Snapshot, float]]:
@@ -110,9 +137,7 @@ def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kin
     alike: dict[frozenset[int], list[tuple[Structure, float]]] = {}
     for view, weight in views:
         taken = set[int]().union(*alike)
-        for (
-            found
-        ) in view.structures:  # Where the views group particles differently, the first wins.
+        for found in view.structures:  # Where the views group them differently, the first wins.
             if found.kind == kind and (found.members in alike or found.members.isdisjoint(taken)):
                 alike.setdefault(found.members, []).append((found, weight))
     rows = []
@@ -126,41 +151,3 @@ def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kin
                 [time, name, x, y, strength, radius, x_std, y_std, strength_std, radius_std]
             )
     return table_of("vortices" if kind == VORTEX else "sources", rows)
-
-
-class Follower(Protocol):
-    """Takes the pairs of a sequence in order."""
-
-    def take(self, pair: Pair) -> Interval | None:
-        """Return what is known of a pair's interval, or None if nothing is."""
-
-    def saved(self) -> State: ...
-
-    def restore(self, state: State) -> None: ...
-
-
-def follow(
-    frames: Frames,
-    follower: Follower,
-    spacing: float | None,
-    observer: Observer,
-    generator: torch.Generator,
-) -> Iterator[Flow]:
-    """Yield the records. One needs the pairs on both sides, so a checkpoint lags by a pair."""
-    resumed = observer.resumed()
-    if resumed is not None:
-        follower.restore(resumed["follower"])
-        generator.set_state(resumed["random"])
-    first = 0 if resumed is None else resumed["pair"]
-
-    def intervals() -> Iterator[Interval | None]:
-        for start in range(first, len(frames) - 1):
-            times = frames.times[start : start + 2]
-            observer.progress(start, "frames {:g} to {:g}".format(*times))
-            state = {"pair": start, "follower": follower.saved(), "random": generator.get_state()}
-            (duration,) = frames.intervals(start, start + 2)
-            images = frames.load(start, start + 2)
-            yield follower.take(Pair(images, duration, spacing, rough_displacement))
-            observer.checkpoint(state)
-
-    return records(frames, intervals(), observer, None if resumed is None else first)

@@ -12,8 +12,7 @@ from torch import Tensor
 from torchassim.fields.blobs import LOG_RADIUS, STRENGTH
 from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
-_CONCENTRIC = 0.2
-"""Of the smaller radius."""
+_CONCENTRIC = 0.2  # The distance between centres, as a share of the smaller radius. A heuristic.
 
 
 @dataclass(frozen=True)

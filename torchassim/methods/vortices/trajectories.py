@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchassim.motion.vortex_fit.least_squares import ParticlePrior, entries, inverse
 
-_ROUNDING = 1e-6
-"""The least variance of a parameter, so that one that is held fixed can still be inverted."""
+_ROUNDING = (
+    1e-6  # A heuristic floor on a parameter's variance, so that a fixed one can be inverted.
+)
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from torchassim.methods.vortices.stream import Interval, follow
 from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
-_SAMPLES = 512
-"""Drawn around each fit, for its error bars."""
+_SAMPLES = 512  # Drawn around each fit. They give its error bars to about 3%.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +31,7 @@ class _Fits:
     """Each fit starts from the last, which keeps the particles' identities and nothing else."""
 
     def __init__(self, settings: ParticleSettings, generator: torch.Generator) -> None:
-        self._fitter, self._generator = settings._fitter(), generator
+        self._fitter, self._generator = settings.fitter(), generator
         self._last: VortexSet | None = None
 
     def saved(self) -> State:
@@ -41,7 +40,7 @@ class _Fits:
 
     def restore(self, state: State) -> None:
         self._fitter = replace(self._fitter, **state["fitter"])
-        self._last = state["last"] and VortexSet.restored(state["last"], self._generator.device)
+        self._last = state["last"] and VortexSet.restored(state["last"])
 
     def take(self, pair: Pair) -> Interval | None:
         fitter, last, half = self._fitter, self._last, pair.duration / 2

@@ -1,4 +1,4 @@
-"""The likelihood of a pair of frames, as normal equations on cells."""
+"""The likelihood of a pair of frames, as a list of its `NormalEquations` on the cells seen."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from torchassim.fields.grid import SpectralGrid
 
 _PER_CELL = ("points", "reference", "gradient", "curvature")
 _BLOCK = 4
-"""Cells across a block. A block's misfit is far surer than a cell's, and hardly correlated."""
+"""Cells across a block, a heuristic. Its misfit is far surer than a cell's, and hardly shared."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Cells:
         for parts in zip(*(getattr(self, name).split(size, -1) for name in _PER_CELL), strict=True):
             yield replace(self, **dict(zip(_PER_CELL, parts, strict=True)))
 
-    def stiffened(self, change: Tensor) -> Tensor:
+    def times_curvature(self, change: Tensor) -> Tensor:
         """Return the curvature times a change (..., channels, cells)."""
         result = self.curvature[0] * change[..., :1, :]
         for channel in range(1, self.channels):
@@ -56,11 +56,10 @@ class Cells:
 
     def cost(self, values: Tensor) -> Tensor:
         change = values - self.reference
-        return (change * self.gradient.add(self.stiffened(change), alpha=0.5)).sum((-2, -1))
+        return (change * self.gradient.add(self.times_curvature(change), alpha=0.5)).sum((-2, -1))
 
     def cost_gradient(self, values: Tensor) -> Tensor:
-        """Return the gradient of the cost."""
-        return self.gradient + self.stiffened(values - self.reference)
+        return self.gradient + self.times_curvature(values - self.reference)
 
     def on_grid(self, values: Tensor) -> Tensor:
         """Return (..., cells) as (..., y, x), with 0 where nothing was seen."""

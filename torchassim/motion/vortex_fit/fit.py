@@ -8,9 +8,9 @@ from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.search import CountLimits, search
 from torchassim.motion.vortex_fit.vortex_set import NEW, VortexSet
 
-_COLD_ROUNDS, _WARM_ROUNDS = 14, 2
-"""Of births, deaths and moves, on one level."""
-_SPREADING = 0.01
+# Heuristics.
+_COLD_ROUNDS, _WARM_ROUNDS = 14, 2  # Of births, deaths and moves, on one level.
+_SPREADING = 0.01  # The relative change of area in a pair from which the tracer's law matters.
 _MORE_LINEARISATIONS, _SETTLED = 3, 0.1
 """A first fit is repeated at full size until it moves the flow by less than this many pixels."""
 

@@ -14,18 +14,16 @@ from torchassim.fields.polynomials import TERMS
 from torchassim.motion.vortex_fit.cells import Cells
 from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
-REACH = 0.25
-"""How far outside the frame a particle may lie, in mean sides of the frame."""
-_WIDEST = 0.3
-_NEGLIGIBLE_GAIN = 0.2
-_GIVEN_UP = 1e3
-"""The damping at which no step is left to try."""
-_CELLS_AT_ONCE = 4608
+# Heuristics.
+_REACH, _WIDEST = 0.25, 0.3  # A particle's distance from the frame, and radius, in mean sides.
+_NEGLIGIBLE_GAIN = 0.2  # Of the log likelihood.
+_GIVEN_UP = 1e3  # The relative damping at which no step is left to try.
+_CELLS_AT_ONCE = 4608  # It bounds the size of the Jacobian.
 
 
 @dataclass(frozen=True)
 class ParticlePrior:
-    """A Gaussian belief about some of the particles, from earlier frames."""
+    """A Gaussian prior for some of the particles, from earlier frames."""
 
     identities: tuple[int, ...]
     mean: Tensor
@@ -64,34 +62,34 @@ class Problem:
     forecast: ParticlePrior | None = None
 
     def solve(self, start: VortexSet, iterations: int) -> "Solution":
-        beliefs, vortex_set, damping = _Beliefs(self, start), start, 1e-5
-        cost = self._data_cost(vortex_set) + beliefs.cost(vortex_set)
-        gradient, own = self._linearised(vortex_set, beliefs)
+        prior, vortex_set, damping = _Prior(self, start), start, 1e-5
+        cost = self._data_cost(vortex_set) + prior.cost(vortex_set)
+        gradient, own = self._linearised(vortex_set, prior)
         while iterations > 0 and damping < _GIVEN_UP:
-            hessian = own + beliefs.forecast_precision
+            hessian = own + prior.forecast_precision
             step = -inverse(hessian + damping * hessian.diagonal().diag()) @ gradient
             tried = vortex_set.with_vector(vortex_set.vector() + _trusted(step, vortex_set))
-            gain = cost - self._data_cost(tried) - beliefs.cost(tried)
+            gain = cost - self._data_cost(tried) - prior.cost(tried)
             if gain > 0:
                 vortex_set, cost, iterations = tried, cost - gain, iterations - 1
             if not -gradient @ step / 2 > _NEGLIGIBLE_GAIN:
                 break
             if gain > 0:
-                gradient, own = self._linearised(vortex_set, beliefs)
+                gradient, own = self._linearised(vortex_set, prior)
             damping = max(damping / 8, 1e-7) if gain > 0 else 10 * damping
-        return Solution(self, vortex_set, cost, (own, beliefs.forecast_precision))
+        return Solution(self, vortex_set, cost, (own, prior.forecast_precision))
 
     def _data_cost(self, vortex_set: VortexSet) -> float:
         return float(self.cells.cost(vortex_set.values(self.cells.points, self.cells.channels)))
 
-    def _linearised(self, vortex_set: VortexSet, beliefs: "_Beliefs") -> tuple[Tensor, Tensor]:
+    def _linearised(self, vortex_set: VortexSet, prior: "_Prior") -> tuple[Tensor, Tensor]:
         """Return the cost's gradient, and its Gauss-Newton Hessian without the forecast's."""
-        gradient, hessian = beliefs.linearised(vortex_set)
+        gradient, hessian = prior.linearised(vortex_set)
         for cells in self.cells.split(_CELLS_AT_ONCE):
             jacobian = vortex_set.jacobian(cells.points, cells.channels)
             cell_gradient = cells.cost_gradient(vortex_set.values(cells.points, cells.channels))
             gradient = gradient + jacobian.flatten(1) @ cell_gradient.flatten()
-            hessian = hessian + jacobian.flatten(1) @ cells.stiffened(jacobian).flatten(1).T
+            hessian = hessian + jacobian.flatten(1) @ cells.times_curvature(jacobian).flatten(1).T
         return gradient, hessian
 
 
@@ -157,7 +155,7 @@ class Solution:
         return max(2 * (TERMS - 1) - alpha * left, 1.0) / (found + 1e-8)
 
 
-class _Beliefs:
+class _Prior:
     """All of the cost but the images: a Gaussian about a vortex set, and soft walls."""
 
     def __init__(self, problem: Problem, vortex_set: VortexSet) -> None:
@@ -179,7 +177,7 @@ class _Beliefs:
         smooth[0, 0] += 1e-4  # A drift of up to 100 pixels a step.
         self._precision = torch.block_diag(weight.flatten().diag(), smooth, smooth)
         self._mean = F.pad(mean.flatten(), (0, 2 * TERMS))
-        reach, least = REACH * side, math.log(0.75 * cell)
+        reach, least = _REACH * side, math.log(0.75 * cell)
         widest = max(math.log(_WIDEST * side), least)
         self._low = blobs.new_tensor([-reach, -reach, -math.inf, least])
         self._high = blobs.new_tensor([width - 1 + reach, height - 1 + reach, math.inf, widest])

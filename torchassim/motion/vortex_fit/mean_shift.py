@@ -12,7 +12,7 @@ from torchassim.motion.vortex_fit.cells import Cells
 from torchassim.motion.vortex_fit.least_squares import Solution
 from torchassim.motion.vortex_fit.vortex_set import KINDS
 
-_SHIFTS = 5
+_SHIFTS = 5  # Steps of the mean shift. A heuristic.
 
 
 @dataclass(frozen=True)

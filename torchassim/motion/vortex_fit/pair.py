@@ -8,19 +8,22 @@ from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import resize
+from torchassim.motion.pyramid import MARGIN
 from torchassim.motion.vortex_fit.cells import Cells
 from torchassim.motion.vortex_fit.vortex_set import VortexSet
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
-from torchassim.observations.brightness import ImageNoiseModel, NormalEquations, linearise
+from torchassim.observations.brightness import NormalEquations, linearise
 from torchassim.observations.calibration import calibrate, coarse_widths, likeness
 from torchassim.observations.continuity import conserving
 from torchassim.observations.contrast import mean_brightness, standardise
 
-_MARGIN = 16
-_FINEST_SPACING, _MOST_CELLS = 6.0, 96**2
-_WORSE = (1.3, 2.0)
-"""The vortex set's misfit over the dense estimate's, from where it starts to yield to it."""
-_LEAST_SPEED = 0.05
+# Heuristics.
+_FINEST_SPACING, _MOST_CELLS = 6.0, 96**2  # The first is in pixels.
+_WORSE = (
+    1.3,
+    2.0,
+)  # The vortices' misfit over the dense estimate's, across which they yield to it.
+_LEAST_SPEED = 0.05  # Pixels from one frame to the next.
 
 
 class Pair:
@@ -40,7 +43,7 @@ class Pair:
         """`dense` takes standardised images to a rough displacement (1, 2, y, x)."""
         self._images, contrast = standardise(images)
         self._mean_brightness = mean_brightness(images, contrast)
-        self.duration, self.canvas = duration, Canvas.around(self._images, _MARGIN)
+        self.duration, self.canvas = duration, Canvas.around(self._images, MARGIN)
         widest = math.sqrt(math.prod(self.canvas.frame) / _MOST_CELLS)
         self.grid = self.canvas.pixels.with_spacing(spacing or max(_FINEST_SPACING, widest))
         self._dense = dense(self._images)
@@ -69,13 +72,13 @@ class Pair:
         """Linearise the images, at `scale` pixels per cell, about a vortex set."""
         pixels, points = self._at(scale)[0].grid, self.canvas.centres(self.grid)
         aligned, rest = self._aligned(vortex_set, scale, continuity)
-        reference = vortex_set.values(points.flatten(1).double(), 2 + continuity).view(
-            -1, *points[0].shape
-        )
+        reference = vortex_set.values(points.flatten(1).double(), 2 + continuity)
+        reference = reference.unflatten(1, self.grid.shape)
         reference[:2] += resize(rest[0], self.grid.shape) / self.duration
-        if continuity:
-            aligned = self._conserving(aligned, vortex_set, scale)
-        noise_model = self._noise_model(aligned, scale, continuity)
+        smoothing, background = coarse_widths(scale) if scale > 1 else (None, None)
+        if continuity:  # A smooth change of brightness is then a signal.
+            aligned, background = self._conserving(aligned, vortex_set, scale), max(pixels.size)
+        noise_model = calibrate([aligned], pixels, smoothing, background)
         data = linearise(aligned, noise_model, pixels, reference[None], self.grid)
         return self._cells_of(data, points)
 
@@ -104,13 +107,9 @@ class Pair:
         pixels, points = pairs.grid, self.canvas.centres(self.grid).flatten(1)
         # Paths are traced from the cells only: the chord differs little from the tangent.
         before, after = vortex_set.path_ends(points, self.duration)
-        small = [
-            after - before - self.duration * vortex_set.velocity(points),
-            after + before - 2 * points,
-        ]
-        chord, bend = resize(torch.stack(small).unflatten(-1, self.grid.shape), pixels.shape).split(
-            1
-        )
+        straight = self.duration * vortex_set.velocity(points)
+        small = torch.stack([after - before - straight, after + before - 2 * points])
+        chord, bend = resize(small.unflatten(-1, self.grid.shape), pixels.shape).split(1)
         tangent = vortex_set.velocity(self.canvas.centres(pixels).flatten(1)).view_as(chord)
         displacement = self.duration * tangent + chord
         by_vortices = pairs.align(displacement, slice(0, 1), 4 * bend)
@@ -128,19 +127,10 @@ class Pair:
 
     def _conserving(self, aligned: Aligned, vortex_set: VortexSet, scale: int) -> Aligned:
         pixels = self._at(scale)[0].grid
-        divergence = vortex_set.as_float32().curl_and_divergence(
-            self.canvas.centres(pixels).flatten(1)
-        )[1]
+        points = self.canvas.centres(pixels).flatten(1)
+        divergence = vortex_set.as_float32().curl_and_divergence(points)[1]
         spreading = self.duration * divergence.view(1, *pixels.shape)
         return conserving(aligned, spreading, self._mean_brightness, pixels)
-
-    def _noise_model(self, aligned: Aligned, scale: int, continuity: bool) -> ImageNoiseModel:
-        pixels = self._at(scale)[0].grid
-        smoothing, background = coarse_widths(scale) if scale > 1 else (None, None)
-        # Under the continuity equation, a smooth change of brightness is a signal.
-        return calibrate(
-            [aligned], pixels, smoothing, max(pixels.size) if continuity else background
-        )
 
     def _cells_of(self, data: NormalEquations, points: Tensor) -> Cells:
         seen, channels = data.seen[0] > 0.02, data.gradient.shape[1]

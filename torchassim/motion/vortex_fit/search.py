@@ -8,11 +8,12 @@ from torchassim.motion.vortex_fit.least_squares import Problem, Solution
 from torchassim.motion.vortex_fit.mean_shift import ErrorMap
 from torchassim.motion.vortex_fit.vortex_set import KINDS, VortexSet
 
+# Heuristics.
 _SIGNIFICANT = 25.0
 """The log likelihood that a particle must gain. The best of all places gains about 10 on noise."""
 _SHARE = 0.02
 """A particle must also explain this share of what is left, or real flows would take hundreds."""
-_ITERATIONS = 6
+_ITERATIONS = 6  # Of Levenberg-Marquardt.
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,11 @@ class CountLimits:
     most: int
 
     def vacancies(self, vortex_set: VortexSet, kind: str) -> int:
-        told = self.exactly[kind]
-        return (self.most if told is None else told) - len(vortex_set.rows(kind))
+        given = self.exactly[kind]
+        return (self.most if given is None else given) - len(vortex_set.rows(kind))
 
 
-def weighed(problem: Problem, vortex_set: VortexSet) -> tuple[Problem, float]:
+def _tempered(problem: Problem, vortex_set: VortexSet) -> tuple[Problem, float]:
     """Return the problem, its images trusted as far as the vortices fit, and a particle's penalty.
 
     What the particles cannot describe counts as more noise, as in a quasi-likelihood.
@@ -43,30 +44,30 @@ def weighed(problem: Problem, vortex_set: VortexSet) -> tuple[Problem, float]:
 def search(problem: Problem, vortex_set: VortexSet, limits: CountLimits, rounds: int) -> Solution:
     """Fit a vortex set, and change its particles for at most so many rounds."""
     for turn in range(max(rounds, 1)):
-        trusted, penalty = weighed(problem, vortex_set)
+        trusted, penalty = _tempered(problem, vortex_set)
         if turn == 0 and penalty < _SIGNIFICANT:  # The guess may be poor, and not the model.
             vortex_set = trusted.solve(vortex_set, _ITERATIONS).vortex_set
-            trusted, penalty = weighed(problem, vortex_set)
-        held = trusted.solve(vortex_set, _ITERATIONS)
+            trusted, penalty = _tempered(problem, vortex_set)
+        current = trusted.solve(vortex_set, _ITERATIONS)
         if not rounds:
             break
-        held = _pruned(held, limits, penalty)
-        errors = ErrorMap.of(held)
-        better = _grown(held, errors, limits, penalty) or _moved(held, errors, penalty)
+        current = _pruned(current, limits, penalty)
+        errors = ErrorMap.of(current)
+        better = _grown(current, errors, limits, penalty) or _moved(current, errors, penalty)
         if better is None:
             break
-        held, vortex_set = better, better.vortex_set
-    return held
+        current, vortex_set = better, better.vortex_set
+    return current
 
 
 def _grown(
-    held: Solution, errors: ErrorMap, limits: CountLimits, penalty: float
+    current: Solution, errors: ErrorMap, limits: CountLimits, penalty: float
 ) -> Solution | None:
     """Return the fit with more particles, if they are worth their penalty or were asked for."""
-    vortex_set, problem = held.vortex_set, held.problem
+    vortex_set, problem = current.vortex_set, current.problem
     most = 2 + len(vortex_set) // 2
-    owed = {k: limits.vacancies(vortex_set, k) * (limits.exactly[k] is not None) for k in KINDS}
-    blobs, kinds = errors.seeds(owed, most, least=0.0)
+    required = {k: limits.vacancies(vortex_set, k) * (limits.exactly[k] is not None) for k in KINDS}
+    blobs, kinds = errors.seeds(required, most, least=0.0)
     if kinds:
         return problem.solve(vortex_set.adding(blobs, kinds), _ITERATIONS)
     vacancies = {kind: limits.vacancies(vortex_set, kind) for kind in KINDS}
@@ -74,15 +75,17 @@ def _grown(
     if not kinds:
         return None
     # One step shows which seeds are worth the trouble of more.
-    sown = problem.solve(vortex_set.adding(blobs, kinds), 1)
-    barren = [
-        row for row in range(len(vortex_set), len(sown.vortex_set)) if sown.worth[row] < penalty / 2
+    seeded = problem.solve(vortex_set.adding(blobs, kinds), 1)
+    useless = [
+        row
+        for row in range(len(vortex_set), len(seeded.vortex_set))
+        if seeded.worth[row] < penalty / 2
     ]
-    if len(barren) == len(kinds):
+    if len(useless) == len(kinds):
         return None
-    tried = _pruned(problem.solve(sown.vortex_set.without(barren), _ITERATIONS), limits, penalty)
+    tried = _pruned(problem.solve(seeded.vortex_set.without(useless), _ITERATIONS), limits, penalty)
     added = len(tried.vortex_set) - len(vortex_set)
-    return tried if held.cost - tried.cost > penalty * max(added, 1) else None
+    return tried if current.cost - tried.cost > penalty * max(added, 1) else None
 
 
 def _pruned(solution: Solution, limits: CountLimits, penalty: float) -> Solution:
@@ -102,16 +105,16 @@ def _pruned(solution: Solution, limits: CountLimits, penalty: float) -> Solution
     return solution
 
 
-def _moved(held: Solution, errors: ErrorMap, penalty: float) -> Solution | None:
+def _moved(current: Solution, errors: ErrorMap, penalty: float) -> Solution | None:
     """Return the fit with the least useful particles shifted to modes of the error, if it gains."""
-    vortex_set = held.vortex_set
+    vortex_set = current.vortex_set
     if not len(vortex_set) or errors.gains.max() < penalty / 2:
         return None
-    weakest = held.worth.argsort()[: math.ceil(len(vortex_set) / 8)].tolist()
+    weakest = current.worth.argsort()[: math.ceil(len(vortex_set) / 8)].tolist()
     kinds = [vortex_set.kinds[row] for row in weakest]
     blobs = errors.climbed(vortex_set.blobs[weakest], kinds, reach=2.0)
-    tried = held.problem.solve(vortex_set.without(weakest).adding(blobs, kinds), _ITERATIONS)
+    tried = current.problem.solve(vortex_set.without(weakest).adding(blobs, kinds), _ITERATIONS)
     # One that comes back has only shed its forecast, and would lose its identity for that.
     old, new = vortex_set.blobs[weakest], tried.vortex_set.blobs[-len(weakest) :]
     away = (new - old)[:, :2].norm(dim=1) > old[:, LOG_RADIUS].exp()
-    return tried if away.any() and held.cost - tried.cost > penalty / 2 else None
+    return tried if away.any() and current.cost - tried.cost > penalty / 2 else None

@@ -43,10 +43,8 @@ class VortexSet:
         return vars(self) | {"basis": self.basis.shape}
 
     @classmethod
-    def restored(cls, saved: dict[str, Any], device: torch.device) -> "VortexSet":
-        blobs, transport = (saved[name].to(device) for name in ("blobs", "transport"))
-        basis = Polynomials(saved["basis"])
-        return cls(blobs, saved["kinds"], saved["identities"], transport, basis)
+    def restored(cls, saved: dict[str, Any]) -> "VortexSet":
+        return replace(cls(**saved), basis=Polynomials(saved["basis"]))
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -57,16 +55,14 @@ class VortexSet:
     def of(self, kind: str) -> Tensor:
         return self.blobs[..., self.rows(kind), :]
 
-    def keeping(self, rows: Sequence[int]) -> "VortexSet":
+    def without(self, rows: Sequence[int]) -> "VortexSet":
+        kept = [row for row in range(len(self)) if row not in rows]
         return replace(
             self,
-            blobs=self.blobs[..., list(rows), :],
-            kinds=tuple(self.kinds[row] for row in rows),
-            identities=tuple(self.identities[row] for row in rows),
+            blobs=self.blobs[..., kept, :],
+            kinds=tuple(self.kinds[row] for row in kept),
+            identities=tuple(self.identities[row] for row in kept),
         )
-
-    def without(self, rows: Sequence[int]) -> "VortexSet":
-        return self.keeping([row for row in range(len(self)) if row not in rows])
 
     def adding(self, blobs: Tensor, kinds: Sequence[str]) -> "VortexSet":
         return replace(
