@@ -13,15 +13,15 @@ import torch
 
 import torchassim
 from torchassim.methods.variational import lbfgs, solution
-from torchassim.methods.variational.weak import outer_loop
+from torchassim.methods.variational.weak import inner_loop, solver
 from torchassim.observations.image import ImageTerm
 
 EVALUATIONS = "inner loop: the cost and its gradient"
 PARTS = {
     EVALUATIONS: [(lbfgs, "_evaluate")],
-    "inner loop: L-BFGS, and setting up": [(outer_loop, "analyse")],
+    "inner loop: L-BFGS, and setting up": [(inner_loop.InnerProblem, "solve")],
     "warping the frames, and normal equations": [(ImageTerm, "__init__"), (ImageTerm, "linearise")],
-    "learning the spectra": [(outer_loop.OuterLoop, "_learn")],
+    "learning the spectra": [(solver, "learn")],
     "error bars": [(solution.Solution, "error_bars")],
 }
 seconds, calls, transforms, running = Counter(), Counter(), Counter(), ["the rest"]

@@ -34,6 +34,11 @@ class Timing:
         """How many pairs the dynamics tie together."""
         return len(self.spans) + 1
 
+    @property
+    def staggered(self) -> bool:
+        """Whether the records lie at the frames, between the states. Otherwise they are those."""
+        return self.linked
+
 
 @dataclass(frozen=True, kw_only=True)
 class Instants(Timing):
@@ -48,6 +53,10 @@ class Instants(Timing):
     @property
     def spans(self) -> tuple[float, ...]:
         return self.gaps if self.linked else ()
+
+    @property
+    def staggered(self) -> bool:
+        return False
 
 
 def per_pair(values: Sequence[float], fields: Tensor) -> Tensor:

@@ -8,7 +8,10 @@ from torch import Tensor
 from torchassim.dynamics.base import Dynamics
 from torchassim.dynamics.timing import Timing, advance_each, per_pair
 from torchassim.fields.biot_savart import biot_savart, velocity_of
+from torchassim.fields.box import Box
+from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.kinematics import kinematics_of_state
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,12 @@ class Trajectory:
 
     def velocity(self, on: SpectralGrid | None = None) -> Tensor:
         return velocity_of(self.states, self.grid, on)
+
+    def kinematics(self, domain: Canvas | Box) -> Tensor:
+        """Return u, v, vorticity and divergence (state, 4, y, x) at the pixels of the frame."""
+        box = Box(domain.pixels, domain) if isinstance(domain, Canvas) else domain
+        fields = (kinematics_of_state(state, self.grid, box.pixels) for state in self.states)
+        return torch.stack([box.crop(box.restrict(field)) for field in fields])
 
     def acceleration(self, dynamics: Dynamics) -> Tensor:
         """Return ∂w/∂t + w·∇w, which bends the paths between frames."""

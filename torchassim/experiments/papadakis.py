@@ -25,7 +25,7 @@ class PapadakisSmoothing(Comparison):
     def methods(self, configured: Method) -> dict[str, Method]:
         given = configured_as(FourDVarMotion, configured)
         smoothed = {f"4D-Var, {scheme}": replace(given, scheme=scheme) for scheme in SCHEMES}
-        return {"input": Unsmoothed(given._estimator), **smoothed}
+        return {"input": Unsmoothed(given.measuring_method), **smoothed}
 
 
 @dataclass(frozen=True)

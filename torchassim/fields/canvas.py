@@ -28,6 +28,11 @@ class Canvas:
         rows, columns = (a - b for a, b in zip(self.pixels.shape, self.frame, strict=True))
         return columns // 2, columns - columns // 2, rows // 2, rows - rows // 2
 
+    @property
+    def inside(self) -> Tensor:
+        """1 at the pixels of the frame, and 0 in the margin."""
+        return self.embed(self.pixels.k2.new_ones(self.frame), margin=0)
+
     def centres(self, grid: SpectralGrid) -> Tensor:
         """Return x and y (2, y, x) of the cells of a grid over this box, in the frame's pixels."""
         left, _, top, _ = self._padding

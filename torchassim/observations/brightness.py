@@ -10,6 +10,7 @@ from torchassim.fields.gradients import with_gradient
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.observations.alignment import Aligned
+from torchassim.observations.base import Quadratic
 from torchassim.observations.locking import locking_pattern
 
 _ENTRIES = ((0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2))
@@ -49,7 +50,7 @@ def residual_hat(aligned: Aligned, diffusion: float) -> Tensor:
 
 
 @dataclass(frozen=True)
-class NormalEquations:
+class NormalEquations(Quadratic):
     """The data term to second order in the velocity w about `reference`, summed over cells:
 
         gradient·δ + δ·curvature·δ / 2,        δ = w - reference.
@@ -89,7 +90,6 @@ class NormalEquations:
         return replace(self, **vectors, information=share * self.information)
 
     def add_curvature(self, change: Tensor, total: Tensor) -> Tensor:
-        """Add the curvature times a change of the velocity to `total`, and return that."""
         for entry, (row, column) in zip(self.curvature.unbind(-3), _ENTRIES, strict=False):
             total[:, row].addcmul_(entry, change[:, column])
             if row != column:
@@ -97,13 +97,15 @@ class NormalEquations:
         return total
 
     def slope(self, velocity: Tensor) -> Tensor:
-        """Return the gradient of the cost at this velocity."""
         return self.add_curvature(velocity - self.reference, self.gradient.clone())
 
     def cost(self, velocity: Tensor) -> Tensor:
         change = velocity.detach() - self.reference
         slope = self.add_curvature(change, self.gradient.clone())
         return with_gradient((change * (self.gradient + slope)).sum() / 2, velocity, slope)
+
+    def diagonal(self) -> Tensor:
+        return self.curvature[:, :3:2].mean((0, 1))
 
 
 def linearise(

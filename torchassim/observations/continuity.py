@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchassim.fields.grid import SpectralGrid
 from torchassim.observations.alignment import Aligned, without_flicker
+from torchassim.observations.base import Composed, Quadratic
 from torchassim.observations.brightness import NormalEquations
 
 BRIGHTNESS, CONTINUITY = OBSERVATIONS = "brightness", "continuity"
@@ -39,11 +40,17 @@ def with_divergence(velocity: Tensor, grid: SpectralGrid) -> Tensor:
 
 
 @dataclass(frozen=True)
-class ContinuityTerm:
-    """Normal equations of three channels, as a cost of the velocity alone."""
-
-    equations: NormalEquations
+class _WithDivergence(Composed):
     grid: SpectralGrid
 
-    def cost(self, velocity: Tensor) -> Tensor:
-        return self.equations.cost(with_divergence(velocity, self.grid))
+    def observe(self, velocity: Tensor) -> Tensor:
+        return with_divergence(velocity, self.grid)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        grid = self.grid
+        return values[:, :2] - grid.to_physical(grid.gradient(grid.to_spectral(values[:, 2])))
+
+
+def term_of(data: NormalEquations, grid: SpectralGrid) -> Quadratic:
+    """Return normal equations of two channels, or of three, as a cost of the velocity alone."""
+    return data if data.reference.shape[1] == 2 else _WithDivergence(data, grid)

@@ -3,6 +3,7 @@
 A measurement is the flow, blurred by the window of whatever measured it, plus noise.
 """
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import biot_savart
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import fill, resize
+from torchassim.fields.rings import isotropic
 from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.vector_noise import VectorNoise
 
@@ -23,6 +25,9 @@ _OUTLYING = 16.0
 _GROSS = 0.5
 """As a share of the RMS deviation of the vectors from their mean."""
 _DAMPING = 0.1
+"""Of the inverse of the blur, as in Tikhonov's regularisation. It has no unit."""
+_ABOVE_NOISE = 6.0
+"""The ratio of power over which a residual is taken for flow."""
 
 
 def blur_symbol(k2: Tensor, width: float) -> Tensor:
@@ -90,6 +95,24 @@ class VectorTerm:
         blurred = blur_symbol(grid.k2, self.blur) * biot_savart(trajectory.states, grid)
         expected = self._canvas.crop(pixels.to_physical(grid.resample(blurred, pixels)))
         return (expected - self._velocity) * self._measured[:, None]
+
+    def blurred(self, blur: float) -> "VectorTerm":
+        """Return the term for vectors that are means over a window of this width."""
+        other = copy.copy(self)
+        other.blur = blur
+        return other
+
+    def detail(self, trajectory: Trajectory) -> Tensor:
+        """Return the velocity that a fit misses although it stands well above the noise.
+
+        Accurate vectors keep their walls and shear layers in this way, however fine these are.
+        """
+        canvas, pixels, used = self._canvas, self._canvas.pixels, self.used[:, None]
+        left_hat = pixels.to_spectral(canvas.embed(-self.residual(trajectory) * used, 0))
+        power = pixels.power(left_hat).mean((0, 1))
+        density = isotropic(power, pixels) * pixels.area**2 / used.sum((1, 2, 3)).float().mean()
+        gain = (1 - _ABOVE_NOISE * self.noise.density / density).clamp_min(0).nan_to_num()
+        return canvas.crop(pixels.to_physical(gain * left_hat))
 
     def continued(self) -> Tensor:
         """Return the vectors on the whole canvas, smoothly continued wherever none is used."""

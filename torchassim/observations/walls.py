@@ -1,6 +1,7 @@
 """The edge of a mask as a wall: an observation that the velocity, or its normal part, is zero."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +13,7 @@ from torchassim.fields.gradients import with_gradient
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.interpolation import PointSampler
 from torchassim.fields.local_mean import positive_blur
+from torchassim.observations.base import Estimate, Observation, Quadratic
 from torchassim.observations.brightness import NormalEquations
 
 WALLS = NO_SLIP, SLIP, NONE = "no_slip", "slip", "none"
@@ -44,6 +46,9 @@ _STIFFNESS = 20.0
 
 Half or twice as much changes the wall shear by under 1%. More slows the minimisation.
 """
+_PRECONDITIONED_SHARE = 0.1
+"""The share of a wall's curvature that a preconditioner is told of, set by hand. The wall holds
+only a line, and the cells on it must stay free to take up the shear."""
 FINE_SPACING = 1.5
 """Pixels: the width of the cells on which data are given to `Walls.judged`."""
 
@@ -171,34 +176,40 @@ class Walls:
         sums = (share * at(positive_blur(at.adjoint(share * values), width)) for share in shares)
         return 2 * math.pi * width**2 * torch.stack(list(sums)).sum(0)
 
-    def term(self, canvas: Canvas, grid: SpectralGrid, information: float) -> "WallTerm | None":
-        """Return their cost on a grid, beside data that have this precision per unit area."""
+    def linearise(self, about: Estimate) -> "WallTerm | None":
         used = self.held[0] > 0
         if not used.any():
             return None
         frame = (self.frame() * self.held[:, None])[..., used]
-        matrix = _STIFFNESS * information * torch.einsum("dip,djp->ijp", frame, frame)
-        return WallTerm(sampler(self.points[:, used], canvas, grid), matrix)
+        matrix = _STIFFNESS * about.information * torch.einsum("dip,djp->ijp", frame, frame)
+        return WallTerm(sampler(self.points[:, used], about.canvas, about.grid), matrix)
 
 
 @dataclass(frozen=True)
-class WallTerm:
+class WallTerm(Quadratic):
     """The cost ½ Σ wᵀ precision w, over the velocities w at the points of a wall."""
 
     at: PointSampler
     precision: Tensor
     """(2, 2, point)"""
 
-    def gradient(self, velocity: Tensor) -> Tensor:
+    def slope(self, velocity: Tensor) -> Tensor:
         return self.at.adjoint((self.precision * self.at(velocity)[:, None]).sum(2))
 
     def cost(self, velocity: Tensor) -> Tensor:
-        slope = self.gradient(velocity.detach())
+        slope = self.slope(velocity.detach())
         return with_gradient((slope * velocity.detach()).sum() / 2, velocity, slope)
 
-    def curvature(self) -> Tensor:
-        """Return about what it adds to the curvature of one component in each cell (y, x)."""
-        return self.at.adjoint((self.precision[0, 0] + self.precision[1, 1]) / 2).clamp_min(0)
+    def add_curvature(self, change: Tensor, total: Tensor) -> Tensor:
+        return total.add_(self.slope(change))
+
+    def diagonal(self) -> Tensor:
+        mean = (self.precision[0, 0] + self.precision[1, 1]) / 2
+        return _PRECONDITIONED_SHARE * self.at.adjoint(mean).clamp_min(0)
+
+
+def walls_among(observations: Iterable[Observation]) -> Walls | None:
+    return next((each for each in observations if isinstance(each, Walls)), None)
 
 
 def sampler(points: Tensor, canvas: Canvas, grid: SpectralGrid) -> PointSampler:

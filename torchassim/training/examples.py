@@ -11,7 +11,7 @@ from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.weak.denoiser import FINER, noisy_view
-from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.methods.variational.weak.images import ImageProblem
 from torchassim.observations.contrast import standardise
 from torchassim.priors.base import Gaussian
 from torchassim.training.synthetic import between, chance
@@ -59,20 +59,19 @@ def _example_of(film: Filmed, tracer: str, generator: torch.Generator) -> Exampl
     images = film.images[first : first + count + 1]
     noise = between(*_NOISE[tracer], generator) * torch.randn(images.shape, generator=generator)
     images = standardise((images + noise).round().clamp(0, 255))[0]
+    problem = ImageProblem(images, _SETTINGS, Timing.even(count))
     with torch.no_grad():
-        fit = WindowFit(images, _SETTINGS, lambda _: None, Timing.even(count))
-        fit.refine(fit.start_coarse())
-        fit.look_closer(FINER)
+        fit = problem.fit(problem.fit_coarse()).refined(FINER)
     noisy, deviation, fitted = noisy_view(fit.analysis, fit.data, fit.statistics)
 
     kept = torch.randperm(count, generator=generator)[:_STATES]
     before, start, end, after = (film.velocity[first + kept + n] for n in range(-1, 3))
-    truth = fit.canvas.embed((9 * (start + end) - before - after) / 16)
-    missed = truth - fit.trajectory.velocity(fit.canvas.pixels)[kept]
+    truth = problem.canvas.embed((9 * (start + end) - before - after) / 16)
+    missed = truth - fit.trajectory.velocity(problem.canvas.pixels)[kept]
     grid = fitted.grid
     known = resize(missed.isfinite().float(), grid.shape)
-    missed_hat = fit.canvas.pixels.resample(
-        fit.canvas.pixels.to_spectral(missed.nan_to_num()), grid
+    missed_hat = problem.canvas.pixels.resample(
+        problem.canvas.pixels.to_spectral(missed.nan_to_num()), grid
     )
     missed = grid.to_physical(missed_hat).masked_fill(known < 0.9, torch.nan)
     assert fitted.information is not None

@@ -11,7 +11,7 @@ from torchassim.fields.canvas import Canvas
 from torchassim.methods.settings import ModelSettings
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.weak.denoiser import apply_denoiser
-from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.methods.variational.weak.images import ImageProblem
 from torchassim.methods.variational.weak.nonconservative_tracer import (
     CLOSE_LOOPS,
     clearly_wins,
@@ -61,12 +61,13 @@ def fit_pair(
 
     It starts from rest, unless the answer is known to be `near` some state.
     """
-    fit = _fit(images, interval, settings, prior, near)
-    spacing, misfit = max(fit.trajectory.grid.spacing), fit.term.misfit(fit.trajectory, 0)
-    shows_motion = fit.term.shows_motion()
-    weighed = apply_denoiser(fit) if shows_motion else {}
+    problem = _problem(images, interval, settings, prior, near)
+    fit = problem.fit(problem.fit_coarse() if near is None else problem.start(near))
+    spacing, misfit = fit.spacing, fit.solver.term.misfit(fit.trajectory, 0)
+    shows_motion = fit.solver.term.shows_motion()
+    fit, weighed = apply_denoiser(fit) if shows_motion else (fit, {})
     found = fit.trajectory, fit.hyperparameters.spectra, spacing, shows_motion, misfit, weighed
-    return PairFit(images, interval, fit.canvas, fit.margin, *found)
+    return PairFit(images, interval, problem.canvas, problem.margin, *found)
 
 
 def changing_tracer_speed(
@@ -86,23 +87,24 @@ def changing_tracer_speed(
     if not may_change(settings):
         return None
     speed = eddy_speed(incumbent, canvas)
-    candidate = _fit(images, interval, close_settings(settings, speed, canvas), prior, incumbent)
+    close = _problem(images, interval, close_settings(settings, speed, canvas), prior, incumbent)
+    candidate = close.fit(close.start(incumbent))
     return speed if clearly_wins(candidate.trajectory, incumbent, next_pair, 0) else None
 
 
 def rough_displacement(images: Tensor) -> Tensor:
     """Return (1, 2, y, x) from the coarse levels of 4D-Var, which uneven light does not mislead."""
     with torch.inference_mode(False), torch.no_grad():
-        fit = WindowFit(images.clone(), Settings(inner_loops=_ROUGH_INNER_LOOPS), lambda _: None)
-        return fit.canvas.crop(fit.start_coarse().velocity(fit.canvas.pixels))
+        settings = Settings(inner_loops=_ROUGH_INNER_LOOPS)
+        problem = ImageProblem(images.clone(), settings, Timing.even(1))
+        return problem.canvas.crop(problem.fit_coarse().trajectory.velocity(problem.canvas.pixels))
 
 
-def _fit(
+def _problem(
     images: Tensor, interval: float, settings: ModelSettings, prior: Prior, near: Trajectory | None
-) -> WindowFit:
+) -> ImageProblem:
     shared = {field.name: getattr(settings, field.name) for field in fields(ModelSettings)}
     loops = Settings.outer_loops if near is None else CLOSE_LOOPS
-    given = Settings(**shared, prior=prior, outer_loops=loops)
-    fit = WindowFit(images, given, lambda _: None, Timing((interval,)))
-    fit.refine(fit.start_coarse() if near is None else near)
-    return fit
+    return ImageProblem(
+        images, Settings(**shared, prior=prior, outer_loops=loops), Timing((interval,))
+    )

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import torch
@@ -13,17 +14,17 @@ from torchassim.errors import require
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flag, Flow, concatenate
 from torchassim.frames import Frames
-from torchassim.methods.base import Method, Observer, flow_at
+from torchassim.methods.base import Method, Observer, Traits
 from torchassim.methods.settings import flow_settings
 from torchassim.methods.two_frame import HornSchunck, Raft, StochasticLucasKanade
-from torchassim.methods.variational.fit_results import records_of, reporter
+from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.uncertainty.posterior import error_bars
 from torchassim.methods.variational.weak.denoiser import apply_denoiser
-from torchassim.methods.variational.weak.vectors import VectorFit, fit_vectors
-from torchassim.methods.variational.windows import Solved, in_windows, windows_of
+from torchassim.methods.variational.weak.vectors import VectorFit, VectorProblem
+from torchassim.methods.variational.windows import WindowResult, fit_windows
 from torchassim.methods.vortices.vortex_fit import VortexFit
-from torchassim.observations.walls import NONE, Walls
+from torchassim.observations.walls import NONE, Walls, walls_among
 from torchassim.priors.matern import Spectra
 
 ESTIMATORS: dict[str, Callable[[Any], Method]] = {
@@ -49,7 +50,6 @@ class FourDVarMotion(MotionSettings):
     """What measures the velocities if the input is images: one of `ESTIMATORS`, or a method."""
     estimator_weights: str | None = None
     """For `raft`: a file of torchvision's raft_large or raft_small. None fetches its own."""
-    _estimator: Method = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,48 +59,46 @@ class FourDVarMotion(MotionSettings):
         weights = self.estimator_weights
         usable = weights is None or (given == "raft" and isinstance(weights, str | os.PathLike))
         require(usable, "method.estimator_weights", weights, "a path, with method.estimator=raft")
-        # It is made here, so that a bad file is refused before anything is written.
-        made = ESTIMATORS[given](weights) if isinstance(given, str) else given
-        object.__setattr__(self, "_estimator", made)
+        _ = self.measuring_method  # A bad file is refused before anything is written.
+
+    @cached_property
+    def measuring_method(self) -> Method:
+        """The `estimator`, as a method."""
+        given = self.estimator
+        return ESTIMATORS[given](self.estimator_weights) if isinstance(given, str) else given
 
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        windows = windows_of(frames, self.window, self.overlap)
+        fit = partial(self._fit, generator)
+        return fit_windows(frames, self, self.evolving_model, fit, observer, generator)
 
-        def solve(window: range) -> Solved:
-            part, settings, variance = frames.part(window.start, window.stop), self, None
-            if frames.vectors is None:
-                velocity, variance = self._measure(part, generator)
-                timing = Timing(part.intervals(), linked=not frames.paired)
-                settings = replace(self, time_scale=self.time_scale or 1.0)
-                settings = replace(settings, grid_spacing=self.grid_spacing or _FOR_IMAGES)
-            else:
-                velocity, timing = part.load_vectors(), Instants.apart(part.intervals())
-            report = reporter(observer, frames, windows, window)
-            # The inner loop needs autograd, whatever mode the caller is in.
-            with torch.inference_mode(False), torch.no_grad():
-                fit = fit_vectors(velocity.clone(), variance, settings, report, timing)
-                if not frames.fluid.all():
-                    outline = Walls.around(frames.fluid, self.walls or NONE)
-                    fit.take_walls(outline if self.walls else fit.walls_shown(outline))
-                found = apply_denoiser(fit) | _chosen_settings(fit)
-                bars = [error_bars(fit) / fit.time_scale] if self.error_bars else []
-                records = torch.cat([_records(fit), *bars], dim=1)
-                return Solved(records, {"frames": [part.times[0], part.times[-1]], **found})
-
-        def to_flow(start: int, records: Tensor, chosen: dict[str, Any]) -> Flow:
-            std = records[:, 5:] if self.error_bars else None
-            flow = flow_at(frames, start, records[:, :4], chosen, std)
-            left_out = (records[:, 4] > 0.5) & (flow.flag == Flag.SEEN)
-            return replace(flow, flag=flow.flag.masked_fill(left_out, Flag.FILLED_IN))
-
-        return in_windows(windows, solve, to_flow, observer, generator)
+    def _fit(self, generator: torch.Generator, frames: Frames, report: Report) -> WindowResult:
+        settings, variance = self, None
+        if frames.vectors is None:
+            velocity, variance = self._measure(frames, generator)
+            timing = Timing(frames.intervals(), linked=not frames.paired)
+            settings = replace(self, time_scale=self.time_scale or 1.0)
+            settings = replace(settings, grid_spacing=self.grid_spacing or _FOR_IMAGES)
+        else:
+            velocity, timing = frames.load_vectors(), Instants.apart(frames.intervals())
+        problem = VectorProblem(velocity.clone(), variance, settings, timing, report, lambda _: ())
+        fit, scale = problem.fit()
+        if not frames.fluid.all():
+            outline = Walls.around(frames.fluid, self.walls or NONE)
+            fit = fit.with_walls(outline if self.walls else fit.walls_shown(outline))
+        fit, weighed = apply_denoiser(fit)
+        std = error_bars(fit) / scale if self.error_bars else None
+        kinematics, chosen = _records(fit) / scale, weighed | _chosen(fit, problem.margin, scale)
+        rejected = (~fit.solver.term.used[:, None]).to(kinematics)
+        if frames.vectors is None:  # The flags are then those of the images.
+            rejected = torch.zeros_like(kinematics[:, :1])
+        return WindowResult(kinematics, chosen, std, rejected=rejected)
 
     def _measure(self, frames: Frames, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
         """Return each pair's velocity per step, with NaN where it is unseen, and any variance."""
-        method, firsts = self._estimator, range(0, len(frames) - 1, 1 + frames.paired)
-        if getattr(method, "takes_pairs", False):
+        method, firsts = self.measuring_method, range(0, len(frames) - 1, 1 + frames.paired)
+        if Traits.of(method).takes_pairs:
             both = [n for first in firsts for n in (first, first + 1)]
             indices, times = [frames.indices[n] for n in both], [frames.times[n] for n in both]
             inputs = [replace(frames, indices=indices, times=times, paired=True)]
@@ -120,26 +118,25 @@ class FourDVarMotion(MotionSettings):
 
 
 def _records(fit: VectorFit) -> Tensor:
-    """Return the kinematics, and as a fifth channel 1 where a measured vector was left out."""
-    kinematics, detail = records_of(fit), kinematics_of_velocity(fit.detail())
-    left_out = (~fit.term.used[:, None]).to(detail)
-    if not isinstance(fit.timing, Instants):  # The flags are then those of the images.
-        left_out = torch.zeros_like(kinematics[:, :1])
-        if fit.timing.linked:
-            around = torch.cat([detail[:1], detail, detail[-1:]])
-            detail = (around[:-1] + around[1:]) / 2
-    return torch.cat([(kinematics + detail) / fit.time_scale, left_out], dim=1)
+    detail = kinematics_of_velocity(fit.solver.term.detail(fit.trajectory))
+    if fit.solver.timing.staggered:
+        around = torch.cat([detail[:1], detail, detail[-1:]])
+        detail = (around[:-1] + around[1:]) / 2
+    return fit.records() + detail
 
 
-def _chosen_settings(fit: VectorFit) -> dict[str, Any]:
-    hyperparameters, scale = fit.analysis.hyperparameters, fit.time_scale
-    model, viscosity = hyperparameters.model, hyperparameters.viscosity
-    spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in hyperparameters.spectra))
+def _chosen(fit: VectorFit, margin: int, scale: float) -> dict[str, Any]:
+    used, term, walls = (
+        fit.analysis.hyperparameters,
+        fit.solver.term,
+        walls_among(fit.solver.observations),
+    )
+    spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in used.spectra))
     return {
-        **flow_settings(fit.margin, fit.trajectory.grid, model, spectra, viscosity),
-        "noise": fit.term.noise.density**0.5 / scale,
-        "blur": fit.term.blur,
-        "time_scale": scale if model.evolves else None,
-        **({} if fit.walls is None else {"walls": fit.walls.kind}),
+        **flow_settings(margin, fit.trajectory.grid, used.model, spectra, used.viscosity),
+        "noise": term.noise.density**0.5 / scale,
+        "blur": term.blur,
+        "time_scale": scale if used.model.evolves else None,
+        **({} if walls is None else {"walls": walls.kind}),
         "converged": fit.converged,
     }

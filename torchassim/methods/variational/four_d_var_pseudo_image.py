@@ -1,24 +1,23 @@
 """Herlin et al.'s strong-constraint 4D-Var, on vorticity and an image that the flow carries."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from itertools import accumulate
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchassim.fields.kinematics import kinematics_of_state
+from torchassim.dynamics.trajectory import Trajectory
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer, flow_at
-from torchassim.methods.variational.fit_results import progress_of
+from torchassim.methods.base import Observer
+from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import PseudoImageSettings
-from torchassim.methods.variational.strong.denoiser import apply_denoiser
+from torchassim.methods.variational.strong.denoiser import denoised
 from torchassim.methods.variational.strong.solver import PseudoImageFit, fit_pseudo_image
 from torchassim.methods.variational.strong.uncertainty import pseudo_image_bars
-from torchassim.methods.variational.windows import Solved, in_windows, windows_of
+from torchassim.methods.variational.windows import WindowResult, fit_windows
 from torchassim.observations.contrast import standardise
 from torchassim.observations.white_noise import coherent_part
 
@@ -36,36 +35,20 @@ class FourDVarPseudoImage(PseudoImageSettings):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        windows = windows_of(frames, self.window, self.overlap)
+        return fit_windows(frames, self, self.model, self._fit, observer, generator)
 
-        def solve(window: range) -> Solved:
-            part = frames.part(window.start, window.stop)
-            images, contrast = standardise(loaded := part.load())
-            settings = replace(self, noise=self.noise and self.noise / (contrast or 1))
-            report = partial(_report, observer, progress_of(observer, frames, windows, window))
-            times = [0.0, *accumulate(part.intervals())]
-            # The inner loop needs autograd, whatever mode the caller is in.
-            with torch.inference_mode(False), torch.no_grad():
-                fit = fit_pseudo_image(images.clone(), times, settings, report)
-                weight = apply_denoiser(fit)
-                fit.finish()
-                bars = [pseudo_image_bars(fit)] if self.error_bars else []
-            found = _chosen(fit, contrast) | weight
-            kinematics = torch.stack([_kinematics(fit, state) for state in fit.states])
-            records = torch.cat([kinematics, _image(fit, loaded, contrast)[:, None], *bars], dim=1)
-            return Solved(records, {"frames": [part.times[0], part.times[-1]], **found})
-
-        def to_flow(start: int, records: Tensor, chosen: dict[str, Any]) -> Flow:
-            std = records[:, 5:] if self.error_bars else None
-            flow = flow_at(frames, start, records[:, :4], chosen, std)
-            return replace(flow, image=torch.where(frames.fluid, records[:, 4], torch.nan))
-
-        return in_windows(windows, solve, to_flow, observer, generator)
-
-
-def _kinematics(fit: PseudoImageFit, state: Tensor) -> Tensor:
-    box = fit.box
-    return box.crop(box.restrict(kinematics_of_state(state, fit.trajectory.grid, box.pixels)))
+    def _fit(self, frames: Frames, report: Report) -> WindowResult:
+        images, contrast = standardise(loaded := frames.load())
+        settings = replace(self, noise=self.noise and self.noise / (contrast or 1))
+        times = [0.0, *accumulate(frames.intervals())]
+        fit, weighed = denoised(fit_pseudo_image(images, times, settings, report))
+        fit = fit.finished()
+        return WindowResult(
+            Trajectory(fit.states, fit.trajectory.grid).kinematics(fit.box),
+            _chosen(fit, contrast) | weighed,
+            pseudo_image_bars(fit) if self.error_bars else None,
+            _image(fit, loaded, contrast)[:, None],
+        )
 
 
 def _image(fit: PseudoImageFit, frames: Tensor, contrast: float) -> Tensor:
@@ -87,18 +70,3 @@ def _chosen(fit: PseudoImageFit, contrast: float) -> dict[str, Any]:
         "rotational": asdict(fit.analysis.hyperparameters.spectra.rotational),
         "converged": fit.converged,
     }
-
-
-def _report(observer: Observer, tell: Callable[[float, str], None], fit: PseudoImageFit) -> None:
-    size = "full size" if fit.scale == 1 else f"1/{fit.scale} size"
-    tell(
-        0.5 / fit.scale**2 + 0.4 * (fit.scale == 1) * fit.converged,
-        f"{size}, change {fit.change:.3f} px",
-    )
-    scalars = {
-        **{f"cost/{name}": value for name, value in fit.analysis.terms.items()},
-        "fit/change": fit.change,
-        "fit/noise_over_contrast": fit.data.noise**0.5,
-        "fit/grid_spacing": max(fit.trajectory.grid.spacing),
-    }
-    observer.iteration(scalars, _kinematics(fit, fit.trajectory.states[0]))

@@ -24,7 +24,7 @@ COVARIANCES = LOCAL, HOMOGENEOUS = "local", "homogeneous"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Loops:
+class LoopSettings:
     """What every variational method has."""
 
     prior: Prior = field(default_factory=SpectralPrior)
@@ -39,7 +39,7 @@ class Loops:
     error_bars: bool = True
     """Whether to give `u_std` and `v_std`."""
 
-    def __post_init__(self) -> None:
+    def _check_loops(self) -> None:
         for key in ("overlap", "outer_loops", "inner_loops"):
             require_integer(f"method.{key}", getattr(self, key), 1)
         require_boolean("method.error_bars", self.error_bars)
@@ -50,7 +50,7 @@ class Loops:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SolverSettings(FlowSettings, Loops):
+class WeakSettings(LoopSettings):
     """Those of the weak constraint."""
 
     tolerance: float = 0.5
@@ -63,16 +63,15 @@ class SolverSettings(FlowSettings, Loops):
     walls: str | None = None
     """What the edge of the mask does: `no_slip`, `slip` or `none`."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check_loops(self) -> None:
+        super()._check_loops()
         require_between("method.tolerance", self.tolerance, 0)
         require_between("method.coarsening", self.coarsening, 0.5, 4)
         require(self.walls in (None, *WALLS), "method.walls", self.walls, "no_slip, slip or none")
-        Loops.__post_init__(self)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(SolverSettings, ModelSettings):
+class Settings(ModelSettings, WeakSettings):
     _DYNAMICS: ClassVar[tuple[str, ...]] = (*DYNAMICS, ADVECTION)
 
     covariance: str | None = None
@@ -82,6 +81,7 @@ class Settings(SolverSettings, ModelSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._check_loops()
         known = self.observation in OBSERVATIONS
         require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
         known = self.covariance in (None, *COVARIANCES)
@@ -91,7 +91,7 @@ class Settings(SolverSettings, ModelSettings):
             require(self.covariance != LOCAL, "method.covariance", LOCAL, usable)
             require(self.dynamics != ADVECTION, "method.dynamics", ADVECTION, usable)
 
-    def _local(self) -> bool | None:
+    def wants_local(self) -> bool | None:
         """Return whether the covariances are local, or None if that is for the data to decide."""
         if self.covariance == LOCAL or self.dynamics == ADVECTION:
             return True
@@ -115,7 +115,7 @@ class Settings(SolverSettings, ModelSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MotionSettings(SolverSettings):
+class MotionSettings(FlowSettings, WeakSettings):
     """Lengths are in cells of the vectors' grid, and velocities in cells per step."""
 
     _LEAST_SPACING: ClassVar[float] = 0.5
@@ -136,7 +136,7 @@ class MotionSettings(SolverSettings):
     def models(self) -> list[Model]:
         return candidate_models(self.dynamics, self.viscosity, self.closure, self.scheme)
 
-    def _times(self, factor: float) -> Self:
+    def for_time_scale(self, factor: float) -> Self:
         """Return the settings of the flow for velocities that were multiplied by this."""
         rotational, divergent, rotational_error, divergent_error = (
             replace(given, rms=given.rms and factor * given.rms) for given in self.spectra
@@ -151,14 +151,18 @@ class MotionSettings(SolverSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._check_loops()
         require_dynamics(self.dynamics, scheme=self.scheme)
         require_number("method.blur", self.blur, 0)
         for key in ("noise", "time_scale"):
             require_number(f"method.{key}", getattr(self, key), 0, strict=True)
 
 
+SolverSettings = Settings | MotionSettings
+
+
 @dataclass(frozen=True, kw_only=True)
-class PseudoImageSettings(Loops):
+class PseudoImageSettings(LoopSettings):
     """Lengths are in pixels, and times in steps. A value left at None is chosen from the data."""
 
     window: int = 7
@@ -188,7 +192,7 @@ class PseudoImageSettings(Loops):
         return candidate_models(self.dynamics)[-1]
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        self._check_loops()
         require_dynamics(self.dynamics)
         require_boolean("method.sources", self.sources)
         require(self.box in (None, "closed", "open"), "method.box", self.box, "closed or open")

@@ -2,15 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchassim.flow import Flow
+from torchassim.dynamics.models import Model
+from torchassim.fields.canvas import Canvas
+from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer
+from torchassim.methods.base import Observer, flow_at
+from torchassim.methods.variational.progress import Report, reporter
+from torchassim.methods.variational.settings import LoopSettings
+
+_TRIAL_MARGIN, _TRIAL_SPACING = 32, 4.0
+"""Pixels: the grid on which a model is checked, which is like those that the fits choose."""
 
 
 def plan_windows(frames: int, window: int, overlap: int) -> list[range]:
@@ -73,3 +81,66 @@ def in_windows(
 
     # Unlike a generator, this holds on to nothing of a window once its piece is taken.
     return map(finish, range(state["next"], len(windows)))
+
+
+@dataclass(frozen=True)
+class WindowResult:
+    """The records of one window, per step between the frames used."""
+
+    kinematics: Tensor
+    """(record, 4, y, x): u, v, vorticity and divergence."""
+    settings: dict[str, Any]
+    std: Tensor | None = None
+    """(record, 2, y, x)"""
+    image: Tensor | None = None
+    """(record, 1, y, x): the frames without their noise."""
+    rejected: Tensor | None = None
+    """(record, 1, y, x): 1 where a measured vector was left out."""
+
+    def fields(self) -> dict[str, Tensor]:
+        """Return those that it has, in the order in which a checkpoint stacks them."""
+        names = "kinematics", "image", "rejected", "std"
+        return {name: field for name in names if (field := getattr(self, name)) is not None}
+
+    def to_flow(self, frames: Frames, start: int) -> Flow:
+        flow = flow_at(frames, start, self.kinematics, self.settings, self.std)
+        if self.image is not None:
+            flow = replace(flow, image=torch.where(frames.fluid, self.image[:, 0], torch.nan))
+        if self.rejected is not None:
+            left_out = (self.rejected[:, 0] > 0.5) & (flow.flag == Flag.SEEN)
+            flow = replace(flow, flag=flow.flag.masked_fill(left_out, Flag.FILLED_IN))
+        return flow
+
+
+def fit_windows(
+    frames: Frames,
+    settings: LoopSettings,
+    model: Model,
+    fit: Callable[[Frames, Report], WindowResult],
+    observer: Observer,
+    generator: torch.Generator,
+) -> Iterator[Flow]:
+    """Check the model, and yield the flow that `fit` finds in the frames of each window."""
+    windows, channels = windows_of(frames, settings.window, settings.overlap), dict[str, int]()
+    with torch.inference_mode(False):
+        pixels = Canvas.around(frames.fluid.float(), _TRIAL_MARGIN).pixels
+        model.check(pixels.with_spacing(_TRIAL_SPACING), adjoint=True)
+
+    def solve(window: range) -> Solved:
+        part, share = frames.part(window.start, window.stop), len(frames) / len(windows)
+        first, last = part.times[0], part.times[-1]
+        label, before = f"frames {first:g} to {last:g}", share * windows.index(window)
+        # The inner loop needs autograd, whatever mode the caller is in.
+        with torch.inference_mode(False), torch.no_grad():
+            result = fit(part, reporter(observer, label, before, share))
+        fields = result.fields()
+        channels.update({name: field.shape[1] for name, field in fields.items()})
+        return Solved(
+            torch.cat([*fields.values()], 1), {"frames": [first, last], **result.settings}
+        )
+
+    def to_flow(start: int, values: Tensor, chosen: dict[str, Any]) -> Flow:
+        fields = dict(zip(channels, values.split([*channels.values()], 1), strict=True))
+        return WindowResult(settings=chosen, **fields).to_flow(frames, start)
+
+    return in_windows(windows, solve, to_flow, observer, generator)

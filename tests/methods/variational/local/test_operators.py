@@ -60,7 +60,7 @@ def observations():
     long = LongPairs(equations(3, seed=5), Advection(FLOW, GRID, TIMING), share)
     precision = 50 * torch.eye(2).double()[..., None].expand(2, 2, 9)
     wall = WallTerm(PointSampler(5 + 2 * noise(2, 9), GRID.shape), precision)
-    return Observed(equations(4, seed=3), long, wall)
+    return Observed(equations(4, seed=3), long, [wall]).total
 
 
 def assert_symmetric_and_positive(operator, shape=FLOW.shape):
@@ -96,7 +96,7 @@ def test_the_observations_have_a_symmetric_hessian_that_is_the_slope_of_their_gr
         return observed.add_curvature(velocity, torch.zeros_like(velocity))
 
     assert_symmetric_and_positive(hessian)
-    assert_close(observed.gradient(FLOW + change) - observed.gradient(FLOW), hessian(change))
+    assert_close(observed.slope(FLOW + change) - observed.slope(FLOW), hessian(change))
 
 
 @pytest.mark.parametrize("name", ["pairs", "advection"])
@@ -106,7 +106,7 @@ def test_the_inner_loop_leaves_no_gradient_in_the_waves_that_the_grid_holds(name
 
     def gradient(velocity):
         terms = zip(priors, coupling.terms(velocity), strict=True)
-        whole = observed.gradient(velocity) + coupling.adjoint([p.gradient(t) for p, t in terms])
+        whole = observed.slope(velocity) + coupling.adjoint([p.gradient(t) for p, t in terms])
         return (GRID.to_spectral(whole) * (GRID.k2 < priors[0].k_max ** 2)).abs().max()
 
     assert gradient(minimise(FLOW, observed, priors, coupling, 150)) < 1e-5 * gradient(FLOW)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.methods.variational.local.coupling import Coupling
-from torchassim.methods.variational.local.observed import Observed
 from torchassim.methods.variational.local.preconditioner import Preconditioner
+from torchassim.observations.base import Quadratic
 from torchassim.priors.local import LocalPrior
 
 
 def minimise(
     start: Tensor,
-    observed: Observed,
+    observed: Quadratic,
     priors: Sequence[LocalPrior],
     coupling: Coupling,
     steps: int,
@@ -31,18 +31,16 @@ def minimise(
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return torch.dot(a.flatten(), b.flatten())
 
-    descent = -observed.gradient(start) - prior_gradient(start)
+    descent = -observed.slope(start) - prior_gradient(start)
     precondition = Preconditioner(observed.diagonal(), priors, coupling)
     return start + conjugate_gradients(hessian, descent, precondition, dot, steps, floor=1e-30)
 
 
 def cost_terms(
-    velocity: Tensor, observed: Observed, priors: Sequence[LocalPrior], coupling: Coupling
+    velocity: Tensor, observed: Quadratic, priors: Sequence[LocalPrior], coupling: Coupling
 ) -> dict[str, float]:
-    """Return the parts of the cost. That of the data is 0 where they were linearised."""
-    reference = observed.pairs.reference
-    slopes = observed.gradient(velocity) + observed.gradient(reference)
+    """Return the parts of the cost. That of the images is 0 where they were linearised."""
     terms = zip(priors, coupling.terms(velocity), strict=True)
     energies = [prior.energy(term) for prior, term in terms]
-    data = float((slopes * (velocity - reference)).sum()) / 2
+    data = float(observed.cost(velocity))
     return {"data": data, "prior": energies[0], "model_error": sum(energies[1:])}

@@ -1,6 +1,7 @@
-"""What a local fit is fitted to: successive frames, frames two apart, and walls."""
+"""What a local fit is fitted to: successive frames, frames two apart, and other observations."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,9 +14,9 @@ from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.local_mean import positive_blur
 from torchassim.methods.variational.evidence import SLOW_CHANGE, ObservationStatistics
 from torchassim.methods.variational.local.transport import Advection
+from torchassim.observations.base import Composed, Quadratic
 from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.image import ImageTerm
-from torchassim.observations.walls import WallTerm
 
 _RESPONSE = 0.85
 """The robust weights fall as a residual grows, so the gradient responds to a shift by only this
@@ -25,13 +26,10 @@ _LEAST_TRUST = 0.2
 _SAFE_RESPONSE = 0.6
 """Noise lowers the curvature by at most this factor, overall and again in each cell. With less, a
 Gauss-Newton step can overshoot by so much that the fit diverges."""
-_WALL_SHARE = 0.1
-"""The share of a wall's curvature that the preconditioner is told of. The wall holds only a line,
-and the cells on it must stay free to take up the shear."""
 
 
 @dataclass(frozen=True)
-class LongPairs:
+class LongPairs(Composed):
     """Pairs that skip a frame. They see the mean velocity along the paths of two intervals."""
 
     data: NormalEquations
@@ -41,9 +39,10 @@ class LongPairs:
 
     @classmethod
     def of(
-        cls, term: ImageTerm, velocity: Tensor, paths: Advection, grid: SpectralGrid, timing: Timing
+        cls, term: ImageTerm, velocity: Tensor, grid: SpectralGrid, timing: Timing
     ) -> "LongPairs":
         """Linearise those of a sequence's `term`, about these states."""
+        paths = Advection(velocity, grid, timing)
         lengths, (earlier, later) = per_pair(timing.intervals, velocity), paths(velocity)
         first, second = lengths[:-1], lengths[1:]
         mean = earlier.lerp(later, share := second / (first + second))
@@ -61,14 +60,18 @@ class LongPairs:
     def adjoint(self, values: Tensor) -> Tensor:
         return self.paths.adjoint((1 - self.share) * values, self.share * values)
 
+    def diagonal(self) -> Tensor:
+        return self.data.diagonal() / 2  # They see half of a typical change.
+
 
 @dataclass(frozen=True)
 class Observed:
-    """A quadratic cost of the velocities (state, 2, y, x)."""
+    """The linearised observations of one outer loop."""
 
     pairs: NormalEquations
     long_pairs: LongPairs | None = None
-    wall: WallTerm | None = None
+    others: Sequence[Quadratic] = ()
+    """Of the observations beside the images."""
     weight: float = 1.0
     """What `pairs` was multiplied by."""
     correlation: float = 0.0
@@ -106,30 +109,16 @@ class Observed:
         assumed = 1 + 2 * SLOW_CHANGE * self.correlation
         return (1 + 2 * self.correlation) / assumed, 1 / assumed
 
-    def gradient(self, velocity: Tensor) -> Tensor:
-        slope = self.pairs.slope(velocity)
-        if (long := self.long_pairs) is not None:
-            slope += long.adjoint(long.data.slope(long.observe(velocity)))
-        return slope if self.wall is None else slope.add_(self.wall.gradient(velocity))
-
-    def add_curvature(self, change: Tensor, total: Tensor) -> Tensor:
-        """Add the Hessian times a change of the velocities to `total`, and return that."""
-        self.pairs.add_curvature(change, total)
-        if (long := self.long_pairs) is not None:
-            seen = long.observe(change)
-            total += long.adjoint(long.data.add_curvature(seen, torch.zeros_like(seen)))
-        return total if self.wall is None else total.add_(self.wall.gradient(change))
+    @property
+    def total(self) -> Quadratic:
+        long = [] if self.long_pairs is None else [self.long_pairs]
+        terms: list[Quadratic] = [*long, *self.others]
+        return sum(terms, start=self.pairs)
 
     def curvatures(self) -> list[Tensor]:
         """Return those of the images, as `local_posterior` takes them."""
         long = [] if self.long_pairs is None else [self.long_pairs.data.curvature]
         return [self.pairs.curvature, *long]
-
-    def diagonal(self) -> Tensor:
-        """Return about the curvature (y, x) of one component in each cell, for the mean state."""
-        total, *long = (part[:, ::2].mean((0, 1)) for part in self.curvatures())
-        total = total + long[0] / 2 if long else total  # They see half of a typical change.
-        return total if self.wall is None else total + _WALL_SHARE * self.wall.curvature()
 
 
 def responsive(data: NormalEquations, grid: SpectralGrid) -> NormalEquations:

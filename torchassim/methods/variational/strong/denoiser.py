@@ -1,6 +1,5 @@
-"""A denoiser as the prior of the pseudo-image's flow, in the manner of `denoising`."""
+"""A denoiser as the prior of the pseudo-image's flow, in the manner of `weak.denoiser`."""
 
-from copy import copy
 from dataclasses import replace
 
 import torch
@@ -13,18 +12,16 @@ from torchassim.methods.variational.weak.denoiser import left_out, missed_by, we
 from torchassim.priors.adapters import form_of
 
 
-def apply_denoiser(fit: PseudoImageFit) -> dict[str, float]:
-    """Correct the flow of a fit that is not yet finished, and return the weight that this got."""
+def denoised(fit: PseudoImageFit) -> tuple[PseudoImageFit, dict[str, float]]:
+    """Correct the flow of a fit that is not yet finished. Also return the weight that this got."""
     if form_of(fit.settings.prior) != "denoise":
-        return {}
-    data, refit = fit.data, copy(fit)
-    hidden = left_out(data.weight[0])
-    refit.data = replace(data, weight=data.weight * ~hidden)
-    refit.loop()
+        return fit, {}
+    data, hidden = fit.data, left_out(fit.data.weight[0])
+    refit = replace(fit, data=replace(data, weight=data.weight * ~hidden)).analysed()
     test, tried = replace(data, weight=data.weight * hidden), _missed(refit)
     weight = weight_by(lambda w: test.cost(refit.images_under(refit.trajectory.states + w * tried)))
-    fit.trajectory = Trajectory(fit.trajectory.states + weight * _missed(fit), fit.trajectory.grid)
-    return {"prior_weight": weight}
+    trajectory = Trajectory(fit.trajectory.states + weight * _missed(fit), fit.trajectory.grid)
+    return replace(fit, trajectory=trajectory), {"prior_weight": weight}
 
 
 def _missed(fit: PseudoImageFit) -> Tensor:

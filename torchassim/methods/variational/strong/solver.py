@@ -1,8 +1,8 @@
 """Strong-constraint 4D-Var on one window of frames, from rest and from coarse to fine."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,13 +12,20 @@ from torchassim.dynamics.pseudo_image import PseudoImageModel
 from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.box import Box
+from torchassim.fields.grid import SpectralGrid
+from torchassim.fields.multilevel import coarse_to_fine
 from torchassim.fields.resize import fill, resize
 from torchassim.fields.rings import Radial
 from torchassim.methods.variational.evidence import ObservationStatistics, resolution
 from torchassim.methods.variational.lbfgs import LBFGS
+from torchassim.methods.variational.progress import Progress, Report
 from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.strong.cost import StrongConstraintCost, StrongControl
-from torchassim.methods.variational.weak.inner_loop import Analysis, Hyperparameters
+from torchassim.methods.variational.weak.inner_loop import (
+    NEGLIGIBLE_GAIN,
+    Analysis,
+    Hyperparameters,
+)
 from torchassim.methods.variational.weak.learning import learn_spectra
 from torchassim.observations.pseudo_image import Snapshots
 from torchassim.observations.white_noise import tracer_spectrum
@@ -26,11 +33,15 @@ from torchassim.priors.adapters import energy_near
 from torchassim.priors.base import Gaussian
 from torchassim.priors.matern import Spectra, Spectrum, first_guess
 
+# All of these constants are set by hand on the benchmark sequences.
 _LEAST_MARGIN = 24
+"""Pixels."""
 _COARSEST_SIDE = 12
 """In cells across the frame."""
 _FIRST_RMS = 2.0
+"""Pixels per step."""
 _CELLS_PER_SCALE, _SPACINGS = 2, (2.5, 12.0)
+"""The least width of the flow's cells in those of the image, and its bounds in pixels."""
 _FOR_UPWIND = 0.7
 """The scheme damps the shortest waves that a grid holds, so the grid is this much finer."""
 _PRECISION = 0.002
@@ -41,58 +52,62 @@ _ROUGH = 0.01
 """With a smaller share of the speed in error, the scheme's own error on wide cells would count."""
 _LEAK, _LEAK_IN_ERRORS = 0.55, 10.0
 """Across the edge of a window on a larger flow, the RMS velocity is about 0.71 of the speed."""
-_NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.005
-_MEMORY, _IMAGE_STEPS = 20, 3
+_MEMORY, _NEGLIGIBLE_SHARE, _IMAGE_STEPS = 20, 0.005, 3
+"""Of L-BFGS: the steps that it remembers, the share of all gain that ends it, and its steps for the
+image alone."""
+_NO_ENERGY = Spectrum(rms=0.0)
 
 
+@dataclass(frozen=True)
 class PseudoImageFit:
-    """Fits standardised images (time, y, x) in one box, and calls `report` after every loop.
+    """A fit to standardised images (time, y, x) on the domain of one box.
 
     `times` count from the frame whose vorticity and pseudo-image are the control.
     """
 
-    data: Snapshots
-    analysis: Analysis
-    statistics: ObservationStatistics
+    images: Tensor
+    times: Sequence[float]
+    box: Box
+    tracer: Radial
+    settings: PseudoImageSettings
+    report: Report
+    trajectory: Trajectory
+    cells: SpectralGrid
+    image_hat: Tensor
+    """The control is the one state of `trajectory`, and this image on these cells."""
     states: Tensor
     pseudo: Tensor
     """Both at every frame."""
-    flow_noise: float
+    data: Snapshots
+    analysis: Analysis
+    hyperparameters: Hyperparameters
+    statistics: ObservationStatistics
+    flow_noise: float = 1.0
     """The variance of the noise in a pixel, as it was when the flow was last fitted."""
+    scale: int = 0
+    loops: int = 0
+    change: float = 0.0
+    converged: bool = False
 
-    def __init__(
-        self,
-        images: Tensor,
+    @staticmethod
+    def at_rest(
+        frames: Tensor,
         times: Sequence[float],
         box: Box,
-        tracer: Radial,
         settings: PseudoImageSettings,
-        report: Callable[["PseudoImageFit"], None],
-    ) -> None:
-        self.images, self.times, self.box, self.tracer = box.embed(images), times, box, tracer
-        self.settings, self.report = settings, report
-        none = Spectrum(rms=0.0)
-        self._given = (settings.rotational, none, none, none)
-        spectra = Spectra(*(first_guess(given, _FIRST_RMS) for given in self._given))
-        self.hyperparameters = Hyperparameters(spectra, settings.model, diverges=False)
-        self.trajectory = Trajectory.at_rest(1, box.pixels.with_spacing(1e9))
-        self.scale, self.loops, self.change, self.converged = 0, 0, 0.0, False
-        self.states, self._cells = self.trajectory.states, box.pixels
-        self._image_hat = box.pixels.to_spectral(box.extend(fill(self.images.nanmean(0))))
-        self._frame = box.extend(box.embed(torch.ones_like(images[0])).nan_to_num())
-
-    def fit_level(self, scale: int) -> None:
-        """Loop at one level of the pyramid until the flow stays put."""
-        if scale != self.scale:
-            self._enter(scale)
-        for _ in range(self.settings.outer_loops):
-            self._regrid()
-            self._calibrate()
-            self.loop()
-            enough = max(self.error, _PRECISION * scale**2 * self.speed)
-            self.converged = self.change <= enough
-            if self.converged:
-                break
+        report: Report,
+    ) -> "PseudoImageFit":
+        images, pixels = box.embed(frames), box.pixels
+        spectra = Spectra(*(first_guess(given, _FIRST_RMS) for given in _given(settings)))
+        held = Hyperparameters(spectra, settings.model, diverges=False)
+        rest = Trajectory.at_rest(1, pixels.with_spacing(math.inf))
+        problem = images, times, box, tracer_spectrum(frames), settings, report
+        control = rest, pixels, pixels.to_spectral(box.extend(fill(images.nanmean(0))))
+        data, statistics = Snapshots.of(images, rest.grid), ObservationStatistics(1, 0.0, 0.0, 1.0)
+        analysis = _analysis(held, rest, {})
+        return PseudoImageFit(
+            *problem, *control, rest.states, images, data, analysis, held, statistics
+        )
 
     @property
     def error(self) -> float:
@@ -113,7 +128,7 @@ class PseudoImageFit:
 
     def images_under(self, states: Tensor) -> Tensor:
         """Return the pseudo-image at every frame, if the control's flow were this one."""
-        return self._cost().rollout(states[0], self._image_hat)[1]
+        return self._cost().rollout(states[0], self.image_hat)[1]
 
     def stays_inside(self) -> bool:
         """Whether the flow across the frame's edge is both weak, and no more than its error."""
@@ -123,56 +138,62 @@ class PseudoImageFit:
 
     def walled(self) -> "PseudoImageFit":
         """Return a fit in the closed box, which starts where this one stands."""
-        images, pixels = self.box.crop(self.images), self.box.pixels
+        images, pixels, grid = self.box.crop(self.images), self.box.pixels, self.trajectory.grid
         box = Box.walled(images)
-        fit = PseudoImageFit(images, self.times, box, self.tracer, self.settings, self.report)
-        vorticity_hat = self.trajectory.grid.resample(self.trajectory.states[0, 0], pixels)
+        vorticity_hat = grid.resample(self.trajectory.states[0, 0], pixels)
         vorticity = self.box.crop(pixels.to_physical(vorticity_hat * (pixels.k2 > 0)))
-        image = self.box.crop(pixels.to_physical(self._cells.resample(self._image_hat, pixels)))
-        fit._image_hat = box.pixels.to_spectral(box.extend(image))
+        image = self.box.crop(pixels.to_physical(self.cells.resample(self.image_hat, pixels)))
         state = box.pixels.to_spectral(box.extend(torch.stack([vorticity, 0 * vorticity]), -1))
-        grid = box.pixels.with_spacing(max(self.trajectory.grid.spacing))
-        fit.trajectory = Trajectory(state[None], box.pixels).on(grid)
-        fit.states, fit.data, fit.loops = fit.trajectory.states, self.data, self.loops
-        fit.hyperparameters, fit.statistics = self.hyperparameters, self.statistics
-        return fit
+        flow = Trajectory(state[None], box.pixels).on(box.pixels.with_spacing(max(grid.spacing)))
+        fit = replace(self, images=images, box=box, trajectory=flow, states=flow.states, scale=0)
+        image_hat = box.pixels.to_spectral(box.extend(image))
+        return replace(fit, cells=box.pixels, image_hat=image_hat, converged=False)
 
-    def loop(self) -> None:
+    def entered(self, scale: int) -> "PseudoImageFit":
+        """Return the fit on another level of the pyramid."""
+        cells, noise = self.box.cells(scale), self.data.noise if self.loops else float(scale)
+        # Until the pseudo-image has the detail of this level, that would be taken for noise.
+        data = replace(Snapshots.of(self.images, self.box.domain(cells)), noise=noise)
+        image_hat = self.cells.resample(self.image_hat, cells)
+        fit = replace(self, scale=scale, cells=cells, image_hat=image_hat, data=data)
+        return fit._regridded()._with_fitted_image(_IMAGE_STEPS)
+
+    def step(self, loop: int) -> tuple["PseudoImageFit", bool]:
+        """Take one outer loop, and say whether the flow has stayed put."""
+        data = self.data.calibrated(self.pseudo, self.tracer, self.settings.noise)
+        fit = replace(self._regridded(), data=data).analysed()
+        converged = fit.change <= max(fit.error, _PRECISION * fit.scale**2 * fit.speed)
+        return replace(fit, converged=converged), converged
+
+    def analysed(self) -> "PseudoImageFit":
         """Minimise with the noise as it stands, and learn the flow's spectrum from the result."""
-        start, grid = self.trajectory, self.trajectory.grid
+        start, grid, cost = self.trajectory, self.trajectory.grid, self._cost()
         information = self.data.information(
             self.tracer, torch.tensor(self.times, device=grid.device)
         )
-        self.statistics, self.flow_noise = (
-            ObservationStatistics(1, information, 0.0, 1.0),
-            self.data.noise,
-        )
-        cost = self._cost()
         state = start.states[0] * (cost.background.variance > 0)
-        control = StrongControl(cost, state, self._image_hat, information)
-        minimiser = LBFGS(_MEMORY)
-        best = minimiser.minimise(
-            control.cost,
-            control.origin(),
-            self.settings.inner_loops,
-            _NEGLIGIBLE_GAIN,
-            _NEGLIGIBLE_SHARE,
-        )
-        state, self._image_hat = control.fields(best)
-        self.trajectory = Trajectory(state[None], grid)
-        self.states, self.pseudo = cost.rollout(state, self._image_hat)
-        terms = {name: float(term) for name, term in cost.terms(state, self._image_hat).items()}
-        self.analysis = Analysis(
-            self.hyperparameters, self.trajectory, state[None][:0], terms, minimiser, Timing.even(1)
-        )
-        frame = resize(self._frame, grid.shape)
-        moved = (self.trajectory.velocity() - start.velocity()).square().sum(1)
-        self.change = math.sqrt((moved * frame).sum() / frame.sum())
+        control = StrongControl(cost, state, self.image_hat, information)
+        limits = self.settings.inner_loops, NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE
+        best = control.fields(LBFGS(_MEMORY).minimise(control.cost, control.origin(), *limits))
+        (states, pseudo), flow = cost.rollout(*best), Trajectory(best[0][None], grid)
+        terms = {name: float(term) for name, term in cost.terms(*best).items()}
+        frame = self.box.embed(torch.ones_like(self.box.crop(self.images[0]))).nan_to_num()
+        frame = resize(self.box.extend(frame), grid.shape)
+        moved = (flow.velocity() - start.velocity()).square().sum(1)
+        change = math.sqrt((moved * frame).sum() / frame.sum())
+        fit = replace(self, trajectory=flow, image_hat=best[1], states=states, pseudo=pseudo)
+        fit = replace(fit, change=change, loops=self.loops + 1, flow_noise=self.data.noise)
+        finished = 0.5 / self.scale**2 + 0.4 * (self.scale == 1) * self.converged
+        figures = {"noise_over_contrast": self.data.noise**0.5}
+        self.report(Progress(flow, self.box, self.scale, finished, change, terms, figures))
+        return fit._learnt(_analysis(self.hyperparameters, flow, terms), information, frame)
+
+    def _learnt(self, analysis: Analysis, information: float, frame: Tensor) -> "PseudoImageFit":
+        statistics = ObservationStatistics(1, information, 0.0, 1.0)
         seen = float(self.data.seen.amax(0).mean() / frame.mean())
-        learnt = learn_spectra(self.analysis, self._given, self.statistics, frame, seen)
-        self.hyperparameters = replace(self.hyperparameters, learnt=learnt)
-        self.loops += 1
-        self.report(self)
+        learnt = learn_spectra(analysis, _given(self.settings), statistics, frame, seen)
+        held = replace(self.hyperparameters, learnt=learnt)
+        return replace(self, analysis=analysis, statistics=statistics, hyperparameters=held)
 
     @property
     def is_resolved(self) -> bool:
@@ -181,50 +202,38 @@ class PseudoImageFit:
         finer = float(shares[k > _CARRIED / self.scale].sum())
         return finer < _NEGLIGIBLE_DETAIL and self.error > _ROUGH * self.speed
 
-    def finish(self) -> None:
+    def finished(self) -> "PseudoImageFit":
         """Fit the pseudo-image at full size, with the flow as it is."""
-        if self.scale != 1:
-            self._enter(1)
-        if self.settings.noise is None:
-            noise = min(self.data.noise, self.data.pixel_noise(self.pseudo) * 1.25)
-            self.data = replace(self.data, noise=noise)
-        self._fit_image(2 * _IMAGE_STEPS)
+        fit = self if self.scale == 1 else self.entered(1)
+        if fit.settings.noise is None:
+            noise = min(fit.data.noise, fit.data.pixel_noise(fit.pseudo) * 1.25)
+            fit = replace(fit, data=replace(fit.data, noise=noise))
+        return fit._with_fitted_image(2 * _IMAGE_STEPS)
 
-    def _enter(self, scale: int) -> None:
-        """Move to a level of the pyramid."""
-        cells, noise = self.box.cells(scale), self.data.noise if self.loops else float(scale)
-        self.data = Snapshots.of(self.images, self.box.domain(cells))
-        self._image_hat = self._cells.resample(self._image_hat, cells)
-        self.scale, self._cells = scale, cells
-        self._regrid()
-        # Until the pseudo-image has the detail of this level, that would be taken for noise.
-        self.data = replace(self.data, noise=noise)
-        self._fit_image(_IMAGE_STEPS)
-
-    def _fit_image(self, steps: int) -> None:
+    def _with_fitted_image(self, steps: int) -> "PseudoImageFit":
         cost = self._cost()
-        control = StrongControl(cost, self.trajectory.states[0], self._image_hat, math.inf)
-        best = LBFGS().minimise(control.cost, control.origin(), steps)
-        state, self._image_hat = control.fields(best)
-        self.states, self.pseudo = cost.rollout(state, self._image_hat)
+        control = StrongControl(cost, self.trajectory.states[0], self.image_hat, math.inf)
+        state, image_hat = control.fields(LBFGS().minimise(control.cost, control.origin(), steps))
+        states, pseudo = cost.rollout(state, image_hat)
+        return replace(self, image_hat=image_hat, states=states, pseudo=pseudo)
 
-    def _calibrate(self) -> None:
-        self.data = self.data.calibrated(self.pseudo, self.tracer, self.settings.noise)
-
-    def _regrid(self) -> None:
-        spacing = _CELLS_PER_SCALE * float(self.scale)
+    def _regridded(self) -> "PseudoImageFit":
+        spacing, old, pixels = (
+            _CELLS_PER_SCALE * float(self.scale),
+            self.trajectory.grid,
+            self.box.pixels,
+        )
         if self.loops:
-            wavenumber = resolution(self.hyperparameters.spectra, self.statistics, self.box.pixels)[
-                0
-            ]
+            wavenumber, _ = resolution(self.hyperparameters.spectra, self.statistics, pixels)
             wanted = _FOR_UPWIND * 2 * math.pi / 3 / wavenumber
             spacing = max(spacing, min(max(wanted, _SPACINGS[0]), _SPACINGS[1]))
-            spacing = min(spacing, max(self.trajectory.grid.spacing))
+            spacing = min(spacing, max(old.spacing))
         if self.settings.grid_spacing is not None:
             spacing = max(self.settings.grid_spacing, self.scale)
-        grid = self.box.pixels.with_spacing(spacing)
-        self.states = self.trajectory.grid.resample(self.states, grid)
-        self.trajectory = self.trajectory.on(grid)
+        grid = pixels.with_spacing(spacing)
+        return replace(
+            self, states=old.resample(self.states, grid), trajectory=self.trajectory.on(grid)
+        )
 
     def background(self) -> Gaussian:
         grid, modes = self.trajectory.grid, self.settings.modes
@@ -238,7 +247,7 @@ class PseudoImageFit:
         return Gaussian(grid, variance)
 
     def _cost(self) -> StrongConstraintCost:
-        grid, cells, background = self.trajectory.grid, self._cells, self.background()
+        grid, cells, background = self.trajectory.grid, self.cells, self.background()
         seen = resize(self.box.extend(self.data.seen.amax(0)), grid.shape) > 0.25
         given = self.settings.model
         dynamics = None if given.name == NAVIER_STOKES else given.on(grid, diverges=False)
@@ -255,25 +264,33 @@ def fit_pseudo_image(
     images: Tensor,
     times: Sequence[float],
     settings: PseudoImageSettings,
-    report: Callable[[PseudoImageFit], None],
+    report: Report,
 ) -> PseudoImageFit:
     """Start in the open box, which can hold any flow, and close it if nothing crosses the edge."""
-    side, undecided = min(images.shape[-2:]), settings.box is None
+    side = min(images.shape[-2:])
     shown = (~images.isnan()).sum((1, 2)).tolist()
     middle = sum(n * time for n, time in zip(shown, times, strict=True)) / max(sum(shown), 1)
     anchor = min(times, key=lambda time: abs(time - middle))
     box = Box.open(images, settings.margin or max(_LEAST_MARGIN, side // 10))
     box = Box.walled(images) if settings.box == "closed" else box
-    settings.model.check(box.pixels.with_spacing(6), adjoint=True)
-    times = [time - anchor for time in times]
-    fit = PseudoImageFit(images, times, box, tracer_spectrum(images), settings, report)
-    for level in range(max(int(math.log2(side / _COARSEST_SIDE)), 0), -1, -1):
-        fit.fit_level(2**level)
-        if undecided and level <= 1:
-            undecided = False
-            if fit.stays_inside():
-                fit = fit.walled()
-                fit.fit_level(2**level)
-        if level == 1 and fit.is_resolved:
-            break
-    return fit
+    fit = PseudoImageFit.at_rest(images, [time - anchor for time in times], box, settings, report)
+
+    def descend(fit: PseudoImageFit, *scales: int) -> PseudoImageFit:
+        steps = PseudoImageFit.entered, PseudoImageFit.step
+        return coarse_to_fine(fit, scales, *steps, settings.outer_loops)
+
+    levels = max(int(math.log2(side / _COARSEST_SIDE)), 0)
+    fit = descend(fit, *[2**level for level in range(levels, 0, -1)] or [1])
+    if settings.box is None and fit.stays_inside():
+        fit = descend(fit.walled(), fit.scale)
+    return fit if fit.scale == 1 or fit.is_resolved else descend(fit, 1)
+
+
+def _given(settings: PseudoImageSettings) -> tuple[Spectrum, ...]:
+    """Return the spectra of a flow with no divergence and no model error."""
+    return settings.rotational, _NO_ENERGY, _NO_ENERGY, _NO_ENERGY
+
+
+def _analysis(held: Hyperparameters, flow: Trajectory, terms: dict[str, float]) -> Analysis:
+    """Return that of one state, in the form that the weak constraint's learning and bars take."""
+    return Analysis(held, flow, flow.states[:0], terms, LBFGS(), Timing.even(1))

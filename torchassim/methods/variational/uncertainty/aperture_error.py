@@ -7,6 +7,8 @@ how much of it the fit would keep and how much it would lose. The kept part is s
 enstrophy that the fit really found, and the lost part is then the size of the error.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -14,11 +16,8 @@ from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
 from torchassim.methods.variational.lbfgs import LBFGS
-from torchassim.methods.variational.weak.control import Control
-from torchassim.methods.variational.weak.cost import WeakConstraintCost
-from torchassim.methods.variational.weak.inner_loop import Analysis, term_of, threads_for
+from torchassim.methods.variational.weak.inner_loop import Analysis, InnerProblem, threads_for
 from torchassim.observations.brightness import NormalEquations
-from torchassim.priors.spectral import SpectralPrior
 
 _STEPS = 30
 _NUDGE = 10.0
@@ -58,13 +57,9 @@ def lost_part(analysis: Analysis, data: NormalEquations, change: Tensor) -> Tens
     """
     trajectory, timing = analysis.trajectory, analysis.timing
     states, grid = trajectory.states, trajectory.grid
-    background, model_error = analysis.hyperparameters.spectra.gaussians(grid)
-    term = term_of(data, grid)
-    dynamics = analysis.hyperparameters.dynamics(trajectory)
-    cost = WeakConstraintCost(term, SpectralPrior(), background, dynamics, model_error, timing)
-    control = Control(
-        cost, states, data.mean_information(), diverges=analysis.hyperparameters.diverges
-    )
+    background = analysis.hyperparameters.spectra.gaussians(grid)[0]
+    spread = replace(analysis.hyperparameters, anchored=False)
+    control = InnerProblem(data, timing).control(spread, trajectory)
     whitened_change = background.whiten(change).conj() * grid.multiplicity / timing.chain
     with threads_for(grid):
         with torch.enable_grad():

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.dynamics.models import Model
-from torchassim.dynamics.timing import Instants, per_pair
+from torchassim.dynamics.timing import per_pair
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import biot_savart, velocity_of
 from torchassim.fields.grid import SpectralGrid
@@ -15,9 +15,9 @@ from torchassim.fields.resize import resize
 from torchassim.methods.base import UNKNOWN_STD
 from torchassim.methods.variational.uncertainty.aperture_error import hidden_variance
 from torchassim.methods.variational.uncertainty.laplace import local_variance
-from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.methods.variational.weak.images import ImageFit
 from torchassim.methods.variational.weak.inner_loop import Analysis
-from torchassim.methods.variational.weak.outer_loop import OuterLoop
+from torchassim.methods.variational.weak.solver import Fit, Term
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import NormalEquations
 
@@ -60,21 +60,22 @@ def deviation(variance: Tensor, pixels: SpectralGrid) -> Tensor:
 
 
 def error_bars(
-    fit: OuterLoop, tracer: Tensor | None = None, data: NormalEquations | None = None
+    fit: Fit[Term], tracer: Tensor | None = None, data: NormalEquations | None = None
 ) -> Tensor:
-    """Return the deviations (record, 2, y, x) in the frame, at the times of `records_of`."""
-    canvas = fit.canvas
+    """Return the deviations (record, 2, y, x) in the frame, at the times of its `records`."""
+    canvas = fit.solver.canvas
     variance = posterior_variance(fit.analysis, data or fit.data, canvas.pixels, tracer)
-    if fit.timing.linked and not isinstance(fit.timing, Instants):
-        variance = _at_frames(variance, fit.analysis, fit.settings.evolving_model)
+    if fit.solver.timing.staggered:
+        variance = _at_frames(variance, fit.analysis, fit.solver.settings.evolving_model)
     return torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
 
 
-def error_bars_of(fit: WindowFit) -> Tensor:
+def error_bars_of(fit: ImageFit) -> Tensor:
     """Return those of a fit to images. Frames that match only by chance tell nothing."""
-    data = fit.data.within(fit.term.tracer(fit.analysis.trajectory.grid))
-    bars = error_bars(fit, torch.cat([aligned.brightness for aligned in fit.term.aligned]), data)
-    return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
+    term = fit.solver.term
+    data = fit.data.within(term.tracer(fit.analysis.trajectory.grid))
+    bars = error_bars(fit, torch.cat([aligned.brightness for aligned in term.aligned]), data)
+    return bars if term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 
 
 def change_within(pair: Trajectory, interval: float, model: Model) -> Tensor:

@@ -37,7 +37,7 @@ class Control:
         drift. J is the same, and all its forecasts are one batch, but it is less close to |z|²/2.
         Unless it `diverges`, z has no room for a divergence, which the prior must then rule out.
         """
-        self._cost, self._reference = cost, reference
+        self._cost, self._reference, self.terms = cost, reference, cost.terms
         self._sequential_rollout = sequential_rollout and not isinstance(cost.dynamics, Persistence)
         grid, spans = cost.background.grid, cost.timing.spans
         seen = grid.area / state_variance(torch.ones_like(grid.k2), grid)
@@ -100,4 +100,4 @@ class Control:
             return self._cost.forecasts(self._reference)
 
     def cost(self, control: Tensor) -> Tensor:
-        return torch.stack(list(self._cost.terms(*self.trajectory(control)).values())).sum()
+        return torch.stack(list(self.terms(*self.trajectory(control)).values())).sum()

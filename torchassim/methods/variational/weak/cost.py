@@ -1,19 +1,14 @@
 """The weak-constraint cost of a trajectory."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics
 from torchassim.dynamics.timing import Timing, advance_each, model_errors
 from torchassim.fields.biot_savart import velocity_of
+from torchassim.observations.base import Quadratic
 from torchassim.priors.base import Energy, Gaussian
-
-
-class DataTerm(Protocol):
-    def cost(self, velocity: Tensor) -> Tensor:
-        """Return minus the log likelihood of velocities (time, 2, y, x) on the state's grid."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +19,7 @@ class WeakConstraintCost:
     first state, so that neither end of the window is special. Separate pairs are chains of one.
     """
 
-    data: DataTerm
+    data: Quadratic
     prior: Energy
     background: Gaussian
     dynamics: Dynamics

@@ -15,13 +15,12 @@ from torch import Tensor
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import velocity_of
 from torchassim.methods.variational.evidence import ObservationStatistics, resolution
-from torchassim.methods.variational.lbfgs import LBFGS
-from torchassim.methods.variational.weak.inner_loop import Analysis, analyse, term_of
-from torchassim.methods.variational.weak.outer_loop import OuterLoop
+from torchassim.methods.variational.weak.inner_loop import Analysis, InnerProblem
+from torchassim.methods.variational.weak.solver import Fit, Term
 from torchassim.observations.brightness import NormalEquations
+from torchassim.observations.continuity import term_of
 from torchassim.priors.adapters import correction, form_of
 from torchassim.priors.base import Gaussian, Prior
-from torchassim.priors.spectral import SpectralPrior
 
 FINER = 1.6
 _LEFT_OUT = 0.2
@@ -40,33 +39,27 @@ class Trial(NamedTuple):
     """Of that fit, as the denoiser corrects it with this weight."""
 
 
-def apply_denoiser(fit: OuterLoop) -> dict[str, float]:
-    """Correct a finished fit if its prior is a denoiser, and return the weight that this got."""
-    return {"prior_weight": denoise(fit).weight} if form_of(fit.settings.prior) == "denoise" else {}
+def apply_denoiser(fit: Fit[Term]) -> tuple[Fit[Term], dict[str, float]]:
+    """Correct a finished fit if its prior is a denoiser. Also return the weight that this got."""
+    if form_of(fit.solver.settings.prior) != "denoise":
+        return fit, {}
+    fit, trial = denoise(fit)
+    return fit, {"prior_weight": trial.weight}
 
 
-def denoise(fit: OuterLoop) -> Trial:
-    prior = fit.settings.prior
-    fit.look_closer(FINER)
+def denoise(fit: Fit[Term]) -> tuple[Fit[Term], Trial]:
+    fit, given = fit.refined(FINER), fit.solver.settings
     analysis, data = fit.analysis, fit.data
     grid, hidden = analysis.trajectory.grid, left_out(data.seen[0])
-    refit = analyse(
-        data.weighted(~hidden),
-        analysis.hyperparameters,
-        SpectralPrior(),
-        analysis.trajectory,
-        LBFGS(),
-        fit.settings.inner_loops,
-        fit.timing,
+    problem = InnerProblem(data.weighted(~hidden), analysis.timing)
+    refit = problem.solve(analysis.hyperparameters, analysis.trajectory, given.inner_loops)
+    tried, change = (
+        missed_by(each, data, fit.statistics, given.prior) for each in (refit, analysis)
     )
-    tried, test = (
-        missed_by(refit, data, fit.statistics, prior),
-        term_of(data.weighted(hidden), grid),
-    )
-    weight = weight_by(lambda w: test.cost(velocity_of(refit.trajectory.states + w * tried, grid)))
-    change = weight * missed_by(analysis, data, fit.statistics, prior)
-    fit.trajectory = Trajectory(analysis.trajectory.states + change, grid)
-    return Trial(weight, hidden, velocity_of(refit.trajectory.states + weight * tried, grid))
+    test, states = term_of(data.weighted(hidden), grid), refit.trajectory.states
+    weight = weight_by(lambda w: test.cost(velocity_of(states + w * tried, grid)))
+    fit = replace(fit, trajectory=Trajectory(analysis.trajectory.states + weight * change, grid))
+    return fit, Trial(weight, hidden, velocity_of(states + weight * tried, grid))
 
 
 def left_out(field: Tensor) -> Tensor:

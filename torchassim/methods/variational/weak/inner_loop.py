@@ -1,9 +1,9 @@
 """The inner loop: the best trajectory for linearised data, under one set of hyperparameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -15,19 +15,24 @@ from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.grid import SpectralGrid
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.weak.control import Control
-from torchassim.methods.variational.weak.cost import DataTerm, WeakConstraintCost
+from torchassim.methods.variational.weak.cost import WeakConstraintCost
+from torchassim.observations.base import Quadratic
 from torchassim.observations.brightness import NormalEquations
-from torchassim.observations.continuity import ContinuityTerm
+from torchassim.observations.continuity import term_of
 from torchassim.priors.adapters import energy_near
 from torchassim.priors.base import Energy, Gaussian, Prior
 from torchassim.priors.matern import Spectra
+from torchassim.priors.spectral import SpectralPrior
 
-_NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.025
+# All of these constants are set by hand on the benchmark sequences.
+NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE = 0.05, 0.025
 """Of one step: in the cost, which is a log probability, and as a share of the gain so far."""
 ISOTROPIC = 0.4
-"""Images that show all directions as well as this need no rollout to tie the states together."""
-_WORTH_A_BATCH = 3
+"""Images with this isotropy need no sequential rollout to couple the states."""
+_FEWEST_BATCHED = 3
+"""Forecasts. With fewer, one batch is no quicker than a sequential rollout."""
 _CELLS_PER_THREAD = 20_000
+"""The fewest grid cells that keep one CPU thread busy."""
 
 
 @dataclass(frozen=True)
@@ -99,53 +104,50 @@ class _OnFirstState:
 
 
 @dataclass(frozen=True)
-class _Sum:
-    first: DataTerm
-    second: DataTerm
+class InnerProblem:
+    """The linearised observations of one outer loop, and the prior."""
 
-    def cost(self, velocity: Tensor) -> Tensor:
-        return self.first.cost(velocity) + self.second.cost(velocity)
+    data: NormalEquations
+    timing: Timing
+    prior: Prior = field(default_factory=SpectralPrior)
+    others: Sequence[Quadratic] = ()
+    """Of the observations beside the images or the vectors."""
 
+    def control(
+        self, hyperparameters: Hyperparameters, start: Trajectory, sequential_rollout: bool = True
+    ) -> Control:
+        """Return the cost under these hyperparameters, in the control about `start`."""
+        background, model_error = hyperparameters.spectra.gaussians(start.grid)
+        dynamics, anchored = hyperparameters.dynamics(start), hyperparameters.anchored
+        first = start.states * (background.variance > 0)
+        energy = energy_near(self.prior, first[:1] if anchored else first, background)
+        energy = _OnFirstState(energy) if anchored else energy
+        observed = sum(self.others, start=term_of(self.data, start.grid))
+        cost = WeakConstraintCost(observed, energy, background, dynamics, model_error, self.timing)
+        information = self.data.mean_information()
+        return Control(cost, first, information, sequential_rollout, hyperparameters.diverges)
 
-def term_of(data: NormalEquations, grid: SpectralGrid) -> DataTerm:
-    return data if data.reference.shape[1] == 2 else ContinuityTerm(data, grid)
-
-
-def analyse(
-    data: NormalEquations,
-    hyperparameters: Hyperparameters,
-    prior: Prior,
-    start: Trajectory,
-    minimiser: LBFGS,
-    iterations: int,
-    timing: Timing,
-    sequential_rollout: bool = False,
-    wall: DataTerm | None = None,
-) -> Analysis:
-    """`sequential_rollout` is as for `Control`, and is set anyway where it pays."""
-    grid = start.grid
-    background, model_error = hyperparameters.spectra.gaussians(grid)
-    dynamics = hyperparameters.dynamics(start)
-    first = start.states * (background.variance > 0)
-    energy = energy_near(prior, first[:1] if hyperparameters.anchored else first, background)
-    energy = _OnFirstState(energy) if hyperparameters.anchored else energy
-    observed = term_of(data, grid) if wall is None else _Sum(term_of(data, grid), wall)
-    cost = WeakConstraintCost(observed, energy, background, dynamics, model_error, timing)
-    isotropy = data.isotropy()
-    sequential_rollout |= isotropy < ISOTROPIC or len(timing.spans) < _WORTH_A_BATCH
-    sequential_rollout |= not hyperparameters.model.carried_by_drift
-    control = Control(
-        cost, first, data.mean_information(), sequential_rollout, hyperparameters.diverges
-    )
-    # Where the images show one direction only, steps that gain little still move the flow far.
-    share = _NEGLIGIBLE_SHARE * isotropy
-    with threads_for(grid):
-        best = minimiser.minimise(
-            control.cost, control.origin(), iterations, _NEGLIGIBLE_GAIN, share
-        )
-    states, forecasts = control.trajectory(best)
-    terms = {name: float(value) for name, value in cost.terms(states, forecasts).items()}
-    return Analysis(hyperparameters, Trajectory(states, grid), forecasts, terms, minimiser, timing)
+    def solve(
+        self,
+        hyperparameters: Hyperparameters,
+        start: Trajectory,
+        iterations: int,
+        sequential_rollout: bool = False,
+        minimiser: LBFGS | None = None,
+    ) -> Analysis:
+        """`sequential_rollout` is as for `Control`, and is set anyway where it pays."""
+        isotropy, minimiser, timing = self.data.isotropy(), minimiser or LBFGS(), self.timing
+        sequential_rollout |= isotropy < ISOTROPIC or len(timing.spans) < _FEWEST_BATCHED
+        sequential_rollout |= not hyperparameters.model.carried_by_drift
+        control = self.control(hyperparameters, start, sequential_rollout)
+        # Where the images show one direction only, steps that gain little still move the flow far.
+        negligible = NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE * isotropy
+        with threads_for(start.grid):
+            best = minimiser.minimise(control.cost, control.origin(), iterations, *negligible)
+        states, forecasts = control.trajectory(best)
+        terms = {name: float(term) for name, term in control.terms(states, forecasts).items()}
+        trajectory = Trajectory(states, start.grid)
+        return Analysis(hyperparameters, trajectory, forecasts, terms, minimiser, timing)
 
 
 @contextmanager

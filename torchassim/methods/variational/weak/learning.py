@@ -5,12 +5,15 @@ Each ring of wavenumbers is corrected by that ratio, and a smooth spectrum is fi
 """
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.resize import resize
 from torchassim.fields.rings import power_within, rings_of
 from torchassim.methods.variational.evidence import HomogeneousApproximation, ObservationStatistics
-from torchassim.methods.variational.weak.inner_loop import Analysis
+from torchassim.methods.variational.weak.inner_loop import Analysis, Hyperparameters
 from torchassim.priors.matern import Spectra, Spectrum, fit_spectrum
 
 _UPDATE_LIMITS = (1 / 4.0, 30)
@@ -19,6 +22,23 @@ _MOSTLY_SEEN = 0.6
 """A fit bridges holes while this much is seen. With less, it shows only a share of the variance."""
 _LARGEST_RMS = 3.0
 """In units of the fitted flow's RMS speed. A power law would go on to scales beyond the frame."""
+
+
+def learn(
+    analysis: Analysis,
+    given: tuple[Spectrum, ...],
+    statistics: ObservationStatistics,
+    seen: Tensor,
+    canvas: Canvas,
+) -> Hyperparameters:
+    """Return the hyperparameters with the spectra and the viscosity that would explain a fit."""
+    # Holes count with the frame: an obstacle's bound vortices are part of what the prior holds.
+    frame = resize(canvas.inside, analysis.trajectory.grid.shape)
+    learnt = learn_spectra(analysis, given, statistics, frame, float(seen.mean() / frame.mean()))
+    held = replace(analysis.hyperparameters, learnt=learnt)
+    if held.model.viscosity is None and analysis.timing.spans:
+        return replace(held, viscosity=analysis.likeliest_viscosity(seen))
+    return held
 
 
 def learn_spectra(

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.canvas import Canvas
 from torchassim.methods.settings import ModelSettings
-from torchassim.methods.variational.weak.images import WindowFit
+from torchassim.methods.variational.weak.images import ImageFit, ImageProblem
 from torchassim.observations.image import ImageTerm
 from torchassim.priors.matern import Spectrum
 
@@ -70,21 +70,19 @@ def clearly_wins(candidate: Trajectory, incumbent: Trajectory, term: ImageTerm, 
 
 
 def refit_if_tracer_changes(
-    fit: WindowFit, incumbent: Trajectory, term: ImageTerm
-) -> WindowFit | None:
+    problem: ImageProblem, fit: ImageFit, incumbent: Trajectory, term: ImageTerm
+) -> ImageFit | None:
     """Return the close fit if it predicts the full-size images better than `incumbent` does."""
-    last = len(incumbent) - 1
-    if fit.hyperparameters.model.evolves or not fit.timing.spans or not may_change(fit.settings):
+    last, given, timing = len(incumbent) - 1, problem.settings, problem.timing
+    if fit.hyperparameters.model.evolves or not timing.spans or not may_change(given):
         return None
-    close = close_settings(fit.settings, eddy_speed(incumbent, fit.canvas), fit.canvas)
+    close = close_settings(given, eddy_speed(incumbent, problem.canvas), problem.canvas)
     close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))
     first = max(0, last - _TRIAL_PAIRS)
-    trial = WindowFit(fit.images[first : last + 1], close, lambda _: None, fit.timing[first:last])
-    trial.refine(incumbent[first:last])
+    trial = ImageProblem(problem.images[first : last + 1], close, timing[first:last])
+    candidate = trial.fit(trial.start(incumbent[first:last])).trajectory
     # The incumbent has seen the last pair, so the comparison leans its way.
-    if not clearly_wins(trial.trajectory[-1:], incumbent[-2:-1], term, last):
+    if not clearly_wins(candidate[-1:], incumbent[-2:-1], term, last):
         return None
-    refit = WindowFit(fit.images, close, fit.report, fit.timing)
-    refit.loops = fit.loops
-    refit.refine(incumbent)
-    return refit
+    whole = replace(problem, settings=close)
+    return whole.fit(whole.start(incumbent, fit.loops))

@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.models import Model
+from torchassim.dynamics.models import Model, PersistenceModel
 from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import erode, resize
-from torchassim.fields.rings import isotropic
+from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
-from torchassim.methods.variational.weak.outer_loop import OuterLoop
+from torchassim.methods.variational.weak.solver import Fit, IncrementalSolver, Iterate
+from torchassim.observations.base import Observation
 from torchassim.observations.outliers import stray_vectors
-from torchassim.observations.vector_noise import Survey
+from torchassim.observations.vector_noise import Survey, VectorNoise
 from torchassim.observations.vectors import Measured, VectorTerm, blur_symbol
 
 _LEAST_MARGIN = 12
@@ -27,7 +28,6 @@ _SPACINGS = (2 / 3, 3.0)
 _FOR_FILAMENTS = 0.65
 """The dynamics recover finer waves than the vectors show, so the grid is this much finer."""
 _ROUGHLY, _NEARLY = 2.5, 1.3
-_ABOVE_NOISE = 6.0
 _BLUR_OVER_NOISE = 2.2
 """A window blurs the noise too, so it cannot be much wider than the noise shows."""
 _BLUR_OVER_SIDE = 0.04
@@ -42,14 +42,14 @@ _PACE_RATIO, _PACE_TRIALS = 1.2, 5
 
 
 class TrialForecasts:
-    """Scores the vorticity inside `window`, for waves up to about `wavenumber`."""
+    """Scores the vorticity inside `taper`, for waves up to about `wavenumber`."""
 
     def __init__(
         self,
         states: Tensor,
         grid: SpectralGrid,
         spans: Sequence[float],
-        window: Tensor,
+        taper: Tensor,
         wavenumber: float,
         model: Model,
     ) -> None:
@@ -60,7 +60,7 @@ class TrialForecasts:
         firsts = firsts[:: math.ceil(len(firsts) / _FORECASTS)]
         ends = [n + lag for n in firsts]
         self._start = states[firsts] * (grid.k2 < (_CLEAR_OF_NOISE * wavenumber) ** 2)
-        self._end, self._window = states[ends], window[ends]
+        self._end, self._taper = states[ends], taper[ends]
         self._grid, self._wavenumber, self._dynamics = grid, wavenumber, model.on(grid)
         self._smooth = (grid.k2 > 0) * grid.gaussian(2 / wavenumber)
 
@@ -101,127 +101,99 @@ class TrialForecasts:
 
     def _score(self, forecast: Tensor) -> float:
         missed = self._grid.to_physical(self._smooth * (forecast - self._end)[:, 0])
-        return float((missed.square() * self._window).sum())
+        return float((missed.square() * self._taper).sum())
 
 
-class VectorFit(OuterLoop):
-    """Fits velocities that were multiplied by `time_scale`.
+VectorFit = Fit[VectorTerm]
 
-    They are then in cells per step where they carry the flow, and otherwise of speed 1.
+
+@dataclass(frozen=True)
+class VectorProblem:
+    """Measured velocities (time, 2, y, x), with NaN for holes, and all that their fit is given.
+
+    The fit is of the velocities times a time scale. They are then in cells per step where they
+    carry the flow, and otherwise of speed 1.
     """
 
-    term: VectorTerm
+    velocity: Tensor
+    variance: Tensor | None
     settings: MotionSettings
+    timing: Timing
+    report: Report
+    observations: Callable[[float], tuple[Observation, ...]]
+    """Returns the other observations, for velocities that were multiplied by this."""
 
-    def __init__(
-        self,
-        measured: Measured,
-        time_scale: float,
-        settings: MotionSettings,
-        report: Callable[["VectorFit"], None],
-        timing: Timing,
-    ) -> None:
-        velocity, self.time_scale = measured.velocity, time_scale
-        self.margin = settings.margin or max(_LEAST_MARGIN, min(velocity.shape[-2:]) // 8)
-        self._model = settings.evolving_model
-        settings = replace(settings._times(time_scale), dynamics="persistence")
-        super().__init__(Canvas.around(velocity, self.margin), settings, report, timing)
-        self._model.check(self.canvas.pixels, adjoint=True)
-        self.term = VectorTerm(measured, self.canvas)
-        self._speed = float(velocity.square().sum(1).nanmean().sqrt().nan_to_num())
+    @property
+    def margin(self) -> int:
+        return self.settings.margin or max(_LEAST_MARGIN, min(self.velocity.shape[-2:]) // 8)
 
-    def start(self) -> None:
+    def fit(self) -> tuple[VectorFit, float]:
+        """Choose the time scale, the dynamics and the blur. Return the fit and that scale."""
+        given, model = self.settings, self.settings.evolving_model
+        stray, forced = stray_vectors(self.velocity), given.models[0].evolves
+        survey = Survey(self.velocity.masked_fill(stray[:, None], torch.nan), self.timing.spans)
+        scale = given.time_scale or survey.time_scale() or (1.0 if forced else None)
+        if scale is None or not self.timing.spans:
+            # A model takes a lone pair to its frames, and needs the true speed for that.
+            scale = (forced and given.time_scale) or 1 / (survey.speed or 1)
+            fit = self._start(stray, survey.noise(0.0), scale)
+            return self._finish(fit, scale, forced, blur=0.0), scale
+        scale = given.time_scale or _nominal(scale, _ROUGHLY)
+        fit = self._start(stray, survey.noise(scale), scale)
+        trials = _trials(fit, model)
+        better = given.time_scale or _nominal(scale * trials.pace(), _NEARLY)
+        evolves = given.models[-1].evolves and trials.beat_persistence(better / scale)
+        if evolves and better != scale:
+            fit, scale = self._start(stray, survey.noise(better), better), better
+            trials = _trials(fit, model)
+        width, side = fit.solver.term.noise.width, min(self.velocity.shape[-2:])
+        widest = min(_BLUR_OVER_NOISE * width, _BLUR_OVER_SIDE * side)
+        blur = trials.blur(widest * (evolves and given.blur is None))
+        return self._finish(fit, scale, evolves or forced, blur), scale
+
+    def _start(self, stray: Tensor, noise: VectorNoise, scale: float) -> VectorFit:
         """Fit without the dynamics, which is enough to find outliers and to bridge holes."""
-        coarse = max(self._trial_spacing(), min(self.canvas.frame) / 64)
-        self._regrid(self.settings.grid_spacing or coarse)
-        states = state_of(self.term.continued(), pixels := self.canvas.pixels)
-        self.trajectory = Trajectory(states, pixels).on(self.trajectory.grid)
-        for _ in range(2):
-            self._outer_loop(select_model=False)
-
-    def trials(self) -> TrialForecasts:
-        pixels = self.canvas.pixels
-        grid = pixels.with_spacing(self._trial_spacing())
-        states = pixels.resample(state_of(self.term.completed(self.trajectory), pixels), grid)
-        inside = erode(self._frame > 0, min(self.canvas.frame) // 16)
-        window = resize((inside & self.canvas.embed(self.term.used, 0)).float(), grid.shape)
-        reach = self.term.noise.wavenumber
-        return TrialForecasts(
-            states * grid.resolved, grid, self.timing.spans, window, reach, self._model
-        )
-
-    def finish(self, evolves: bool, blur: float) -> None:
-        given = self.settings
-        self.term.blur = blur if given.blur is None else given.blur
-        if evolves:
-            model = self._model
-            self.settings = replace(given, dynamics=getattr(model, "equations", model.name))
-            anchored = bool(self.timing.spans)
-            self.hyperparameters = replace(self.hyperparameters, model=model, anchored=anchored)
-        self._settle()
-
-    def detail(self) -> Tensor:
-        """Return the velocity that the fit misses although it stands well above the noise.
-
-        Accurate vectors keep their walls and shear layers in this way, however fine these are.
-        """
-        pixels, used = self.canvas.pixels, self.term.used[:, None]
-        left = self.canvas.embed(-self.term.residual(self.trajectory) * used, 0)
-        left_hat = pixels.to_spectral(left)
-        power = pixels.power(left_hat).mean((0, 1))
-        density = isotropic(power, pixels) * pixels.area**2 / used.sum((1, 2, 3)).float().mean()
-        gain = (1 - _ABOVE_NOISE * self.term.noise.density / density).clamp_min(0).nan_to_num()
-        return self.canvas.crop(pixels.to_physical(gain * left_hat))
-
-    def _trial_spacing(self) -> float:
-        return max(math.pi / 2 / self.term.noise.wavenumber, self._finest_spacing())
-
-    def _finest_spacing(self) -> float:
-        """A grid finer than the flow moves in a step would need many steps of the model."""
-        return self.settings.coarsening * min(max(1.5 * self._speed, _SPACINGS[0]), _SPACINGS[1])
-
-    def _follow(self, spacing: float, may_coarsen: bool) -> bool:
-        finer = _FOR_FILAMENTS if self.hyperparameters.model.evolves else 1
-        return super()._follow(finer * spacing, may_coarsen)
-
-
-def fit_vectors(
-    velocity: Tensor,
-    variance: Tensor | None,
-    settings: MotionSettings,
-    report: Callable[[VectorFit], None],
-    timing: Timing,
-) -> VectorFit:
-    """Choose the time scale, the dynamics and the blur, where they are not given, and fit."""
-    stray = stray_vectors(velocity)
-    survey = Survey(velocity.masked_fill(stray[:, None], torch.nan), timing.spans)
-    forced = settings.models[0].evolves
-
-    def started(scale: float, carried: bool) -> VectorFit:
-        noise = survey.noise(scale * carried)
-        density = noise.density if settings.noise is None else settings.noise**2
+        given, velocity = self.settings.for_time_scale(scale), scale * self.velocity
+        density = noise.density if given.noise is None else given.noise**2
         noise = replace(noise, density=density * scale**2, floor=noise.floor * scale**2)
-        measured = Measured(scale * velocity, stray, variance, noise)
-        fit = VectorFit(measured, scale, settings, report, timing)
-        fit.start()
-        return fit
+        canvas, model = Canvas.around(velocity, self.margin), PersistenceModel()
+        term = VectorTerm(Measured(velocity, stray, self.variance, noise), canvas)
+        # A grid finer than the flow moves in a step would need many steps of the model.
+        speed = float(velocity.square().sum(1).nanmean().sqrt().nan_to_num())
+        least = min(max(1.5 * speed, _SPACINGS[0]), _SPACINGS[1])
+        solver = IncrementalSolver(
+            term, (), [model], canvas, self.timing, given, self.report, least
+        )
+        continued = Trajectory(state_of(term.continued(), canvas.pixels), canvas.pixels)
+        state = Iterate.at_rest(canvas, self.timing, given, model)
+        spacing = given.grid_spacing or max(_trial_spacing(solver, state), min(canvas.frame) / 64)
+        state = replace(state, trajectory=continued.on(canvas.pixels.with_spacing(spacing)))
+        return solver.step(solver.step(state))
 
-    scale = settings.time_scale or survey.time_scale() or (1.0 if forced else None)
-    if scale is None or not timing.spans:
-        # A model takes a lone pair to its frames, and needs the true speed for that.
-        fit = started((forced and settings.time_scale) or 1 / (survey.speed or 1), carried=False)
-        fit.finish(forced, blur=0.0)
-        return fit
-    fit = started(scale := settings.time_scale or _nominal(scale, _ROUGHLY), carried=True)
-    trials = fit.trials()
-    better = settings.time_scale or _nominal(scale * trials.pace(), _NEARLY)
-    evolves = settings.models[-1].evolves and trials.beat_persistence(better / scale)
-    if evolves and better != scale:
-        fit = started(better, carried=True)
-        trials = fit.trials()
-    widest = min(_BLUR_OVER_NOISE * fit.term.noise.width, _BLUR_OVER_SIDE * min(fit.canvas.frame))
-    fit.finish(evolves or forced, trials.blur(widest * (evolves and settings.blur is None)))
-    return fit
+    def _finish(self, fit: VectorFit, scale: float, evolves: bool, blur: float) -> VectorFit:
+        term = fit.solver.term.blurred(blur if self.settings.blur is None else self.settings.blur)
+        solver = replace(fit.solver, term=term, observations=self.observations(scale))
+        if not evolves:
+            return solver.converge(fit)
+        model, anchored = self.settings.evolving_model, bool(self.timing.spans)
+        held = replace(fit.hyperparameters, model=model, anchored=anchored)
+        solver = replace(solver, models=[model], spacing_factor=_FOR_FILAMENTS)
+        return solver.converge(replace(fit, hyperparameters=held))
+
+
+def _trials(fit: VectorFit, model: Model) -> TrialForecasts:
+    term, canvas, pixels = fit.solver.term, fit.solver.canvas, fit.solver.canvas.pixels
+    grid = pixels.with_spacing(_trial_spacing(fit.solver, fit))
+    states = pixels.resample(state_of(term.completed(fit.trajectory), pixels), grid) * grid.resolved
+    inside = erode(canvas.inside > 0, min(canvas.frame) // 16)
+    taper = resize((inside & canvas.embed(term.used, 0)).float(), grid.shape)
+    return TrialForecasts(
+        states, grid, fit.solver.timing.spans, taper, term.noise.wavenumber, model
+    )
+
+
+def _trial_spacing(solver: IncrementalSolver[VectorTerm], state: Iterate) -> float:
+    return max(math.pi / 2 / solver.term.noise.wavenumber, solver.finest_spacing(state))
 
 
 def _nominal(scale: float, within: float) -> float:

@@ -1,0 +1,31 @@
+"""The outer loop of an iterative fit, on one level and from coarse to fine."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+Start = TypeVar("Start")
+State = TypeVar("State")
+
+
+def iterate(
+    state: Start | State, step: Callable[[Start | State, int], tuple[State, bool]], loops: int
+) -> State:
+    """Call `step(state, loop)` until it says that it is done: once at least, `loops` at most."""
+    loop = 0
+    while True:
+        state, done = step(state, loop)
+        if done or (loop := loop + 1) >= loops:
+            return state
+
+
+def coarse_to_fine(
+    state: State,
+    scales: Iterable[int],
+    enter: Callable[[State, int], State],
+    step: Callable[[State, int], tuple[State, bool]],
+    loops: int,
+) -> State:
+    """Move the state to each level of a pyramid with `enter(state, scale)`, and iterate there."""
+    for scale in scales:
+        state = iterate(enter(state, scale), step, loops)
+    return state
