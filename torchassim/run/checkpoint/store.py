@@ -64,7 +64,8 @@ class Journal(SubObserver):
         """Yield the stored pieces, each with the figures of the iterations that led to it."""
         for number in range(self._count):
             stored = _load(self._path(number))
-            flow = Flow(**stored["fields"], settings=stored["settings"])
+            # Release 0.1.0 may have stored it with gradients.
+            flow = _thinned(Flow(**stored["fields"], settings=stored["settings"]), every=1)
             yield _upsampled(flow, stored["every"], self._frames.fluid.cpu()), stored["iterations"]
 
     def record(self, pieces: Iterable[Flow]) -> Iterator[Flow]:
@@ -129,7 +130,7 @@ def _thinned(flow: Flow, every: int) -> Flow:
 def _upsampled(flow: Flow, every: int, fluid: Tensor) -> Flow:
     """Return a thinned flow on all pixels. Those that were kept come back exactly."""
     if every == 1:
-        return _thinned(flow, 1)  # Release 0.1.0 may have stored it with gradients.
+        return flow
     fields: dict[str, Any] = {
         name: _interpolated(values, every, fluid)
         for name, values in tensors(flow).items()
