@@ -3,6 +3,7 @@
 
 peers     beside OpenPIV and DIS, on the recorded sequences
 variants  what each part of the filter is worth, over three seeds, on the recorded turbulence
+probes    noisy dye with and without probes at every frame
 long      300 simulated frames, of which three are blank, over three seeds
 """
 
@@ -18,8 +19,9 @@ import peers
 import torch
 
 import torchassim
-from torchassim import EnKF, StochasticLucasKanade, WEnKF
+from torchassim import EnKF, Probes, StochasticLucasKanade, WEnKF
 from torchassim.experiments.simulation import Simulation
+from torchassim.io.truth import read_truth
 
 METHODS = {"slk": StochasticLucasKanade(), "wenkf": WEnKF()}
 VARIANTS = {
@@ -87,6 +89,24 @@ def variants() -> None:
             row(name, label, listed(errors), median(spreads), size, exponent)
 
 
+def with_probes() -> None:
+    frames = torchassim.read(cases.DATA / "turbulence" / "dye_noisy")
+    known = read_truth(cases.DATA / "turbulence" / "truth.nc", frames)
+    truth, count = torch.stack([known[time] for time in frames.times]), len(frames)
+    heading("probes", "error at the probes", "error", "once settled", "spread", "CPU s per frame")
+    for number, used in ((60, False), (60, True), (1000, True)):
+        generator = torch.Generator().manual_seed(5)
+        x, y = torch.randint(8, min(frames.shape) - 8, (number, 2), generator=generator).T
+        time, (u, v) = torch.arange(count).repeat_interleave(number), truth[..., y, x].unbind(1)
+        probes = Probes(time, x.repeat(count), y.repeat(count), u.flatten(), v.flatten(), 0.01)
+        run = partial(torchassim.assimilate, frames, WEnKF(), device="cpu")
+        flow, seconds = benchmark.timed(partial(run, observations=[probes] * used))
+        error, late = flow.velocity - truth, slice(cases.SETTLED, None)
+        there = float(error[..., y, x].square().sum(1).mean().sqrt())
+        scores = map(cases.rms, (error[1:-1], error[late], flow.velocity_std[late]))
+        row(number * used, there, *scores, seconds / count)
+
+
 def long_run() -> None:
     heading("tracer", "frames", "error of each seed", "spread")
     for tracer in ("particles", "dye"):
@@ -101,7 +121,7 @@ def long_run() -> None:
 
 
 def main() -> None:
-    parts = {"peers": beside_peers, "variants": variants, "long": long_run}
+    parts = {"peers": beside_peers, "variants": variants, "probes": with_probes, "long": long_run}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

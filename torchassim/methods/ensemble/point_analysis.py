@@ -135,9 +135,9 @@ class _Batch:
         points, places = _distinct_points(observations)
         self._points = points.to(origin) - origin
         self._places = [each.to(origin.device) for each in places]
-        one = torch.ones_like(self._grid.ik)
-        unit_modes = torch.stack([one * row[:, None, None] for row in torch.eye(2).to(one)])
+        unit_modes = torch.eye(2, device=origin.device)[..., None, None]
         self._kernels = biot_savart(unit_modes, self._grid)
+        """The velocities (2, 2, ky, kx) of a unit mode of vorticity and of one of divergence."""
         covariance = torch.block_diag(*map(self._covariance_of, ensemble.variance[:2])).double()
         self._nugget = _NUGGET * covariance.diagonal()
         self._covariance = covariance + self._nugget.diag()
