@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.fields.grid import SpectralGrid, fft_size
+from torchassim.fields.interpolation import PointSampler
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,13 @@ class Canvas:
             for count, step, offset in zip(grid.shape, grid.spacing, (top, left), strict=True)
         )
         return torch.stack(torch.meshgrid(x, y, indexing="xy"))
+
+    def sampler(
+        self, points: Tensor, grid: SpectralGrid, layers: tuple[Tensor, int] | None = None
+    ) -> PointSampler:
+        """Return the interpolation from a grid over this box to points in the frame's pixels."""
+        first, cell = self.centres(grid)[:, 0, :1], points.new_tensor(grid.spacing[::-1])[:, None]
+        return PointSampler((points - first) / cell, grid.shape, layers)
 
     def embed(self, values: Tensor, margin: float = torch.nan) -> Tensor:
         return F.pad(values, self._padding, value=margin)

@@ -76,17 +76,24 @@ class _Band:
 class PointSampler:
     """Takes fields (..., y, x) at points (2, point), given as x and y in cells from the first."""
 
-    def __init__(self, points: Tensor, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, points: Tensor, shape: tuple[int, int], layers: tuple[Tensor, int] | None = None
+    ) -> None:
+        """With `layers`, each point's layer and their number, fields are (..., layer, y, x)."""
         nodes = points.floor()[..., None] + torch.arange(-1, 3, device=points.device)
         along_x, along_y = cubic_weight(points[..., None] - nodes)
         columns, rows = nodes.long()
-        self._shape, self._weights = shape, (along_y[..., None] * along_x[:, None]).flatten(1)
+        self._shape: tuple[int, ...] = shape
+        self._weights = (along_y[..., None] * along_x[:, None]).flatten(1)
         self._cells = (
             (rows % shape[0])[..., None] * shape[1] + columns[:, None] % shape[1]
         ).flatten(1)
+        if layers is not None:
+            self._shape = layers[1], *shape
+            self._cells += layers[0][:, None] * math.prod(shape)
 
     def __call__(self, fields: Tensor) -> Tensor:
-        return (fields.flatten(-2)[..., self._cells] * self._weights).sum(-1)
+        return (fields.flatten(-len(self._shape))[..., self._cells] * self._weights).sum(-1)
 
     def adjoint(self, values: Tensor) -> Tensor:
         planes = math.prod(values.shape[:-1])

@@ -96,7 +96,9 @@ class Estimate:
     information: float
     """The precision of one velocity component per unit area, from the images or the vectors."""
     error: Callable[[], float]
-    """Returns the RMS vector error that those alone would leave on this grid."""
+    """Returns the RMS vector error that those alone would leave."""
+    unresolved: float = 0.0
+    """The mean square speed of the waves that are too short for the grid, if that is known."""
 
 
 class Observation(Protocol):

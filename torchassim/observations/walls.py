@@ -79,7 +79,7 @@ class Walls:
             share_hat * pixels.gaussian(w) for w in (_OUTLINE_BLUR, _NORMAL_BLUR)
         )
         fields_hat = [outline_hat[None], pixels.gradient(outline_hat), pixels.gradient(smooth_hat)]
-        values = sampler(points, canvas, pixels)(pixels.to_physical(torch.cat(fields_hat)))
+        values = canvas.sampler(points, pixels)(pixels.to_physical(torch.cat(fields_hat)))
         level, slope, smooth_slope = values.split([1, 2, 2])
         step = (0.5 - level) * slope / slope.square().sum(0).clamp_min(1e-12)
         kept = (step.norm(dim=0) < _FARTHEST_OUTLINE) & (slope.norm(dim=0) > _STEEPEST_SPECK)
@@ -117,7 +117,7 @@ class Walls:
         tight = square[0] < _NORMAL_SLIP**2 * shear[0] + _CHANCE**2 * noise[0]
         tight &= square[0] + noise[0] < _RESTING_SHARE**2 * speed
         # A line can vanish on average while the flow crosses it, as at the corners of a shadow.
-        at = sampler(self.points, canvas, grid)
+        at = canvas.sampler(self.points, grid)
         across = (at(data.reference[:, :2]) * self.normals).sum(1).square().mean(0)
         tight &= across < _LONGEST_SLIP**2 * shear[0] + _CHANCE**2 * noise[0]
         sticks, tight = self._supported(torch.stack([sticks, sticks | tight]), canvas)
@@ -137,7 +137,7 @@ class Walls:
         sums = torch.cat([data.gradient[:, :2], data.curvature[:, :3]], dim=1)
         fields = torch.cat([data.reference[:, :2], sums / math.prod(grid.spacing)], dim=1)
         points = self.points[:, None] + depths[:, None] * self.normals[:, None]
-        values = sampler(points.flatten(1), canvas, grid)(fields).unflatten(-1, points.shape[1:])
+        values = canvas.sampler(points.flatten(1), grid)(fields).unflatten(-1, points.shape[1:])
         x, y = self.frame()[:, :, None].unbind(1)
         u, v, slope_x, slope_y, xx, xy, yy = values[:, :, None].unbind(1)
         weight = (x * x * xx + 2 * x * y * xy + y * y * yy).clamp_min(0)
@@ -160,7 +160,7 @@ class Walls:
     def _supported(self, found: Tensor, canvas: Canvas) -> Tensor:
         """Return the findings (n, point) that most of the outline near each point shares."""
         grid = canvas.pixels.with_spacing(_STRETCH / 6)
-        at, votes = sampler(self.points, canvas, grid), 2 * found.to(self.points) - 1
+        at, votes = canvas.sampler(self.points, grid), 2 * found.to(self.points) - 1
         return found & (at(positive_blur(at.adjoint(votes), _STRETCH / 2 / max(grid.spacing))) > 0)
 
     def _pooled(self, values: Tensor, canvas: Canvas) -> Tensor:
@@ -169,7 +169,7 @@ class Walls:
         The two sides of a plate or an island must stay apart, or a flow through it would cancel.
         """
         grid = canvas.pixels.with_spacing(_STRETCH / 3)
-        at, width = sampler(self.points, canvas, grid), _STRETCH / max(grid.spacing)
+        at, width = canvas.sampler(self.points, grid), _STRETCH / max(grid.spacing)
         angles = 2 * math.pi / _SECTORS * torch.arange(_SECTORS, device=grid.device)[:, None]
         facing = angles.cos() * self.normals[0] + angles.sin() * self.normals[1]
         shares = F.normalize((facing - math.cos(2 * math.pi / _SECTORS)).clamp_min(0), dim=0)
@@ -182,7 +182,7 @@ class Walls:
             return None
         frame = (self.frame() * self.held[:, None])[..., used]
         matrix = _STIFFNESS * about.information * torch.einsum("dip,djp->ijp", frame, frame)
-        return WallTerm(sampler(self.points[:, used], about.canvas, about.grid), matrix)
+        return WallTerm(about.canvas.sampler(self.points[:, used], about.grid), matrix)
 
 
 @dataclass(frozen=True)
@@ -210,11 +210,3 @@ class WallTerm(Quadratic):
 
 def walls_among(observations: Iterable[Observation]) -> Walls | None:
     return next((each for each in observations if isinstance(each, Walls)), None)
-
-
-def sampler(points: Tensor, canvas: Canvas, grid: SpectralGrid) -> PointSampler:
-    """Return the interpolation from a grid over the canvas to points in the frame's pixels."""
-    first = canvas.centres(grid)[:, 0, :1]
-    return PointSampler(
-        (points - first) / points.new_tensor(grid.spacing[::-1])[:, None], grid.shape
-    )

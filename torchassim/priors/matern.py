@@ -105,6 +105,10 @@ class Spectra(NamedTuple):
     def restored(cls, saved: dict[str, dict[str, float]]) -> "Spectra":
         return cls(**{name: Matern(**part) for name, part in saved.items()})
 
+    def beyond(self, wavenumber: float) -> float:
+        """Return the mean square speed of the flow in the waves that are shorter than this one."""
+        return self.rotational.beyond(wavenumber) + self.divergent.beyond(wavenumber)
+
     def variances(self, k2: Tensor, grid: SpectralGrid) -> Tensor:
         """Return each mode's velocity variance: (flow or error, rotational or divergent, ...)."""
         return torch.stack([part.variance(k2, grid) for part in self]).unflatten(0, (2, 2))

@@ -18,6 +18,7 @@ from torchassim.methods.variational.weak.images import ImageProblem
 from torchassim.methods.variational.windows import WindowResult, fit_windows
 from torchassim.observations.continuity import CONTINUITY
 from torchassim.observations.contrast import mean_brightness, standardise
+from torchassim.observations.points import Points
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class FourDVar(Settings):
     ) -> Iterator[Flow]:
         return fit_windows(frames, self, self.models[-1], self._fit, observer, generator)
 
-    def _fit(self, frames: Frames, report: Report) -> WindowResult:
+    def _fit(self, frames: Frames, points: tuple[Points, ...], report: Report) -> WindowResult:
         images, contrast = standardise(loaded := frames.load())
         images = images.unflatten(0, (-1, 2)) if frames.paired else images
         settings, brightness = self.for_contrast(contrast), None
@@ -45,7 +46,7 @@ class FourDVar(Settings):
             brightness = mean_brightness(loaded, contrast)
         del loaded
         timing = Timing(frames.intervals(), linked=not frames.paired)
-        problem = ImageProblem(images, settings, timing, report, (), brightness)
+        problem = ImageProblem(images, settings, timing, report, points, brightness)
         solution = solve_window(problem, frames.fluid)
         if self.noise is None and solution.noise_model.noise > _HOPELESS_NOISE:
             log.warning(

@@ -24,6 +24,7 @@ from torchassim.methods.variational.weak.denoiser import apply_denoiser
 from torchassim.methods.variational.weak.vectors import VectorFit, VectorProblem
 from torchassim.methods.variational.windows import WindowResult, fit_windows
 from torchassim.methods.vortices.vortex_fit import VortexFit
+from torchassim.observations.points import Points
 from torchassim.observations.walls import NONE, Walls, walls_among
 from torchassim.priors.matern import Spectra
 
@@ -73,7 +74,9 @@ class FourDVarMotion(MotionSettings):
         fit = partial(self._fit, generator)
         return fit_windows(frames, self, self.evolving_model, fit, observer, generator)
 
-    def _fit(self, generator: torch.Generator, frames: Frames, report: Report) -> WindowResult:
+    def _fit(
+        self, generator: torch.Generator, frames: Frames, points: tuple[Points, ...], report: Report
+    ) -> WindowResult:
         settings, variance = self, None
         if frames.vectors is None:
             velocity, variance = self._measure(frames, generator)
@@ -82,7 +85,7 @@ class FourDVarMotion(MotionSettings):
             settings = replace(settings, grid_spacing=self.grid_spacing or _FOR_IMAGES)
         else:
             velocity, timing = frames.load_vectors(), Instants.apart(frames.intervals())
-        problem = VectorProblem(velocity.clone(), variance, settings, timing, report, lambda _: ())
+        problem = VectorProblem(velocity.clone(), variance, settings, timing, report, points)
         fit, scale = problem.fit()
         if not frames.fluid.all():
             outline = Walls.around(frames.fluid, self.walls or NONE)

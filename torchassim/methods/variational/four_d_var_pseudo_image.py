@@ -19,6 +19,7 @@ from torchassim.methods.variational.strong.solver import PseudoImageFit, fit_pse
 from torchassim.methods.variational.strong.uncertainty import pseudo_image_bars
 from torchassim.methods.variational.windows import WindowResult, fit_windows
 from torchassim.observations.contrast import standardise
+from torchassim.observations.points import Points
 from torchassim.observations.white_noise import coherent_part
 
 
@@ -37,11 +38,11 @@ class FourDVarPseudoImage(PseudoImageSettings):
     ) -> Iterator[Flow]:
         return fit_windows(frames, self, self.model, self._fit, observer, generator)
 
-    def _fit(self, frames: Frames, report: Report) -> WindowResult:
+    def _fit(self, frames: Frames, points: tuple[Points, ...], report: Report) -> WindowResult:
         images, contrast = standardise(loaded := frames.load())
         settings = replace(self, noise=self.noise and self.noise / (contrast or 1))
         times = [0.0, *accumulate(frames.intervals())]
-        fit, weighed = denoised(fit_pseudo_image(images, times, settings, report))
+        fit, weighed = denoised(fit_pseudo_image(images, times, settings, report, points))
         fit = fit.finished()
         return WindowResult(
             Trajectory(fit.states, fit.trajectory.grid).kinematics(fit.box),

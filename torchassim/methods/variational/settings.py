@@ -27,6 +27,8 @@ COVARIANCES = LOCAL, HOMOGENEOUS = "local", "homogeneous"
 class LoopSettings:
     """What every variational method has."""
 
+    takes_observations: ClassVar[bool] = True
+
     prior: Prior = field(default_factory=SpectralPrior)
     window: int = 13
     """The most frames that are fitted together."""

@@ -14,8 +14,10 @@ from torchassim.fields.canvas import Canvas
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, flow_at
+from torchassim.methods.variational.point_analysis import interpolate_residuals, narrow_error_bars
 from torchassim.methods.variational.progress import Report, reporter
 from torchassim.methods.variational.settings import LoopSettings
+from torchassim.observations.points import Points
 
 _TRIAL_MARGIN, _TRIAL_SPACING = 32, 4.0
 """Pixels: the grid on which a model is checked, which is like those that the fits choose."""
@@ -102,6 +104,15 @@ class WindowResult:
         names = "kinematics", "image", "rejected", "std"
         return {name: field for name in names if (field := getattr(self, name)) is not None}
 
+    def with_points(self, points: Sequence[Points]) -> "WindowResult":
+        """Return it with what the fit has left of these observations, which it has assimilated."""
+        if not points:
+            return self
+        spacing, std = self.settings["grid_spacing"], self.std
+        kinematics = interpolate_residuals(self.kinematics, points, spacing)
+        std = None if std is None else narrow_error_bars(std, kinematics, points, spacing)
+        return replace(self, kinematics=kinematics, std=std)
+
     def to_flow(self, frames: Frames, start: int) -> Flow:
         flow = flow_at(frames, start, self.kinematics, self.settings, self.std)
         if self.image is not None:
@@ -116,7 +127,7 @@ def fit_windows(
     frames: Frames,
     settings: LoopSettings,
     model: Model,
-    fit: Callable[[Frames, Report], WindowResult],
+    fit: Callable[[Frames, tuple[Points, ...], Report], WindowResult],
     observer: Observer,
     generator: torch.Generator,
 ) -> Iterator[Flow]:
@@ -132,7 +143,8 @@ def fit_windows(
         label, before = f"frames {first:g} to {last:g}", share * windows.index(window)
         # The inner loop needs autograd, whatever mode the caller is in.
         with torch.inference_mode(False), torch.no_grad():
-            result = fit(part, reporter(observer, label, before, share))
+            points = Points.within(part)
+            result = fit(part, points, reporter(observer, label, before, share)).with_points(points)
         fields = result.fields()
         channels.update({name: field.shape[1] for name, field in fields.items()})
         return Solved(

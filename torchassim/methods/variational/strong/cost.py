@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchassim.dynamics.pseudo_image import PseudoImageModel
-from torchassim.fields.biot_savart import state_variance
+from torchassim.fields.biot_savart import state_variance, velocity_of
+from torchassim.observations.base import Quadratic
 from torchassim.observations.pseudo_image import Snapshots
 from torchassim.priors.base import Energy, Gaussian
 
@@ -23,11 +24,14 @@ class StrongConstraintCost:
     prior: Energy
     background: Gaussian
     image_background: Gaussian
+    others: Sequence[Quadratic] = ()
+    """Of the other observations, as costs of the velocities at the frames."""
 
     def terms(self, state: Tensor, image_hat: Tensor) -> dict[str, Tensor]:
-        copies = self.model.box.copies
+        copies, (states, images) = self.model.box.copies, self.rollout(state, image_hat)
+        others = (term.cost(velocity_of(states, self.model.grid)) for term in self.others)
         return {
-            "data": self.data.cost(self.rollout(state, image_hat)[1]),
+            "data": sum(others, start=self.data.cost(images)),
             "prior": self.prior.energy(state[None], self.background).sum() / copies,
             "image_prior": self.image_background.energy(image_hat[None]) / copies,
         }

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchassim.dynamics.models import NAVIER_STOKES
 from torchassim.dynamics.pseudo_image import PseudoImageModel
-from torchassim.dynamics.timing import Timing
+from torchassim.dynamics.timing import Instants, Timing
 from torchassim.dynamics.trajectory import Trajectory
+from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.box import Box
+from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.multilevel import coarse_to_fine
 from torchassim.fields.resize import fill, resize
@@ -27,6 +30,7 @@ from torchassim.methods.variational.weak.inner_loop import (
     Hyperparameters,
 )
 from torchassim.methods.variational.weak.learning import learn_spectra
+from torchassim.observations.base import Estimate, Observation, Quadratic, linearise_all
 from torchassim.observations.pseudo_image import Snapshots
 from torchassim.observations.white_noise import tracer_spectrum
 from torchassim.priors.adapters import energy_near
@@ -88,6 +92,7 @@ class PseudoImageFit:
     loops: int = 0
     change: float = 0.0
     converged: bool = False
+    observations: Sequence[Observation] = ()
 
     @staticmethod
     def at_rest(
@@ -168,6 +173,7 @@ class PseudoImageFit:
     def analysed(self) -> "PseudoImageFit":
         """Minimise with the noise as it stands, and learn the flow's spectrum from the result."""
         start, grid, cost = self.trajectory, self.trajectory.grid, self._cost()
+        cost = replace(cost, others=self._linearised_observations())
         information = self.data.information(
             self.tracer, torch.tensor(self.times, device=grid.device)
         )
@@ -187,6 +193,25 @@ class PseudoImageFit:
         figures = {"noise_over_contrast": self.data.noise**0.5}
         self.report(Progress(flow, self.box, self.scale, finished, change, terms, figures))
         return fit._learnt(_analysis(self.hyperparameters, flow, terms), information, frame)
+
+    def _linearised_observations(self) -> list[Quadratic]:
+        """They join in once the flow is roughly known, on the last two levels of the pyramid."""
+        if not (self.observations and self.loops and self.scale <= 2):
+            return []
+        pixels, grid = self.box.pixels, self.trajectory.grid
+        velocity = velocity_of(self.states, grid)
+        about = Estimate(
+            self.box.canvas or Canvas(pixels.shape, pixels),
+            grid,
+            Instants.apart([later - earlier for earlier, later in pairwise(self.times)]),
+            velocity,
+            lambda: velocity,
+            self.settings.model.carried_by_drift,
+            self.statistics.information,
+            lambda: self.error,
+            self.hyperparameters.spectra.beyond(grid.k_max),
+        )
+        return linearise_all(self.observations, about)
 
     def _learnt(self, analysis: Analysis, information: float, frame: Tensor) -> "PseudoImageFit":
         statistics = ObservationStatistics(1, information, 0.0, 1.0)
@@ -265,6 +290,7 @@ def fit_pseudo_image(
     times: Sequence[float],
     settings: PseudoImageSettings,
     report: Report,
+    observations: Sequence[Observation] = (),
 ) -> PseudoImageFit:
     """Start in the open box, which can hold any flow, and close it if nothing crosses the edge."""
     side = min(images.shape[-2:])
@@ -274,6 +300,7 @@ def fit_pseudo_image(
     box = Box.open(images, settings.margin or max(_LEAST_MARGIN, side // 10))
     box = Box.walled(images) if settings.box == "closed" else box
     fit = PseudoImageFit.at_rest(images, [time - anchor for time in times], box, settings, report)
+    fit = replace(fit, observations=observations)
 
     def descend(fit: PseudoImageFit, *scales: int) -> PseudoImageFit:
         steps = PseudoImageFit.entered, PseudoImageFit.step

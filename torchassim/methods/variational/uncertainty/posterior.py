@@ -42,7 +42,7 @@ def posterior_variance(
         curvature * _inland(data.seen)[:, None], *spectra.gaussians(grid), analysis.timing
     )
     # Waves too short for the grid count twice: they are missing, and they alias onto longer ones.
-    unresolved = sum(part.beyond(grid.k_max) for part in spectra[:2])
+    unresolved = spectra.beyond(grid.k_max)
     roughness = _roughness(trajectory, data.seen)
     variance = variance + unresolved + (roughness - 1) / 2 * (unseen + unresolved)
     if tracer is not None:

@@ -246,6 +246,7 @@ class IncrementalSolver(Generic[Term]):
             held.model.carried_by_drift,
             float(data.mean_information().mean()),
             lambda: resolution(held.spectra, capped, self.canvas.pixels)[1],
+            held.spectra.beyond(grid.k_max),
         )
         others = linearise_all(self.observations, about)
         return InnerProblem(data, timing, self.settings.prior, others), statistics

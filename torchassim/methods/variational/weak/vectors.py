@@ -1,7 +1,7 @@
 """4D-Var on one window of measured velocity fields, and the trial forecasts that set it up."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,8 +17,8 @@ from torchassim.fields.resize import erode, resize
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.weak.solver import Fit, IncrementalSolver, Iterate
-from torchassim.observations.base import Observation
 from torchassim.observations.outliers import stray_vectors
+from torchassim.observations.points import Points
 from torchassim.observations.vector_noise import Survey, VectorNoise
 from torchassim.observations.vectors import Measured, VectorTerm, blur_symbol
 
@@ -120,8 +120,7 @@ class VectorProblem:
     settings: MotionSettings
     timing: Timing
     report: Report
-    observations: Callable[[float], tuple[Observation, ...]]
-    """Returns the other observations, for velocities that were multiplied by this."""
+    points: tuple[Points, ...]
 
     @property
     def margin(self) -> int:
@@ -172,7 +171,8 @@ class VectorProblem:
 
     def _finish(self, fit: VectorFit, scale: float, evolves: bool, blur: float) -> VectorFit:
         term = fit.solver.term.blurred(blur if self.settings.blur is None else self.settings.blur)
-        solver = replace(fit.solver, term=term, observations=self.observations(scale))
+        points = tuple(each.scaled(scale) for each in self.points)
+        solver = replace(fit.solver, term=term, observations=points)
         if not evolves:
             return solver.converge(fit)
         model, anchored = self.settings.evolving_model, bool(self.timing.spans)
