@@ -28,7 +28,8 @@ class ObservedPair:
     taper: Tensor
     """The same, faded towards its edges: the weight of each cell in statistics."""
     data: NormalEquations
-    """As of the last linearisation."""
+    noise_model: ImageNoiseModel
+    """Both as of the last linearisation."""
 
     def __init__(
         self,
@@ -50,7 +51,7 @@ class ObservedPair:
         return {
             "images": self.images,
             "interval": self.interval,
-            "camera": asdict(self.term.noise_model),
+            "camera": asdict(self.noise_model),
             "data": dict(vars(self.data)),
         }
 
@@ -59,7 +60,7 @@ class ObservedPair:
         cls, state: State, canvas: Canvas, grid: SpectralGrid, settings: FilterSettings
     ) -> "ObservedPair":
         pair = cls(state["images"], canvas, grid, settings, state["interval"])
-        pair.term.noise_model = ImageNoiseModel(**state["camera"])
+        pair.noise_model = ImageNoiseModel(**state["camera"])
         pair.data = NormalEquations(**state["data"])
         return pair
 
@@ -70,6 +71,7 @@ class ObservedPair:
     def linearise(self, model: StochasticModel, state: Tensor) -> ImageMeasurement:
         """Return the normal equations of the frames, warped by a state as in (4.8)."""
         self.data = self.term.linearise(Trajectory(state[None], model.grid), model.dynamics)
+        self.noise_model = self.term.noise_model
         return ImageMeasurement.of(self.data, model.grid)
 
     def measure(self, model: StochasticModel, state: Tensor, scale: float) -> Measurement:
@@ -77,7 +79,7 @@ class ObservedPair:
         measurement, grid = self.linearise(model, state), model.grid
         if not self._slk:
             return measurement
-        fit = local_fit(self.term.aligned[0], self.term.noise_model, self.canvas.pixels, scale)
+        fit = local_fit(self.term.aligned[0], self.noise_model, self.canvas.pixels, scale)
         increment, variance = (
             resize(part[0], grid.shape)
             for part in (fit.increment / self.interval, fit.variance / self.interval**2)

@@ -180,7 +180,7 @@ class Tracker:
         flow = flow_settings(
             cycle.margin, model.grid, model.chosen, model.spectra, model.default_viscosity
         )
-        return cycle.weighed | flow | image_settings(cycle.pair.term.noise_model, self._contrast)
+        return cycle.weighed | flow | image_settings(cycle.pair.noise_model, self._contrast)
 
 
 def _both_lit(images: Tensor, time: float) -> bool:
