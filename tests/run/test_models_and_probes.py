@@ -99,5 +99,9 @@ def test_probes_correct_the_flow_where_no_tracer_is_seen_and_count_by_their_cont
 def test_probes_on_a_simulation_leave_the_baseline_to_the_images():
     write_probes("probes.csv", 0)
     size = "simulation.height=24", "simulation.width=24", "simulation.frames=3"
-    command(*size, "simulation.flow=source", "probes=probes.csv", *FIT.split(), "output=out")
-    assert json.loads(Path("out/metrics.json").read_text())["horn_schunck_error"] < 0.5
+    keys = *size, "simulation.flow=source", *FIT.split()
+    command("-m", *keys, "probes=probes.csv", "output=probed")
+    command("-m", *keys, "output=plain")
+    probed, plain = (json.loads(Path(n, "0/metrics.json").read_text()) for n in ("probed", "plain"))
+    assert probed["horn_schunck_error"] == plain["horn_schunck_error"]
+    assert probed["error"] != plain["error"]

@@ -14,7 +14,7 @@ from torchassim.training.examples import Example
 _CROP = 32
 
 
-class Lesson(NamedTuple):
+class Sample(NamedTuple):
     features: Tensor
     missed: Tensor
     """In the network's unit, and NaN where it is not known."""
@@ -22,7 +22,7 @@ class Lesson(NamedTuple):
     """Its mean square. The loss is relative to this, so that easy and hard fits count alike."""
 
     @classmethod
-    def of(cls, example: Example) -> "Lesson":
+    def of(cls, example: Example) -> "Sample":
         features, unit = inputs_of(example.noisy, example.noise, example.fitted)
         missed = example.missed / max(unit, 1e-30)
         return cls(features.half(), missed, float(missed.square().nanmean()))
@@ -32,16 +32,16 @@ class Lesson(NamedTuple):
         return 0 < self.square < math.inf and bool(self.features.isfinite().all())
 
 
-def batch(lessons: Sequence[Lesson], size: int, generator: torch.Generator) -> list[Tensor]:
+def batch(samples: Sequence[Sample], size: int, generator: torch.Generator) -> list[Tensor]:
     """Return the features, what was missed, and its mean square, of mirrored random crops."""
 
     def below(count: int) -> int:
         return int(torch.randint(count, (), generator=generator))
 
-    sides = torch.tensor([float(lesson.features.shape[-1]) for lesson in lessons])
+    sides = torch.tensor([float(sample.features.shape[-1]) for sample in samples])
     crops = []
     for index in torch.multinomial(sides, size, replacement=True, generator=generator).tolist():
-        features, missed, square = lessons[index]
+        features, missed, square = samples[index]
         state, symmetry, (height, width) = below(len(features)), below(8), features.shape[-2:]
         rows, columns = (
             torch.arange(_CROP) + below(max(1, n - _CROP + 1)) for n in (height, width)
@@ -64,10 +64,10 @@ def loss_of(network: Network, features: Tensor, missed: Tensor, square: Tensor) 
 
 
 @torch.no_grad()
-def relative_error(network: Network, lessons: Sequence[Lesson], device: torch.device) -> float:
-    """Return the mean over whole lessons of the RMS error, over that of the Gaussian prior."""
+def relative_error(network: Network, samples: Sequence[Sample], device: torch.device) -> float:
+    """Return the mean over whole samples of the RMS error, over that of the Gaussian prior."""
     return fmean(
         float(loss_of(network, f.to(device).float(), m.to(device), m.new_tensor(s).to(device)))
         ** 0.5
-        for f, m, s in lessons
+        for f, m, s in samples
     )

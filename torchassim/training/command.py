@@ -19,7 +19,7 @@ from torchassim.run.folder import PRIOR, TRAINING
 from torchassim.run.overrides import defaults
 from torchassim.run.stopping import stop_if_asked
 from torchassim.training.batches import relative_error
-from torchassim.training.dataset import Runs, lessons_of
+from torchassim.training.dataset import Runs, load_samples
 from torchassim.training.trainer import Trainer
 from torchassim.weights import save_weights
 
@@ -55,7 +55,7 @@ def run_training(config: DictConfig, runtime: DictConfig, folder: Path) -> dict[
         layout.store_configuration(folder, config, runtime)
         save()
         workers = config.workers or torch.get_num_threads()
-        training, held_out = lessons_of(runs, folder / _EXAMPLES, workers)
+        training, held_out = load_samples(runs, folder / _EXAMPLES, workers)
         board = writer_from(trainer.step + 1, folder / layout.TENSORBOARD)
         with board, ProgressBar(config.steps) as bar:
             while trainer.step < config.steps:

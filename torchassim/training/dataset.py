@@ -14,14 +14,14 @@ from torchassim.frames import Frames
 from torchassim.io.read import read
 from torchassim.report.progress import ProgressBar
 from torchassim.training import synthetic
-from torchassim.training.batches import Lesson
+from torchassim.training.batches import Sample
 from torchassim.training.examples import Example, examples_of
 from torchassim.weights import load_weights, save_weights
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Films, by number. The first `held_out` validate, and share no flow with the rest."""
+    """Image sequences, by number. The first `held_out` validate, and share no flow with the rest."""
 
     count: int
     held_out: int
@@ -43,18 +43,18 @@ class Runs:
         return examples_of(*film, generator)
 
 
-def lessons_of(runs: Runs, folder: Path, workers: int) -> tuple[list[Lesson], list[Lesson]]:
+def load_samples(runs: Runs, folder: Path, workers: int) -> tuple[list[Sample], list[Sample]]:
     """Return those for training and for validation. Runs that are in the folder are kept."""
     folder.mkdir(exist_ok=True)
     due = [number for number in range(runs.count) if not (folder / f"{number}.pt").exists()]
     with ProgressBar(runs.count) as bar:
         for done, _ in enumerate(_made(runs, folder, due, workers), runs.count - len(due) + 1):
             bar.progress(done, f"fitting run {done} of {runs.count}")
-    groups: tuple[list[Lesson], list[Lesson]] = [], []
+    groups: tuple[list[Sample], list[Sample]] = [], []
     for number in range(runs.count):
         stored = load_weights(folder / f"{number}.pt", "resume")["examples"]
-        lessons = (Lesson.of(Example(**example)) for example in stored)
-        groups[number < runs.held_out].extend(lesson for lesson in lessons if lesson.is_usable)
+        samples = (Sample.of(Example(**example)) for example in stored)
+        groups[number < runs.held_out].extend(sample for sample in samples if sample.is_usable)
     if not all(groups):
         raise InputError("input: too few of these fields show any flow to train on. Give more.")
     return groups

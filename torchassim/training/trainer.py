@@ -8,9 +8,10 @@ import torch
 
 from torchassim.errors import InputError
 from torchassim.priors.network import Network
-from torchassim.training.batches import Lesson, batch, loss_of
+from torchassim.training.batches import Sample, batch, loss_of
 
 _WARM_UP, _WEIGHT_DECAY = 0.05, 0.05
+"""The share of the steps in which the rate rises, and AdamW's decay. Heuristics."""
 
 
 class Trainer:
@@ -29,9 +30,9 @@ class Trainer:
         done = (self.step + 0.5) / self._steps
         return self._rate * min(done / _WARM_UP, 1) * (1 + math.cos(math.pi * done)) / 2
 
-    def learn(self, lessons: Sequence[Lesson], size: int) -> float:
+    def learn(self, samples: Sequence[Sample], size: int) -> float:
         """Take one step, and return its loss."""
-        parts = (part.to(self._device) for part in batch(lessons, size, self._generator))
+        parts = (part.to(self._device) for part in batch(samples, size, self._generator))
         loss = loss_of(self.network, *parts)
         if not math.isfinite(value := float(loss.detach())):
             raise InputError(f"The loss is {value} at step {self.step}. Lower learning_rate.")
