@@ -8,7 +8,7 @@ from typing import Generic, Protocol, Self, TypeVar
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics, Persistence
-from torchassim.dynamics.models import Model
+from torchassim.dynamics.models import Model, UserModel
 from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import velocity_of
@@ -78,7 +78,9 @@ class Iterate:
     ) -> "Iterate":
         spectra = Spectra(*map(first_guess, settings.spectra, _FIRST_RMS))
         trajectory = Trajectory.at_rest(len(timing.intervals), canvas.pixels.with_spacing(math.inf))
-        return Iterate(trajectory, Hyperparameters(spectra, model, settings.divergent.rms != 0))
+        # Spread over the window, the prior would hardly restrain the waves that a model damps.
+        anchored, diverges = _follows_user(model, timing), settings.divergent.rms != 0
+        return Iterate(trajectory, Hyperparameters(spectra, model, diverges, anchored=anchored))
 
     @property
     def spacing(self) -> float:
@@ -199,15 +201,21 @@ class IncrementalSolver(Generic[Term]):
         The loops count from `first`. Once the model has been selected, `hands_over` may end them.
         """
 
+        tolerance = self.settings.tolerance
+        # An exact model hides a false divergence and a prior that is too smooth behind small steps,
+        # so such a fit waits for the last selection.
+        earliest = _SELECTION_LOOPS[-1] if _follows_user(self.models[0], self.timing) else 2
+        earliest = min(earliest, max(self.settings.outer_loops - 1, 2)) if tolerance < 1 else 1
+
         def step(state: Iterate, count: int) -> tuple[Fit[Term], bool]:
-            loop, tolerance = first + count, self.settings.tolerance
+            loop = first + count
             fit = self.step(state, selects=loop in _SELECTION_LOOPS)
             spacing, error = fit.resolution()
             if loop >= _SELECTION_LOOPS[0] and fit.change <= _HANDOVER * error and hands_over(fit):
                 return fit, True
             if (moved := self._follow(fit, spacing, may_coarsen=loop == 2)) is not fit:
                 return moved, False
-            converged = loop >= (2 if tolerance < 1 else 1) and fit.change <= tolerance * error
+            converged = loop >= earliest and fit.change <= tolerance * error
             return replace(fit, converged=converged), converged
 
         return iterate(start, step, self.settings.outer_loops)
@@ -250,3 +258,8 @@ class IncrementalSolver(Generic[Term]):
         )
         others = linearise_all(self.observations, about)
         return InnerProblem(data, timing, self.settings.prior, others), statistics
+
+
+def _follows_user(model: Model, timing: Timing) -> bool:
+    """Return whether a model of the user's own, which may be nearly exact, couples the states."""
+    return isinstance(model, UserModel) and bool(timing.spans)
