@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from jobs import contents, refusal
+from released.program import write_flo
 from released.user import command
 
 import torchassim
@@ -24,6 +25,7 @@ BAD = {
     "frames": "KEY=VALUE",
     "method.window=1": "method.window=1",
     "method.walls=slip": "needs a mask",
+    "method=null": "one of the choices",
     "seed=-1": "seed=-1",
     "roi=[0,0,99,99]": "roi",
     "forecast=1 pairs=true stop=2": "forecast needs one sequence",
@@ -34,6 +36,7 @@ BAD = {
     "mask=small.npy": "small.npy",
     "ignore=text.npy": "text.npy",
     "truth=small.npy": "small.npy",
+    "truth=flo": "2.flo",
     "truth=absent.nc": "absent.nc",
     "probes=absent.csv": "absent.csv",
     "probes=text.npy": "text.npy",
@@ -47,12 +50,12 @@ BAD = {
     f"{CLOSURE}mine.Short": "closure: Short gives",
     f"{CLOSURE}mine.NotANumber method=enkf": "closure: NotANumber gives NaN",
     f"{MODEL}absent.Model": "absent.Model cannot be imported: No module named 'absent'",
-    f"{MODEL}mine.Absent": "mine.Absent cannot be imported",
+    f"{MODEL}mine.Absent": "mine.Absent cannot be imported: mine has no Absent.",
     f"{MODEL}broken.Model": "broken.Model cannot be imported",
     f"{MODEL}mine.Damping": "tendency",
     f"{MODEL}mine.Short": "mine.Short",
     f"{MODEL}mine.NotANumber method=4dvar_motion": "NaN",
-    f"{MODEL}mine.Drag +method.dynamics.gamma=1": "gamma",
+    f"{MODEL}mine.Drag +method.dynamics.gamma=1": "mine.Drag cannot be made: TypeError",
     f"{MODEL}mine.Drag method=slk": "dynamics",
     "method.dynamics._target_=mine.Drag": "needs a + before it",
     "+method.dynamics.beta=1": "method.dynamics",
@@ -67,6 +70,8 @@ def place(mine, folder):
     Path("broken.py").write_text("def (")
     Path("probes.csv").write_text("time,x,y,u,v,std\n1,9,9,1,0.5,0.1\n")
     np.save("small.npy", np.ones((5, 5)))
+    write_flo(Path("flo"), np.ones((3, 2, 24, 32)))
+    Path("flo/2.flo").write_bytes(Path("flo/2.flo").read_bytes()[:500])
     image = folder.rename("cut") / "im10.png"
     image.write_bytes(image.read_bytes()[:500])
     return mine
