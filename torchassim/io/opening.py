@@ -12,9 +12,17 @@ from torchassim.errors import InputError, require
 from torchassim.io.readers import images, netcdf
 from torchassim.io.readers.arrays import image_stack
 from torchassim.io.readers.files import find_files, list_files, of_kind, split_name
-from torchassim.io.readers.formats import READERS, open_xarray, require_plain
+from torchassim.io.readers.formats import READERS
+from torchassim.io.readers.map_formats import open_xarray
 from torchassim.io.readers.plugins import Plugin, installed_plugins
-from torchassim.io.recording import OpenedRecording, Reader, ReaderOptions, Recording, is_path
+from torchassim.io.recording import (
+    OpenedRecording,
+    Reader,
+    ReaderOptions,
+    Recording,
+    is_path,
+    require_plain,
+)
 
 log = logging.getLogger(__name__)
 

@@ -100,6 +100,8 @@ class ReaderOptions:
     """False if the input's own times are to be put aside, and so need not be valid."""
     key: str
     """The key that names the input: `input`, `mask` or `ignore`."""
+    missing_index: tuple[int, ...] = ()
+    """The indices of a palette that mark a pixel as not seen."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,13 @@ class Reader:
     recognises: Callable[[Path], bool] | None = None
     """Tells from the start of a file whether it is of this format, where the suffix does not."""
     holds_vectors: bool = False
+
+
+def require_plain(options: ReaderOptions, selects: bool = False) -> None:
+    """Refuse `variable`, and unless the format `selects`, `select` too."""
+    name, variable, select = options.name, options.variable, dict(options.select)
+    require(variable is None, "variable", variable, f"left out, as {name} is not NetCDF")
+    require(selects or not select, "select", select, f"left out, as {name} has no extra dimension")
 
 
 def is_path(value: Any) -> bool:

@@ -17,7 +17,7 @@ import xarray
 
 from torchassim.errors import InputError
 from torchassim.io.readers.files import pairs_together
-from torchassim.io.readers.formats import open_xarray
+from torchassim.io.readers.map_formats import open_xarray
 from torchassim.io.recording import OpenedRecording, Reader, ReaderOptions, Recording
 
 log = logging.getLogger(__name__)
