@@ -97,6 +97,13 @@ def test_the_shipped_prior_leaves_a_flow_with_divergence_to_the_local_fit():
     assert error_of(learned, film) < 1.03 * error_of(plain, film)
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_fit_that_is_cut_short_does_not_run_away_beyond_the_edge(seed):
+    film = Simulation("vortices", "particles", 32, 32, 4, vortices=1).run(seeded(seed))
+    flow = torchassim.assimilate(film.images, FourDVar(outer_loops=2, covariance="local"))
+    assert rms(flow.velocity - film.velocity, 4) < 0.25
+
+
 def test_a_spectrum_that_is_set_is_kept():
     images = spots(lambda z, t: z + t * np.tanh(z.imag / 3), frames=2)
     flow = torchassim.assimilate(images, FourDVar(rotational=Spectrum(slope=8)))

@@ -26,6 +26,9 @@ _LEAST_TRUST = 0.2
 _SAFE_RESPONSE = 0.6
 """Noise lowers the curvature by at most this factor, overall and again in each cell. With less, a
 Gauss-Newton step can overshoot by so much that the fit diverges."""
+_RINGING = 0.05
+"""A cell with under this share of the curvature around it has a gradient that is mostly the ringing
+of its neighbours'. It is set by hand on simulated particles."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,17 @@ def responsive(data: NormalEquations, grid: SpectralGrid) -> NormalEquations:
     shared, whole = positive_blur(torch.stack([data.information, whole]), 1.0)
     trust = (shared / (overall * whole).clamp_min(1e-30)).clamp(_LEAST_TRUST, 1)
     data = data.within(trust)
-    return replace(
-        data,
-        curvature=_RESPONSE * overall * trust[:, None].clamp_min(_SAFE_RESPONSE) * data.curvature,
-    )
+    curvature = _RESPONSE * overall * trust[:, None].clamp_min(_SAFE_RESPONSE) * data.curvature
+    return _without_ringing(replace(data, curvature=curvature))
+
+
+def _without_ringing(data: NormalEquations) -> NormalEquations:
+    """Fade the gradient out where there is no curvature, as beyond the edge of the frame.
+
+    The gradient is cut off in wavenumber, and so rings into such cells. There only the prior would
+    resist it, and a local prior that has once given way resists ever less.
+    """
+    own = data.curvature[:, ::2].mean(1)
+    around = positive_blur(own, 2.0).clamp_min(1e-3 * own.mean())
+    share = (own / (_RINGING * around).clamp_min(1e-30)).clamp(0, 1)
+    return replace(data, gradient=share[:, None] * data.gradient)
