@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.fields.local_mean import local_mean
-from torchassim.fields.warp import sample
+from torchassim.fields.warp import sample_inside
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, carried
 from torchassim.observations.alignment import without_flicker
 
@@ -72,10 +71,8 @@ def displaced_frame_difference(images: Tensor, displacement: Tensor) -> Tensor:
 
     It is NaN where either end of a path is unseen or outside.
     """
-    border = (1, 1, 1, 1)
     # The mean is taken out first, since it can dwarf the rest.
-    mean_brightness = images.nanmean((1, 2), keepdim=True)
-    padded = F.pad((images - mean_brightness).float(), border, value=torch.nan)
-    half = F.pad(displacement.nan_to_num().float(), border) / 2
-    before, after = sample(padded[:, None], torch.stack([-half, half]), "bicubic")[:, 0, 1:-1, 1:-1]
+    centred = (images - images.nanmean((1, 2), keepdim=True)).float()
+    half = displacement.nan_to_num().float() / 2
+    before, after = sample_inside(centred[:, None], torch.stack([-half, half]), "bicubic")[:, 0]
     return after - before - (after - before).nanmean()

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchassim.fields.warp import sample
+from torchassim.fields.warp import sample_inside
 from torchassim.tables import Table
 
 BORDER = 8
@@ -48,9 +48,8 @@ def vorticity_by_differences(velocity: Tensor) -> Tensor:
 
 def reconstruction_error(images: Tensor, displacement: Tensor) -> float:
     """Return the mean of |I₁(x + w) - I₀(x)|, where both images (2, y, x) show something."""
-    first, second = F.pad(images, (1, 1, 1, 1), value=torch.nan).float()
-    moved = sample(second[None, None], F.pad(displacement.nan_to_num(), (1, 1, 1, 1))[None])
-    return float((moved[0, 0] - first).abs().nanmean())
+    moved = sample_inside(images[None, 1:].float(), displacement.nan_to_num()[None])
+    return float((moved[0, 0] - images[0].float()).abs().nanmean())
 
 
 def nearest_vortices(found: Table, true: Table) -> Table:

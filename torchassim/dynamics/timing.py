@@ -39,6 +39,12 @@ class Timing:
         """Whether the records lie at the frames, between the states. Otherwise they are those."""
         return self.linked
 
+    def between_pairs(self, earlier: Tensor, later: Tensor) -> Tensor:
+        """Interpolate to the frames that pairs share, from the pair before each and that after."""
+        lengths = per_pair(self.intervals, earlier)
+        before, after = lengths[:-1], lengths[1:]
+        return (after * earlier + before * later) / (before + after)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Instants(Timing):

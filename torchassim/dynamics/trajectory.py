@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchassim.dynamics.base import Dynamics
-from torchassim.dynamics.timing import Timing, advance_each, per_pair
+from torchassim.dynamics.timing import Timing, advance_each
 from torchassim.fields.biot_savart import biot_savart, velocity_of
 from torchassim.fields.box import Box
 from torchassim.fields.canvas import Canvas
@@ -55,7 +55,4 @@ class Trajectory:
             advance_each(dynamics, self.states, [half * interval for interval in timing.intervals])
             for half in (0.5, -0.5)
         )
-        lengths = per_pair(timing.intervals, later)
-        before, after = lengths[:-1], lengths[1:]
-        inner = (after * later[:-1] + before * earlier[1:]) / (before + after)
-        return torch.cat([earlier[:1], inner, later[-1:]])
+        return torch.cat([earlier[:1], timing.between_pairs(later[:-1], earlier[1:]), later[-1:]])

@@ -10,14 +10,14 @@ def conjugate_gradients(
     apply: Callable[[Tensor], Tensor],
     target: Tensor,
     precondition: Callable[[Tensor], Tensor],
-    dot: Callable[[Tensor, Tensor], Tensor],
     iterations: int,
-    floor: float,
+    dot: Callable[[Tensor, Tensor], Tensor] = lambda a, b: (a * b).sum([*range(1, a.ndim)], True),
+    floor: float = 1e-30,
 ) -> Tensor:
     """Return x with apply(x) ≈ target, after a fixed number of steps from zero.
 
-    `dot` gives one number for each system, and `precondition` a new tensor. No denominator is taken
-    as less than `floor`, so a system that is already solved stays where it is.
+    `dot` gives one number for each system, by default along the first axis. `precondition` gives a
+    new tensor. No denominator is under `floor`, so a system that is solved stays where it is.
     """
     residual = target.clone()
     solution, direction = torch.zeros_like(target), torch.zeros_like(target)

@@ -39,8 +39,6 @@ def _likeliest(velocity: Tensor, known: Tensor, prior: Tensor, grid: SpectralGri
         lambda field: filtered(field, prior) + _NOISE * field,
         known * velocity,
         lambda field: field - filtered(field, prior / (prior + _NOISE)),
-        lambda a, b: (a * b).sum((1, 2, 3), keepdim=True),
         _STEPS,
-        floor=1e-30,
     )
     return prior * state_of(weights, grid)

@@ -11,9 +11,9 @@ _REACH = 4.0
 """Standard deviations at which a Gaussian is cut off."""
 
 
-def local_mean(values: Tensor, width: float) -> Tensor:
+def local_mean(values: Tensor, width: float, margin: int | None = None) -> Tensor:
     """Return the mean of what is not NaN around each pixel of (..., y, x), or 0 far from it all."""
-    canvas = Canvas.around(values, math.ceil(2 * width))
+    canvas = Canvas.around(values, margin or math.ceil(2 * width))
     parts = torch.stack([values.nan_to_num(), (~values.isnan()).to(values.dtype)])
     total, cover = canvas.crop(canvas.pixels.blur(canvas.embed(parts, margin=0), width))
     return total / cover.clamp_min(0.05)

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 Start = TypeVar("Start")
 State = TypeVar("State")
+Step = Callable[[State, int], tuple[State, bool]]
 
 
 def iterate(
@@ -21,11 +22,10 @@ def iterate(
 def coarse_to_fine(
     state: State,
     scales: Iterable[int],
-    enter: Callable[[State, int], State],
-    step: Callable[[State, int], tuple[State, bool]],
+    enter: Callable[[State, int], tuple[State, Step[State]]],
     loops: int,
 ) -> State:
-    """Move the state to each level of a pyramid with `enter(state, scale)`, and iterate there."""
+    """Iterate on each level of a pyramid. `enter(state, scale)` gives its start and its step."""
     for scale in scales:
-        state = iterate(enter(state, scale), step, loops)
+        state = iterate(*enter(state, scale), loops)
     return state

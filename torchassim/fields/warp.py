@@ -18,6 +18,13 @@ def sample(values: Tensor, displacement: Tensor, mode: str = "bilinear") -> Tens
     return sample_at(values, places(displacement), mode)
 
 
+def sample_inside(values: Tensor, displacement: Tensor, mode: str = "bilinear") -> Tensor:
+    """The same for values on the displacement's own cells, with NaN beyond their edge."""
+    rim = 1, 1, 1, 1
+    padded = F.pad(values, rim, value=torch.nan)
+    return sample(padded, F.pad(displacement, rim), mode)[..., 1:-1, 1:-1]
+
+
 def places(displacement: Tensor) -> Tensor:
     """Return x + displacement as `sample_at` takes it, for several fields to share."""
     where = torch.empty_like(displacement, memory_format=torch.contiguous_format)

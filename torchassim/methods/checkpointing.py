@@ -1,6 +1,7 @@
 """The driver that resumes a sequential method, and stores its state with the pieces of its flow."""
 
 from collections.abc import Callable, Iterator
+from itertools import starmap
 from typing import Any
 
 import torch
@@ -14,15 +15,24 @@ Steps = Iterator[tuple[State | None, Flow]]
 
 
 def with_checkpoints(
-    run: Callable[[State | None], Steps], observer: Observer, device: torch.device
+    run: Callable[[State | None], Steps], observer: Observer, generator: torch.Generator
 ) -> Iterator[Flow]:
-    """Yield the pieces of a run, which gets the state to resume from on the device, or None."""
+    """Return the pieces of a run, which gets the state to resume from on the device, or None.
+
+    If that state has the key `random`, the generator is set to it first.
+    """
     with torch.inference_mode(False):
-        resumed = _on_device(observer.resumed(), device)
-    for state, piece in run(resumed):
+        resumed = _on_device(observer.resumed(), generator.device)
+    if resumed and "random" in resumed:
+        generator.set_state(resumed["random"])
+
+    def stored(state: State | None, piece: Flow) -> Flow:
         if state is not None:
             observer.checkpoint(state)
-        yield piece
+        return piece
+
+    # Unlike a generator, this holds on to nothing of a piece once it is taken.
+    return starmap(stored, run(resumed))
 
 
 def _on_device(value: Any, device: torch.device) -> Any:

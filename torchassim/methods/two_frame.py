@@ -39,7 +39,7 @@ class TwoFrameMethod(ABC):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        return with_checkpoints(partial(self._run, frames, observer), observer, frames.fluid.device)
+        return with_checkpoints(partial(self._run, frames, observer), observer, generator)
 
     def _run(self, frames: Frames, observer: Observer, resumed: State | None) -> Steps:
         count = max(1, frames.room // (2 * frames.shape[0] * frames.shape[1]))
@@ -62,10 +62,8 @@ class TwoFrameMethod(ABC):
             observer.iteration(
                 {"flow/rms_speed": speed}, fields[-1], std if std is None else std[-1]
             )
-            yield (
-                {"next": start + advance, "before": before},
-                flow_at(frames, start, fields, std=std),
-            )
+            state = {"next": start + advance, "before": before}
+            yield state, flow_at(frames, start, fields, std=std)
 
     def _velocities(self, frames: Frames) -> Tensor:
         """Return each pair's velocity per step, and any variance of it."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
-from torchassim.motion.pyramid import MARGIN, coarse_to_fine
+from torchassim.motion.pyramid import MARGIN, dense_fields
 from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import band_pass
 from torchassim.observations.global_shift import large_drift
@@ -29,7 +29,7 @@ def horn_schunck(images: Tensor, smoothness: float, warps: int, iterations: int)
             velocity += _increment(velocity, aligned, pairs.grid, scale, smoothness**2, iterations)
         return velocity
 
-    return coarse_to_fine(images, Canvas.around(images, MARGIN), large_drift(images), refine)
+    return dense_fields(images, Canvas.around(images, MARGIN), large_drift(images), refine)
 
 
 def _increment(
@@ -42,9 +42,6 @@ def _increment(
     rms = (squares / cells.clamp_min(1)).sqrt() + 1e-6
     slope, change = slope / rms, grid.to_physical(passed * pairs.difference_hat)[:, None] / rms
 
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum((1, 2, 3), keepdim=True)
-
     def apply(field: Tensor) -> Tensor:
         return slope * (slope * field).sum(1, keepdim=True) - alpha2 * _laplacian(field)
 
@@ -55,7 +52,7 @@ def _increment(
         return grid.to_physical(inverse * grid.to_spectral(field))
 
     target = alpha2 * _laplacian(velocity) - slope * change
-    step = conjugate_gradients(apply, target, precondition, dot, iterations, floor=1e-20)
+    step = conjugate_gradients(apply, target, precondition, iterations, floor=1e-20)
     return (cells > _FEWEST_CELLS) * step
 
 

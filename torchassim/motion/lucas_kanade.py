@@ -9,7 +9,7 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill
-from torchassim.motion.pyramid import MARGIN, coarse_to_fine
+from torchassim.motion.pyramid import MARGIN, dense_fields
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import ImageNoiseModel, band_pass
@@ -105,7 +105,7 @@ def stochastic_lucas_kanade(images: Tensor, window: float, ratio: float, iterati
             variance = variance + _hidden_variance(pairs, batch, velocity, canvas)
         return torch.cat([velocity, variance], dim=1)
 
-    return coarse_to_fine(images, canvas, torch.cat([drift, torch.zeros_like(drift)], 1), refine)
+    return dense_fields(images, canvas, torch.cat([drift, torch.zeros_like(drift)], 1), refine)
 
 
 def _hidden_variance(pairs: FramePairs, batch: slice, velocity: Tensor, canvas: Canvas) -> Tensor:

@@ -11,7 +11,7 @@ from torchassim.observations.alignment import FramePairs, pyramid_scales
 MARGIN = 16  # Pixels round the frames, so that filters do not wrap round. A heuristic.
 
 
-def coarse_to_fine(
+def dense_fields(
     images: Tensor,
     canvas: Canvas,
     fields: Tensor,

@@ -7,11 +7,13 @@ better.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
+from torchassim.fields.local_mean import local_mean
 from torchassim.fields.resize import fill
 from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.pyramid import MARGIN
@@ -36,6 +38,8 @@ Clusters of particles that are at rest reach about 5.
 _WIN = 1.25  # The misfit must fall by this factor.
 _MOVING = 2.0
 """And by this from no motion. In still fluid only noise is left, and a flow fits some of it."""
+
+_blur = partial(local_mean, margin=2 * MARGIN)
 
 
 @dataclass(frozen=True)
@@ -131,14 +135,6 @@ def _box_around(region: Tensor) -> tuple[slice, slice]:
         for line in region.nonzero().T
     )
     return rows, columns
-
-
-def _blur(values: Tensor, width: float) -> Tensor:
-    """Return the Gaussian mean of what is not NaN, or 0 far from all of that."""
-    canvas = Canvas.around(values, 2 * MARGIN)
-    parts = torch.stack([values.nan_to_num(), (~values.isnan()).to(values.dtype)])
-    total, cover = canvas.crop(canvas.pixels.blur(canvas.embed(parts, margin=0), width))
-    return total / cover.clamp_min(0.05)
 
 
 def _sharp_part(brightness: Tensor) -> Tensor:

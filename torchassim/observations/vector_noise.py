@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill, resize
-from torchassim.fields.warp import sample
+from torchassim.fields.warp import sample_inside
 
 _PAIRS = 8
 """The most pairs of successive fields that are looked at."""
@@ -129,12 +129,9 @@ class Survey:
         """Return both fields of each pair at its middle, with NaN where either is unknown."""
         half = resize(self._carrier, pairs.shape[-2:]) * pairs.shape[-1] / self._grid.shape[-1]
         half = half * (scale / 2 * self._spans)[:, None, None, None]
-        ring = (1, 1, 1, 1)
-        first, second = (
-            sample(F.pad(fields, ring, value=torch.nan), F.pad(shift, ring), "bicubic")
-            for fields, shift in zip(pairs, (-half, half), strict=True)
-        )
-        return (first + 0 * second)[..., 1:-1, 1:-1], (second + 0 * first)[..., 1:-1, 1:-1]
+        first = sample_inside(pairs[0], -half, "bicubic")
+        second = sample_inside(pairs[1], half, "bicubic")
+        return first + 0 * second, second + 0 * first
 
     def _spectra(self, derivatives: Tensor) -> tuple[Tensor, Tensor]:
         """Return rings' k, and the spectral densities (2, ring) of the two parts of a velocity."""

@@ -42,10 +42,7 @@ def coherent_part(residual: Tensor) -> Tensor:
     def observed(weights: Tensor) -> Tensor:
         return seen * covariance(weights) + white * weights
 
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum((1, 2), keepdim=True)
-
-    weights = conjugate_gradients(observed, values.nan_to_num(), whiten, dot, _KRIGING_STEPS, 1e-30)
+    weights = conjugate_gradients(observed, values.nan_to_num(), whiten, _KRIGING_STEPS)
     return canvas.crop(covariance(weights))
 
 

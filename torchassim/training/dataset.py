@@ -21,7 +21,7 @@ from torchassim.weights import load_weights, save_weights
 
 @dataclass(frozen=True)
 class Runs:
-    """Image sequences, by number. The first `held_out` validate, and share no flow with the rest."""
+    """Image sequences, by number. The first `held_out` validate, on flows of their own."""
 
     count: int
     held_out: int

@@ -71,7 +71,7 @@ def filter_frames(
         if waiting is not None:
             yield None, _record(tracker, waiting, 1, observer)
 
-    return with_checkpoints(run, observer, generator.device)
+    return with_checkpoints(run, observer, generator)
 
 
 def _record(tracker: Tracker, frame: Frames, side: int, observer: Observer) -> Flow:

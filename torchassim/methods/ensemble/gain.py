@@ -157,5 +157,4 @@ def spectral_increments(
         return adjoint(measurement.observe(velocity_of(to_state * z, grid))).add_(z)
 
     target = adjoint(innovations) - torch.where(root > 0, taken / root, 0)
-    solution = conjugate_gradients(apply, target, preconditioner.mul, dot, iterations, floor=1e-30)
-    return to_state * solution
+    return to_state * conjugate_gradients(apply, target, preconditioner.mul, iterations, dot)

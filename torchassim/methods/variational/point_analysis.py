@@ -64,7 +64,7 @@ def interpolate_residuals(
         return weights + torch.cat([term.observe(velocity).flatten() for term in terms])
 
     innovation = -torch.cat([term.residual.flatten() for term in terms])
-    weights = conjugate_gradients(covariance, innovation, torch.clone, torch.dot, _STEPS, 1e-30)
+    weights = conjugate_gradients(covariance, innovation, torch.clone, _STEPS, torch.dot)
     return kinematics + Trajectory(increment(weights), grid).kinematics(canvas)
 
 

@@ -13,7 +13,8 @@ from torchassim.dynamics.models import Model
 from torchassim.fields.canvas import Canvas
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer, flow_at
+from torchassim.methods.base import Observer, State, flow_at
+from torchassim.methods.checkpointing import Steps, with_checkpoints
 from torchassim.methods.variational.point_analysis import interpolate_residuals, narrow_error_bars
 from torchassim.methods.variational.progress import Report, reporter
 from torchassim.methods.variational.settings import LoopSettings
@@ -57,32 +58,27 @@ class Solved(NamedTuple):
 def in_windows(
     windows: Sequence[range],
     solve: Callable[[range], Solved],
-    word: Callable[[int, Tensor, dict[str, Any]], Flow],
+    to_flow: Callable[[int, Tensor, dict[str, Any]], Flow],
     observer: Observer,
     generator: torch.Generator,
 ) -> Iterator[Flow]:
-    """Yield `word(first frame, values, settings)` for the records that each window finishes."""
-    state = observer.resumed() or {"next": 0, "pending": None}
-    if "random" in state:
-        generator.set_state(state["random"])
+    """Yield `to_flow(first frame, values, settings)` for the records that each window finishes."""
 
-    def finish(index: int) -> Flow:
-        nonlocal state
+    def finish(state: State, index: int) -> tuple[State, Flow]:
         window = windows[index]
         values, settings = solve(window)
         if (pending := state["pending"]) is not None:
             values[: len(pending)] = cross_fade(pending, values[: len(pending)])
         shared = window.stop - windows[index + 1].start if index + 1 < len(windows) else 0
-        state = {
-            "next": index + 1,
-            "pending": values[-shared:].to("cpu", copy=True) if shared else None,
-            "random": generator.get_state(),
-        }
-        observer.checkpoint(state)
-        return word(window.start, values[: len(values) - shared], settings)
+        pending = values[-shared:].to("cpu", copy=True) if shared else None
+        state |= {"next": index + 1, "pending": pending, "random": generator.get_state()}
+        return dict(state), to_flow(window.start, values[: len(values) - shared], settings)
 
-    # Unlike a generator, this holds on to nothing of a window once its piece is taken.
-    return map(finish, range(state["next"], len(windows)))
+    def run(resumed: State | None) -> Steps:
+        state = resumed or {"next": 0, "pending": None}
+        return (finish(state, index) for index in range(state["next"], len(windows)))
+
+    return with_checkpoints(run, observer, generator)
 
 
 @dataclass(frozen=True)
@@ -147,9 +143,8 @@ def fit_windows(
             result = fit(part, points, reporter(observer, label, before, share)).with_points(points)
         fields = result.fields()
         channels.update({name: field.shape[1] for name, field in fields.items()})
-        return Solved(
-            torch.cat([*fields.values()], 1), {"frames": [first, last], **result.settings}
-        )
+        chosen = {"frames": [first, last], **result.settings}
+        return Solved(torch.cat([*fields.values()], 1), chosen)
 
     def to_flow(start: int, values: Tensor, chosen: dict[str, Any]) -> Flow:
         fields = dict(zip(channels, values.split([*channels.values()], 1), strict=True))

@@ -65,7 +65,6 @@ def follow(
         first, before, found = 0, None, resumed is not None
         if resumed is not None:
             follower.restore(resumed["follower"])
-            generator.set_state(resumed["random"])
             first, before = resumed["pair"] + 1, interval_after(resumed["pair"])
         lagging = resumed  # A record needs the pair before it too, so a checkpoint lags by a pair.
         for index in range(first, len(frames)):
@@ -84,7 +83,7 @@ def follow(
                 frames.name,
             )
 
-    return with_checkpoints(run, observer, generator.device)
+    return with_checkpoints(run, observer, generator)
 
 
 def _reported(flow: Flow, after: Interval | None, observer: Observer) -> Flow:

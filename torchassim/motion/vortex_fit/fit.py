@@ -1,8 +1,10 @@
 """Particles from a pair of frames: least squares, from coarse images to fine."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from torchassim.fields.multilevel import coarse_to_fine
 from torchassim.motion.vortex_fit.least_squares import ParticlePrior, Problem, Solution
 from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.search import CountLimits, search
@@ -11,8 +13,8 @@ from torchassim.motion.vortex_fit.vortex_set import NEW, VortexSet
 # Heuristics.
 _COLD_ROUNDS, _WARM_ROUNDS = 14, 2  # Of births, deaths and moves, on one level.
 _SPREADING = 0.01  # The relative change of area in a pair from which the tracer's law matters.
-_MORE_LINEARISATIONS, _SETTLED = 3, 0.1
-"""A first fit is repeated at full size until it moves the flow by less than this many pixels."""
+_LOOPS, _SETTLED = 4, 0.1
+"""A first fit takes at most so many loops at full size, or until it moves by so few pixels."""
 
 
 @dataclass
@@ -31,18 +33,19 @@ class Fitter:
 
     def first(self, pair: Pair) -> Solution:
         """Fit a pair with nothing known."""
-        self.smoothness, vortex_set = pair.speed**-2, pair.at_rest()
-        for scale in pair.scales() + [1] * _MORE_LINEARISATIONS:
-            fit = self._search(self.problem(pair, vortex_set, scale), vortex_set, _COLD_ROUNDS)
-            moved = (fit.values[:2] - vortex_set.velocity(fit.problem.cells.points)) * pair.duration
-            vortex_set = fit.vortex_set
-            if (
-                scale == 1
-                and not self._finds_continuity(pair, vortex_set)
-                and moved.square().sum(0).mean() < _SETTLED**2
-            ):
-                break
-        return self.refined(pair, vortex_set)
+
+        def step(scale: int, guess: VortexSet, loop: int) -> tuple[VortexSet, bool]:
+            fit = self._search(self.problem(pair, guess, scale), guess, _COLD_ROUNDS)
+            moved = (fit.values[:2] - guess.velocity(fit.problem.cells.points)) * pair.duration
+            settled = bool(moved.square().sum(0).mean() < _SETTLED**2)
+            done = scale > 1 or (not self._finds_continuity(pair, fit.vortex_set) and settled)
+            return fit.vortex_set, done
+
+        self.smoothness = pair.speed**-2
+        found = coarse_to_fine(
+            pair.at_rest(), pair.scales(), lambda on, scale: (on, partial(step, scale)), _LOOPS
+        )
+        return self.refined(pair, found)
 
     def next(self, pair: Pair, guess: VortexSet) -> Solution:
         """Fit a pair from the vortex set of the one before."""

@@ -16,7 +16,7 @@ from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.methods.base import UNKNOWN_STD
 from torchassim.methods.variational.lbfgs import LBFGS
 from torchassim.methods.variational.uncertainty.aperture_error import lost_part
-from torchassim.methods.variational.uncertainty.laplace import chain_variance, local_variance
+from torchassim.methods.variational.uncertainty.laplace import chain_variances, local_variance
 from torchassim.methods.variational.weak.inner_loop import Analysis, Hyperparameters
 from torchassim.observations.brightness import NormalEquations
 from torchassim.priors.matern import Matern, Spectra
@@ -63,7 +63,7 @@ def test_a_chain_has_the_variance_of_its_inverse_hessian(seed):
     spans = random.uniform(0.2, 3, 1 + seed)
     precision = 10 ** random.uniform(-3, 3, 2 + seed)
     exact = np.linalg.inv(np.diag(precision) + walk_precision(spans) / 0.3)
-    found = chain_variance(torch.tensor(precision), 0.3, tuple(spans))
+    found = chain_variances(torch.tensor(precision), 1 / (0.3 * torch.tensor(spans)))[0]
     assert found.numpy() == pytest.approx(np.diag(exact))
 
 

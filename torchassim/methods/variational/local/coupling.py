@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchassim.dynamics.timing import Timing, per_pair
 from torchassim.methods.variational.local.transport import Advection, InPlace
+from torchassim.methods.variational.uncertainty.laplace import chain_variances
 
 
 class WavePosterior(NamedTuple):
@@ -102,8 +103,8 @@ class Chain:
             known[:-1].add_(means, alpha=0.5)
             known[1:].add_(means, alpha=0.5)
             tied = links - means / 4
-        states, errors = _chain_variances(known, tied)
-        states_before, errors_before = _chain_variances(own, links)
+        states, errors = chain_variances(known, tied)
+        states_before, errors_before = chain_variances(own, links)
         freedom = [own * (states_before - states), links * (errors_before - errors)]
         return WavePosterior(states, [share.clamp_min(0) for share in freedom])
 
@@ -111,18 +112,6 @@ class Chain:
         """The variance of a model error grows in proportion to the time."""
         spans = self.timing.spans
         return errors if set(spans) == {1} else errors / per_pair(spans, errors).sqrt()
-
-
-def _chain_variances(own: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the variances of xₜ and of xₜ₊₁ - xₜ, for the cost Σ own xₜ² + links (xₜ₊₁ - xₜ)²."""
-    forward, backward = own.clone(), own.clone()
-    for early, late in enumerate(reversed(range(len(links)))):
-        forward[early + 1].addcmul_(forward[early], links[early] / (forward[early] + links[early]))
-        backward[late].addcmul_(
-            backward[late + 1], links[late] / (backward[late + 1] + links[late])
-        )
-    across = 1 / (1 / forward[:-1] + 1 / backward[1:])
-    return 1 / (forward + backward - own), 1 / (links + across)
 
 
 def _cosine_modes(count: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,7 @@ def minimise(
 
     descent = -observed.slope(start) - prior_gradient(start)
     precondition = Preconditioner(observed.diagonal(), priors, coupling)
-    return start + conjugate_gradients(hessian, descent, precondition, dot, steps, floor=1e-30)
+    return start + conjugate_gradients(hessian, descent, precondition, steps, dot)
 
 
 def cost_terms(

@@ -59,8 +59,5 @@ class Advection(InPlace):
 
 def at_frames(model: InPlace, velocity: Tensor, timing: Timing) -> Tensor:
     """Return the velocities at all the frames of a sequence, from those between them."""
-    (first, last), (earlier, later) = model.ends(velocity), model(velocity)
-    lengths = per_pair(timing.intervals, velocity)
-    return torch.cat(
-        [first, earlier.lerp(later, lengths[:-1] / (lengths[:-1] + lengths[1:])), last]
-    )
+    first, last = model.ends(velocity)
+    return torch.cat([first, timing.between_pairs(*model(velocity)), last])

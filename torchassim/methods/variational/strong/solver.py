@@ -16,7 +16,7 @@ from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.box import Box
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
-from torchassim.fields.multilevel import coarse_to_fine
+from torchassim.fields.multilevel import Step, coarse_to_fine
 from torchassim.fields.resize import fill, resize
 from torchassim.fields.rings import Radial
 from torchassim.methods.variational.evidence import ObservationStatistics, resolution
@@ -302,15 +302,14 @@ def fit_pseudo_image(
     fit = PseudoImageFit.at_rest(images, [time - anchor for time in times], box, settings, report)
     fit = replace(fit, observations=observations)
 
-    def descend(fit: PseudoImageFit, *scales: int) -> PseudoImageFit:
-        steps = PseudoImageFit.entered, PseudoImageFit.step
-        return coarse_to_fine(fit, scales, *steps, settings.outer_loops)
+    def enter(fit: PseudoImageFit, scale: int) -> tuple[PseudoImageFit, Step[PseudoImageFit]]:
+        return fit.entered(scale), PseudoImageFit.step
 
-    levels = max(int(math.log2(side / _COARSEST_SIDE)), 0)
-    fit = descend(fit, *[2**level for level in range(levels, 0, -1)] or [1])
+    levels, loops = max(int(math.log2(side / _COARSEST_SIDE)), 0), settings.outer_loops
+    fit = coarse_to_fine(fit, [2**level for level in range(levels, 0, -1)] or [1], enter, loops)
     if settings.box is None and fit.stays_inside():
-        fit = descend(fit.walled(), fit.scale)
-    return fit if fit.scale == 1 or fit.is_resolved else descend(fit, 1)
+        fit = coarse_to_fine(fit.walled(), [fit.scale], enter, loops)
+    return fit if fit.scale == 1 or fit.is_resolved else coarse_to_fine(fit, [1], enter, loops)
 
 
 def _given(settings: PseudoImageSettings) -> tuple[Spectrum, ...]:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.timing import Timing
+from torchassim.dynamics.timing import Timing, per_pair
 from torchassim.fields.grid import SpectralGrid
 from torchassim.priors.base import Gaussian
 
@@ -29,9 +29,8 @@ def local_variance(
     The rest is noise of the data. `curvature` (time, 3, y, x) is that of `NormalEquations`.
     """
     grid = background.grid
-    angle = (
-        math.pi / _DIRECTIONS * (torch.arange(_DIRECTIONS, device=grid.device).to(curvature) + 0.5)
-    )
+    steps = torch.arange(_DIRECTIONS, device=grid.device, dtype=curvature.dtype)
+    angle = math.pi / _DIRECTIONS * (steps + 0.5)
     cos, sin = angle.cos(), angle.sin()
     along = torch.stack([cos * cos, 2 * cos * sin, sin * sin], dim=1)
     shares = along[:, ::2] / _DIRECTIONS
@@ -41,24 +40,25 @@ def local_variance(
         near = _positive_blur(grid, _REACH / wavenumber) if wavenumber else grid.k2 == 0
         gathered = grid.to_physical(curvature_hat * near)
         precision = torch.einsum("dc,tcyx->tdyx", along, gathered).clamp_min(0)
-        variance = chain_variance(precision + 1 / (flow * timing.chain), error, timing.spans)
+        links = 1 / (error * per_pair(timing.spans, precision))
+        variance = chain_variances(precision + 1 / (flow * timing.chain), links)[0]
         parts = torch.stack([variance, variance * (variance / flow).clamp_max(1)])
         total += torch.einsum("dc,ptdyx->ptcyx", modes * shares, parts)
     return total[0], total[1]
 
 
-def chain_variance(precision: Tensor, drift: float, spans: tuple[float, ...]) -> Tensor:
-    """Return the posterior variance (time, ...) of random walks, measured with this precision.
+def chain_variances(own: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the variances of xₜ and of xₜ₊₁ - xₜ, for the cost Σ own xₜ² + links (xₜ₊₁ - xₜ)².
 
-    A walk's variance grows by `drift` in unit time. With no spans, the times are independent.
+    These are the information filters in both directions. With no links, the times are independent.
     """
-    before, after = torch.zeros_like(precision), torch.zeros_like(precision)
-    for early, late in enumerate(reversed(range(len(spans)))):
-        known = before[early] + precision[early]
-        before[early + 1] = known / (1 + drift * spans[early] * known)
-        known = after[late + 1] + precision[late + 1]
-        after[late] = known / (1 + drift * spans[late] * known)
-    return 1 / (before + precision + after)
+    forward, backward = own.clone(), own.clone()
+    for early, late in enumerate(reversed(range(len(links)))):
+        forward[early + 1].addcmul_(forward[early], links[early] / (forward[early] + links[early]))
+        after = backward[late + 1]
+        backward[late].addcmul_(after, links[late] / (after + links[late]))
+    across = 1 / (1 / forward[: len(links)] + 1 / backward[1 : len(links) + 1])
+    return 1 / (forward + backward - own), 1 / (links + across)
 
 
 def _positive_blur(grid: SpectralGrid, width: float) -> Tensor:

@@ -111,13 +111,13 @@ def _share_in_filaments(coherence: Tensor, curvature: Tensor) -> float:
 
 def _at_frames(variance: Tensor, analysis: Analysis, model: Model) -> Tensor:
     """Carry variances from the middles of the pairs to the frames, with the model's error."""
-    trajectory, intervals = analysis.trajectory, analysis.timing.intervals
-    grid = trajectory.grid
-    if not analysis.timing.spans:  # One pair shows no change, so expect that of the dynamics.
+    trajectory, timing = analysis.trajectory, analysis.timing
+    grid, intervals = trajectory.grid, timing.intervals
+    if not timing.spans:  # One pair shows no change, so expect that of the dynamics.
         return (variance + change_within(trajectory, intervals[0], model)).expand(2, -1, -1, -1)
     _, model_error = analysis.hyperparameters.spectra.gaussians(grid)
     rate = (model_error.variance * grid.inverse_k2 * grid.multiplicity).sum() / 2
-    halves = per_pair(intervals, variance) / 2
-    before, after, ends = halves[:-1], halves[1:], variance + rate * halves
-    inner = after * variance[:-1] + before * variance[1:] + rate * before * after
-    return torch.cat([ends[:1], inner / (before + after), ends[-1:]])
+    ends = variance + rate * per_pair(intervals, variance) / 2
+    # A Brownian bridge has half the variance that the walks from its two ends would give.
+    halfway = (variance + ends) / 2
+    return torch.cat([ends[:1], timing.between_pairs(halfway[:-1], halfway[1:]), ends[-1:]])

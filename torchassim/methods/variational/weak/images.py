@@ -8,7 +8,7 @@ from torch import Tensor
 from torchassim.dynamics.timing import Timing, per_pair
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.canvas import Canvas
-from torchassim.fields.multilevel import iterate
+from torchassim.fields.multilevel import Step, coarse_to_fine
 from torchassim.fields.resize import resize
 from torchassim.methods.variational.progress import Report, ignore
 from torchassim.methods.variational.settings import Settings
@@ -80,11 +80,13 @@ class ImageProblem:
         drift, halved = large_drift(self.images), halved_spectra(self.images, self.canvas)
         state = replace(self.start(), sequential_rollout=False)
         state.trajectory.states[..., :1, :1] = drift / per_pair(self.timing.intervals, drift)
-        for scale in pyramid_scales(self.canvas)[:-1]:
+
+        def enter(state: Iterate, scale: int) -> tuple[Iterate, Step[Iterate]]:
             solver = self.solver(scale, halved)
             state = solver.regridded(state, self.settings.coarsening * _CELLS_PER_SCALE * scale)
-            state = iterate(state, partial(_coarse_step, solver, may_hand_over), _COARSE_LOOPS)
-        return state
+            return state, partial(_coarse_step, solver, may_hand_over)
+
+        return coarse_to_fine(state, pyramid_scales(self.canvas)[:-1], enter, _COARSE_LOOPS)
 
     def fit(self, start: Iterate, may_hand_over: bool = False) -> ImageFit:
         """Fit the full-size images, on a grid that follows what they can resolve.
