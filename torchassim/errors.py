@@ -27,6 +27,12 @@ def require(condition: bool, key: str, value: object, expected: str) -> None:
         raise InputError(f"{key}={value!r} is not valid: it must be {expected}.")
 
 
+def require_choice(key: str, value: object, choices: Iterable[str | None]) -> None:
+    """Refuse all but one of some names. None among them leaves the choice to the data."""
+    *others, last = filter(None, choices := tuple(choices))
+    require(value in choices, key, value, f"{', '.join(others)} or {last}")
+
+
 def require_boolean(key: str, value: object) -> None:
     require(isinstance(value, bool), key, value, "true or false")
 

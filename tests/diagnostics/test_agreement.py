@@ -30,7 +30,7 @@ def findings(spoil, std=0.02, images=IMAGES):
     )
     check = ImageCheck(torchassim.read(images))
     check.add(flow)
-    return list(check.agreement.findings())
+    return list(check.agreement())
 
 
 @pytest.mark.parametrize("noise", [0, 40])

@@ -1,7 +1,7 @@
 """Whether a flow agrees with interrogation windows, and where it does not."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -28,26 +28,16 @@ _DOUBTFUL_SHARE, _BAD_SHARE = 0.1, 0.5
 """Shares of windows with a distant correlation peak: in one region, and in the whole frame."""
 
 
-class Agreement:
-    """Gathers the windows of some pairs of frames of this shape."""
-
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self._shape = shape
-        self._pairs: list[Windows] = []
-
-    def add(self, windows: Windows) -> None:
-        self._pairs.append(Windows(*(part.cpu() for part in windows)))
-
-    def findings(self) -> Iterator[Finding]:
-        if not self._pairs:
-            return
-        windows = Windows(*(torch.cat(parts, dim=-1) for parts in zip(*self._pairs, strict=True)))
-        column, row = (
-            3 * windows.place / windows.place.new_tensor(self._shape[::-1])[:, None]
-        ).long()
-        regions = [3 * row + column == number for number in range(len(_REGIONS))]
-        for finding in (_distant_peaks, _peak_locking, _disagreement):
-            yield from finding(windows, regions)
+def agreement_findings(pairs: Sequence[Windows], shape: tuple[int, int]) -> Iterator[Finding]:
+    """Judge the windows of some pairs of frames of this shape."""
+    if not pairs:
+        return
+    windows = Windows.join(pairs)
+    size = windows.place.new_tensor(shape[::-1])[:, None]
+    column, row = (3 * windows.place / size).long()
+    regions = [3 * row + column == number for number in range(len(_REGIONS))]
+    for finding in (_distant_peaks, _peak_locking, _disagreement):
+        yield from finding(windows, regions)
 
 
 def _distant_peaks(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
@@ -80,10 +70,8 @@ def _peak_locking(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
 
 def _disagreement(windows: Windows, regions: list[Tensor]) -> Iterator[Finding]:
     fixed, share = _WITHOUT_BARS
-    allowed = windows.variance.where(
-        windows.variance.isfinite(), (share * windows.speed).clamp_min(fixed) ** 2
-    )
-    allowed = allowed + _NEGLIGIBLE**2
+    usual = (share * windows.speed).clamp_min(fixed) ** 2
+    allowed = windows.variance.where(windows.variance.isfinite(), usual) + _NEGLIGIBLE**2
     ratios = (windows.squared_shift / allowed).clamp(-_LARGEST_RATIO, _LARGEST_RATIO)
 
     def disagrees(region: Tensor) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,20 +52,18 @@ class Reference:
 
     def score(self, record: Flow, column: str) -> float:
         """Return one of `UNITS` for a flow of one record, or NaN if the method does not give it."""
-        now, std = record.time.item(), record.velocity_std
-        measures: dict[str, Callable[[], float]] = {
-            VELOCITY: lambda: _rms(record.velocity[0] - self.truth[now]),
-            VORTICITY: lambda: _rms(
-                vorticity_by_differences(record.velocity[0] - self.truth[now])[None]
-            ),
-            SPREAD: lambda: math.nan if std is None else _rms(std[0]),
-            CENTRES: lambda: self._centre_error(record),
-            RECONSTRUCTION: lambda: self._reconstruction_error(record),
-            ANGLE: lambda: mean_errors(record.velocity[0], self.truth[now]).angle,
-            NORM: lambda: mean_errors(record.velocity[0], self.truth[now]).norm,
-            END_POINT: lambda: mean_errors(record.velocity[0], self.truth[now]).end_point,
-        }
-        return measures[column]()
+        if column == RECONSTRUCTION:
+            return self._reconstruction_error(record)
+        if column == CENTRES:
+            return self._centre_error(record)
+        if column == SPREAD:
+            return math.nan if record.velocity_std is None else _rms(record.velocity_std[0])
+        found, true = record.velocity[0], self.truth[record.time.item()]
+        if column == VORTICITY:
+            return _rms(vorticity_by_differences(found - true)[None])
+        if column == VELOCITY:
+            return _rms(found - true)
+        return mean_errors(found, true)[(ANGLE, NORM, END_POINT).index(column)]
 
     def _centre_error(self, record: Flow) -> float:
         if record.vortices is None or self.vortices is None:

@@ -5,6 +5,7 @@ that is left. It uses no prior and no dynamics, and only wavelengths too long fo
 """
 
 import math
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -56,6 +57,11 @@ class Windows(NamedTuple):
     has_distant_peak: Tensor
     """(window,): whether the correlation has a clear peak far from the flow, and none at it."""
 
+    @staticmethod
+    def join(parts: Sequence["Windows"]) -> "Windows":
+        """Return them all, on the CPU."""
+        return Windows(*(torch.cat(part, dim=-1).cpu() for part in zip(*parts, strict=True)))
+
 
 def interrogate(
     first: FrameWithVelocity,
@@ -76,7 +82,7 @@ def interrogate(
     for top, left in product(*(range(0, side, _PIECE) for side in seen.shape)):
         found = _measured(fields[:, top : top + _PIECE, left : left + _PIECE])
         pieces.append(found._replace(place=found.place + fields.new_tensor([[left], [top]])))
-    return Windows(*(torch.cat(parts, dim=-1) for parts in zip(*pieces, strict=True)))
+    return Windows.join(pieces)
 
 
 def _path(
@@ -131,9 +137,8 @@ def _distant_peaks(aligned: Aligned, seen: Tensor, canvas: Canvas) -> Tensor:
     pixels = canvas.pixels
     mean_hat, half_hat = pixels.to_spectral(aligned.brightness), aligned.difference_hat / 2
     frames_hat = torch.cat([mean_hat - half_hat, mean_hat + half_hat])
-    frames = seen * canvas.crop(
-        pixels.to_physical(band_pass(pixels.k2, *_PEAK_FILTER) * frames_hat)
-    )
+    passed = band_pass(pixels.k2, *_PEAK_FILTER)
+    frames = seen * canvas.crop(pixels.to_physical(passed * frames_hat))
     windows = F.unfold(_in_whole_windows(frames)[:, None], WINDOW, stride=WINDOW)
     windows = F.normalize(windows, dim=1).movedim(1, 2).unflatten(2, (WINDOW, WINDOW))
     first_hat, second_hat = torch.fft.rfft2(windows)

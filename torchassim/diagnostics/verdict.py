@@ -62,10 +62,8 @@ class FlowEvidence:
         if self.share_seen < _MOSTLY_SEEN:
             # Fluid without tracer is usual around a seeded jet or rain, and casts no doubt on them.
             is_hidden = (in_view or self.seen) < _LITTLE_SEEN * self.fluid
-            yield (
-                DOUBTFUL if is_hidden else GOOD,
-                f"{self.share_seen:.0%} of the fluid was seen, and the rest is filled in.",
-            )
+            level = DOUBTFUL if is_hidden else GOOD
+            yield level, f"{self.share_seen:.0%} of the fluid was seen, and the rest is filled in."
 
 
 def image_findings(

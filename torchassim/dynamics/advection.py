@@ -25,8 +25,8 @@ class Advection:
 
     def __init__(self, grid: SpectralGrid, diverges: bool) -> None:
         self.band = band = Band(grid)
-        self._eddies = eddies = band.gather((grid.resolved * (grid.k2 > 0)).to(band.k.dtype))
-        self._multiplicity = grid.multiplicity.to(eddies.dtype)
+        self.eddies = eddies = band.gather((grid.resolved * (grid.k2 > 0)).to(band.k.dtype))
+        self.multiplicity = grid.multiplicity.to(eddies.dtype)
         velocity = eddies * band.k * band.gather(grid.inverse_k2.to(eddies.dtype))
         self._factors = torch.stack([velocity, eddies] if diverges else [velocity])
         self._rate = -0.5j * eddies * (band.k.conj() if diverges else band.k.conj() ** 2 / 2)
@@ -45,7 +45,7 @@ class Advection:
         """
         return cast(Tensor, _Steps.apply(vorticity_hat, sources, self, half, dt, steps))
 
-    def _tendency(self, vorticity: Tensor, sources: Tensor | None) -> tuple[Tensor, Tensor]:
+    def tendency(self, vorticity: Tensor, sources: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return it, and the factors of its product: w, and with divergence ξ too."""
         blocks = self._factors * vorticity
         if sources is not None:
@@ -54,7 +54,7 @@ class Advection:
         product = factors * factors if sources is None else torch.mul(*factors.chunk(2, dim=-3))
         return twice_real(self._rate * self.band.block_of(product)), factors
 
-    def _transposed(self, adjoint: Tensor, factors: Tensor, of_sources: Tensor | None) -> Tensor:
+    def transposed(self, adjoint: Tensor, factors: Tensor, of_sources: Tensor | None) -> Tensor:
         """Return the adjoint of the vorticity, and add to that of the sources."""
         of_product = self.band.factor(self._rate_transposed * adjoint)
         if of_sources is None:
@@ -93,7 +93,7 @@ class _Steps(torch.autograd.Function):
 
         def tendency(vorticity: Tensor) -> Tensor:
             now = None if sources is None else sources[next(times)]
-            rate, factors = advection._tendency(vorticity, now)
+            rate, factors = advection.tendency(vorticity, now)
             if any(ctx.needs_input_grad):
                 tape.append(factors)
             return rate
@@ -103,7 +103,7 @@ class _Steps(torch.autograd.Function):
             vorticity = integrating_factor_rk4(vorticity, tendency, half, dt)
         ctx.save_for_backward(*tape)
         ctx.scheme = advection, half, dt, steps, None if sources is None else sources.shape
-        return advection.band.scatter(vorticity * advection._eddies)
+        return advection.band.scatter(vorticity * advection.eddies)
 
     @staticmethod
     @first_order_only
@@ -115,11 +115,11 @@ class _Steps(torch.autograd.Function):
         def transposed(adjoint: Tensor) -> Tensor:
             factors, time = next(stages)
             now = None if of_sources is None else of_sources[time]
-            return cast(Tensor, advection._transposed(adjoint, factors, now))
+            return cast(Tensor, advection.transposed(adjoint, factors, now))
 
         # A stored mode's gradient is also that of its conjugate, which the block holds apart.
-        adjoint = advection.band.gather(gradient / advection._multiplicity) * advection._eddies
+        adjoint = advection.band.gather(gradient / advection.multiplicity) * advection.eddies
         for _ in range(steps):
             adjoint = integrating_factor_rk4_adjoint(adjoint, transposed, half, dt)
-        of_vorticity = advection.band.scatter(adjoint) * advection._multiplicity
+        of_vorticity = advection.band.scatter(adjoint) * advection.multiplicity
         return of_vorticity, of_sources, None, None, None, None

@@ -17,6 +17,7 @@ class Dynamics(Protocol):
 
         Its `advance` is then smooth in the state, and never waits on the device.
         """
+        return self
 
 
 def frame_by_frame(dynamics: Dynamics, state: Tensor, duration: float) -> Tensor:
@@ -27,11 +28,8 @@ def frame_by_frame(dynamics: Dynamics, state: Tensor, duration: float) -> Tensor
     return state
 
 
-class Persistence:
+class Persistence(Dynamics):
     """The flow stays as it is: the model for flows that 2D physics does not describe."""
 
     def advance(self, state: Tensor, duration: float) -> Tensor:
         return state
-
-    def suited_to(self, state: Tensor) -> "Persistence":
-        return self

@@ -1,8 +1,9 @@
 """The models that a method can assume of a flow, apart from any grid."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 from torch import nn
 
@@ -20,25 +21,25 @@ DYNAMICS = NAVIER_STOKES, PERSISTENCE = "navier_stokes", "persistence"
 SCHEMES: dict[str, Callable[..., Dynamics]] = {"spectral": NavierStokes, "central": CentralScheme}
 
 
-class Model(Protocol):
+class Model(ABC):
     """What a solver needs to know of a model."""
 
-    evolves: ClassVar[bool]
+    evolves: ClassVar[bool] = True
     """Whether it changes the flow at all."""
-    carried_by_drift: ClassVar[bool]
+    carried_by_drift: ClassVar[bool] = False
     """Whether transport by the drift is known to approximate it, as a preconditioner may assume."""
-    finest_spacing: ClassVar[float]
+    finest_spacing: ClassVar[float] = 3.0
     """The finest grid that is worth its cost, in pixels. The cost of a model that evolves grows as
     the inverse cube of the spacing. The values are heuristics."""
+    viscosity: float | None = 0.0
+    """In pixels² per frame. None leaves it to the solver, and a model without one has 0."""
 
     @property
+    @abstractmethod
     def name(self) -> str:
         """What the recorded settings call it."""
 
-    @property
-    def viscosity(self) -> float | None:
-        """In pixels² per frame. None leaves it to the solver, and a model without one has 0."""
-
+    @abstractmethod
     def on(self, grid: SpectralGrid, *, diverges: bool = True, viscosity: float = 0.0) -> Dynamics:
         """Return its dynamics on a grid. `suited_to` then fixes their time step.
 
@@ -47,31 +48,26 @@ class Model(Protocol):
             viscosity: The solver's estimate. It is used only if the model's own is None.
         """
 
-    def check(self, grid: SpectralGrid, *, adjoint: bool) -> None:
+    def check(self, grid: SpectralGrid, *, adjoint: bool) -> None:  # noqa: B027
         """Raise an `InputError` if it cannot run on this grid, or lacks a needed `adjoint`."""
 
 
 @dataclass(frozen=True)
-class PersistenceModel:
-    name: ClassVar[str] = PERSISTENCE
-    evolves: ClassVar[bool] = False
-    carried_by_drift: ClassVar[bool] = False
-    finest_spacing: ClassVar[float] = 2.0
-    viscosity: ClassVar[float] = 0.0
+class PersistenceModel(Model):
+    name = PERSISTENCE
+    evolves = False
+    finest_spacing = 2.0
 
     def on(self, grid: SpectralGrid, *, diverges: bool = True, viscosity: float = 0.0) -> Dynamics:
         return Persistence()
 
-    def check(self, grid: SpectralGrid, *, adjoint: bool) -> None:
-        """It runs on any grid."""
-
 
 @dataclass(frozen=True)
-class NavierStokesModel:
-    name: ClassVar[str] = NAVIER_STOKES
-    evolves: ClassVar[bool] = True
-    carried_by_drift: ClassVar[bool] = True
-    finest_spacing: ClassVar[float] = 3.0
+class NavierStokesModel(Model):
+    """A closure is tried whenever a time step is chosen, so it needs no `check`."""
+
+    name = NAVIER_STOKES
+    carried_by_drift = True
 
     viscosity: float | None = None
     closure: Closure | None = None
@@ -85,17 +81,9 @@ class NavierStokesModel:
             return replace(dynamics, diverges=diverges)
         return dynamics
 
-    def check(self, grid: SpectralGrid, *, adjoint: bool) -> None:
-        """It runs on any grid, and a closure is tried whenever a time step is chosen."""
-
 
 @dataclass(frozen=True)
-class UserModel:
-    evolves: ClassVar[bool] = True
-    carried_by_drift: ClassVar[bool] = False
-    finest_spacing: ClassVar[float] = 3.0
-    viscosity: ClassVar[float] = 0.0
-
+class UserModel(Model):
     equations: Equations
 
     @property

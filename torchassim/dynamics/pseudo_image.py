@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -53,18 +53,16 @@ class PseudoImageModel:
         found = {start: (self.grid.to_physical(state[0] * eddying), drift_of(state), image)}
         advance = self._advance if self.dynamics is None else self._advance_by_dynamics
         work = image.numel() * _steps((times[-1] - times[0]) * self.image_speed, self.cells)
-        lean = torch.is_grad_enabled() and work > _CELL_STEPS_KEPT
+        if torch.is_grad_enabled() and work > _CELL_STEPS_KEPT:
+            advance = partial(checkpoint, advance, use_reentrant=False)
         for now in [*range(start + 1, len(times)), *range(start - 1, -1, -1)]:
             last = now - 1 if now > start else now + 1
             duration = times[now] - times[last]
             steps = _steps(duration * self.speed / 2, self.grid)
             given = (*found[last], duration, max(steps, math.ceil(abs(duration))), now)
-            found[now] = (
-                checkpoint(advance, *given, use_reentrant=False) if lean else advance(*given)
-            )
-        vorticity, drift, images = (
-            torch.stack(f) for f in zip(*map(found.get, range(len(times))), strict=True)
-        )
+            found[now] = advance(*given)
+        in_order = zip(*(found[now] for now in range(len(times))), strict=True)
+        vorticity, drift, images = map(torch.stack, in_order)
         return self._state(vorticity, drift), images
 
     def _state(self, vorticity: Tensor, drift: Tensor) -> Tensor:

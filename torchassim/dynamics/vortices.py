@@ -27,6 +27,9 @@ class VortexDynamics:
         centres = blobs[..., :2].mT
         return F.pad((vortex_velocity(centres, blobs) + self.carried(centres)).mT, (0, 2))
 
+    def midpoint_step(self, blobs: Tensor, duration: float) -> Tensor:
+        return blobs + duration * self.drift(blobs + duration / 2 * self.drift(blobs))
+
     def simulate(
         self,
         blobs: Tensor,

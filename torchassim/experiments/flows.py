@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import torch
@@ -98,17 +98,6 @@ class Recorded:
         self._time += duration
 
 
-@dataclass(frozen=True)
-class Steady:
-    field: Tensor
-
-    def velocity(self) -> Tensor:
-        return self.field
-
-    def advance(self, duration: float) -> None:
-        pass
-
-
 def centred_positions(pixels: SpectralGrid) -> Tensor:
     """Return x + iy of every pixel, from the centre of the box."""
     y, x = (
@@ -148,6 +137,14 @@ STEADY_FLOWS: dict[str, Callable[[Tensor, float], Tensor]] = {
 """Each gives u + iv, of order 1, at positions x + iy, for a view of the given width."""
 
 
-def steady(name: str, pixels: SpectralGrid, width: float, speed: float) -> Steady:
-    velocity = speed * STEADY_FLOWS[name](centred_positions(pixels), width)
-    return Steady(torch.stack([velocity.real, velocity.imag]))
+class Steady:
+    """One of `STEADY_FLOWS`."""
+
+    def __init__(self, name: str, canvas: Canvas, speed: float) -> None:
+        self._flow = speed * STEADY_FLOWS[name](centred_positions(canvas.pixels), min(canvas.frame))
+
+    def velocity(self) -> Tensor:
+        return torch.stack([self._flow.real, self._flow.imag])
+
+    def advance(self, duration: float) -> None:
+        pass

@@ -80,9 +80,8 @@ class Jet(_Convected):
 
     def __init__(self, canvas: Canvas, speed: float, generator: torch.Generator) -> None:
         rows = canvas.frame[0]
-        outside = (
-            (canvas.centres(canvas.pixels)[1] - (rows - 1) / 2).abs() - rows / 8
-        ) / _JET_LAYER
+        off_axis = (canvas.centres(canvas.pixels)[1] - (rows - 1) / 2).abs()
+        outside = (off_axis - rows / 8) / _JET_LAYER
         envelope = 0.08 * speed * torch.exp(-(outside / 3).square())
         mean = speed * (1 - torch.tanh(outside)) / 2
         super().__init__(mean, envelope, speed / 2, canvas.pixels, generator)

@@ -7,12 +7,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchassim.errors import require, require_between, require_integer, require_number
+from torchassim.errors import (
+    require,
+    require_between,
+    require_choice,
+    require_integer,
+    require_number,
+)
 from torchassim.experiments import flows
 from torchassim.experiments.laboratory import LABORATORY_FLOWS, wall_distance
 from torchassim.experiments.tracers import Dye, Particles, Tracer
 from torchassim.experiments.vortices import Vortices
 from torchassim.fields.canvas import Canvas
+from torchassim.fields.grid import SpectralGrid
 from torchassim.tables import Table, table_of
 
 _LONGEST_MOVE = 0.75
@@ -69,8 +76,7 @@ class Simulation:
     def __post_init__(self) -> None:
         names = ["turbulence", "vortices", "box", *flows.STEADY_FLOWS, *LABORATORY_FLOWS]
         require(self.flow in names, "simulation.flow", self.flow, f"one of {', '.join(names)}")
-        tracers = ("particles", "dye")
-        require(self.tracer in tracers, "simulation.tracer", self.tracer, " or ".join(tracers))
+        require_choice("simulation.tracer", self.tracer, ("particles", "dye"))
         for key, least in (("height", 24), ("width", 24), ("frames", 2), ("vortices", 1)):
             require_integer(f"simulation.{key}", getattr(self, key), least)
         for key in ("speed", "noise", "random_walk", "particle_density", "crossing", "glare"):
@@ -78,12 +84,8 @@ class Simulation:
             require_number(f"simulation.{key}", getattr(self, key), 0)
         if self.particle_size is not None:
             require_between("simulation.particle_size", self.particle_size, 0.1, 20)
-        require(
-            self.particle_density <= 1,
-            "simulation.particle_density",
-            self.particle_density,
-            "at most 1",
-        )
+        density = self.particle_density
+        require(density <= 1, "simulation.particle_density", density, "at most 1")
 
     @property
     def stirring(self) -> float:
@@ -98,14 +100,7 @@ class Simulation:
         view = torch.empty(self.height, self.width, device=generator.device)
         canvas = Canvas.around(view, max(32, max(view.shape) // 4, math.ceil(4 * self.speed)))
         flow, pixels = make(canvas), canvas.pixels
-        seeding = self.particle_size, self.particle_density, self.crossing
-        tracer: Tracer = (
-            Dye(pixels, generator)
-            if self.tracer == "dye"
-            else Particles(pixels, generator, *seeding)
-        )
-        if isinstance(tracer, Dye) and self.flow == "box":
-            tracer.diffusivity = 0.0  # A twin obeys the pseudo-image's model.
+        tracer = self._tracer(pixels, generator)
         if self.stirring:
             self._advance(flow, tracer, self.stirring)
         pictures, velocities, rows = [], [], []
@@ -119,17 +114,20 @@ class Simulation:
         fluid = distance >= 0
         light = 10 + 235 * torch.stack(pictures) * fluid
         if self.glare:
-            speckle = pixels.blur(
-                torch.randn(pixels.shape, generator=generator, device=light.device), 1.0
-            )
-            light = light + self.glare * canvas.crop(speckle.exp()) * torch.exp(
-                -(distance / _GLARE_WIDTH).square()
-            )
+            white = torch.randn(pixels.shape, generator=generator, device=light.device)
+            speckle = canvas.crop(pixels.blur(white, 1.0).exp())
+            light = light + self.glare * speckle * torch.exp(-(distance / _GLARE_WIDTH).square())
         noise = self.noise * torch.randn(light.shape, generator=generator, device=light.device)
         velocity = torch.where(fluid, torch.stack(velocities), torch.nan)
         inside = [r for r in rows if 0 <= r[2] <= self.width - 1 and 0 <= r[3] <= self.height - 1]
         vortices = table_of("vortices", inside) if rows else None
         return Filmed((light + noise).round().clamp(0, 255), velocity, fluid, vortices)
+
+    def _tracer(self, pixels: SpectralGrid, generator: torch.Generator) -> Tracer:
+        if self.tracer == "dye":  # In the box, a twin obeys the pseudo-image's model.
+            return Dye(pixels, generator, diffusivity=0.0 if self.flow == "box" else 0.05)
+        seeding = self.particle_size, self.particle_density, self.crossing
+        return Particles(pixels, generator, *seeding)
 
     def _wall_distance(self, canvas: Canvas) -> Tensor:
         """Return each pixel's distance from the flow's wall, which is negative in the solid."""
@@ -147,7 +145,7 @@ class Simulation:
             return flows.BoxedEddies(canvas, self.speed, generator)
         if self.flow in LABORATORY_FLOWS:
             return LABORATORY_FLOWS[self.flow](canvas, self.speed, generator)
-        return flows.steady(self.flow, canvas.pixels, min(canvas.frame), self.speed)
+        return flows.Steady(self.flow, canvas, self.speed)
 
     def _advance(self, flow: flows.TrueFlow, tracer: Tracer, duration: float) -> None:
         steps = max(1, math.ceil(duration * self.speed / _LONGEST_MOVE))

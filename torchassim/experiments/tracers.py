@@ -1,7 +1,6 @@
 """What a flow carries, and how that looks. Brightness runs from 0 to about 1."""
 
 import math
-from typing import Protocol
 
 import torch
 import torch.nn.functional as F
@@ -11,13 +10,6 @@ from torchassim.dynamics.time_stepping import integrating_factor_rk4
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.random import gaussian_field, matern
 from torchassim.fields.warp import enlarge, sample
-
-
-class Tracer(Protocol):
-    def advance(self, velocity: Tensor, duration: float) -> None:
-        """Move with a velocity (2, y, x) that is held for this long."""
-
-    def image(self) -> Tensor: ...
 
 
 class Particles:
@@ -88,17 +80,21 @@ class Particles:
 class Dye:
     """A smooth concentration that is carried along, semi-Lagrangian, and diffuses."""
 
-    diffusivity = 0.05
-
-    def __init__(self, pixels: SpectralGrid, generator: torch.Generator) -> None:
-        self._pixels = pixels
+    def __init__(
+        self, pixels: SpectralGrid, generator: torch.Generator, diffusivity: float
+    ) -> None:
+        self._pixels, self._diffusivity = pixels, diffusivity
         variance = matern(pixels.k2, 14.0, 5.0, pixels.area)
         self._dye = 0.5 + 0.16 * pixels.to_physical(gaussian_field(variance, pixels, generator))
 
     def advance(self, velocity: Tensor, duration: float) -> None:
         back = -duration * sample(velocity[None], -duration / 2 * velocity[None])
         carried = sample(enlarge(self._dye[None], self._pixels, 4)[None], back)[0, 0]
-        self._dye = self._pixels.blur(carried, math.sqrt(2 * self.diffusivity * duration))
+        self._dye = self._pixels.blur(carried, math.sqrt(2 * self._diffusivity * duration))
 
     def image(self) -> Tensor:
         return self._dye
+
+
+Tracer = Particles | Dye
+"""Each can `advance` in a velocity (2, y, x) that is held for a duration, and give its `image`."""

@@ -24,20 +24,17 @@ class Vortices:
         distance = 0.3 * side * ((order + 0.5) / count).sqrt()
         angle = 2.4 * order + 0.4 * turn / count**0.5
         radius = side * (0.11 + 0.04 * size) / count**0.5
-        strength = (
-            speed * (1 + swiftness / 2) * radius / PEAK * torch.where(order % 5 == 3, -0.5, 1)
-        )
+        sense = torch.where(order % 5 == 3, -0.5, 1)
+        strength = speed * (1 + swiftness / 2) * radius / PEAK * sense
         x, y = (width - 1) / 2 + distance * angle.cos(), (height - 1) / 2 + distance * angle.sin()
         self._blobs = torch.stack([x, y, strength, radius.log()], dim=1)
-        self._drift = VortexDynamics(torch.zeros_like).drift
 
     def velocity(self) -> Tensor:
         return vortex_velocity(self._points.flatten(1), self._blobs).view_as(self._points)
 
     def advance(self, duration: float) -> None:
         """Take a step of the mid-point rule, which the filter does not use, and one of the walk."""
-        blobs = self._blobs
-        self._blobs = blobs + duration * self._drift(blobs + duration / 2 * self._drift(blobs))
+        self._blobs = blobs = VortexDynamics(torch.zeros_like).midpoint_step(self._blobs, duration)
         steps = torch.randn(len(blobs), 2, generator=self._generator, device=blobs.device)
         self._blobs[:, :2] += self._walk * math.sqrt(duration) * steps
 

@@ -85,9 +85,8 @@ class PointSampler:
         columns, rows = nodes.long()
         self._shape: tuple[int, ...] = shape
         self._weights = (along_y[..., None] * along_x[:, None]).flatten(1)
-        self._cells = (
-            (rows % shape[0])[..., None] * shape[1] + columns[:, None] % shape[1]
-        ).flatten(1)
+        cells = (rows % shape[0])[..., None] * shape[1] + columns[:, None] % shape[1]
+        self._cells = cells.flatten(1)
         if layers is not None:
             self._shape = layers[1], *shape
             self._cells += layers[0][:, None] * math.prod(shape)

@@ -34,13 +34,7 @@ def tiles_of(shape: tuple[int, int], max_pixels: int) -> list[Tile]:
     These get half as many, or a quarter if the whole frame's result takes much of the memory.
     """
     counts, pixels = [1, 1], math.prod(shape)
-    most = (
-        max_pixels
-        if pixels <= max_pixels
-        else max_pixels // 2
-        if pixels <= 2 * max_pixels
-        else max_pixels // 4
-    )
+    most = max_pixels // (1 if pixels <= max_pixels else 2 if pixels <= 2 * max_pixels else 4)
     while math.prod(sides := list(map(_side, shape, counts))) > most and max(sides) > 2 * _OVERLAP:
         counts[sides[1] > sides[0]] += 1
     return [

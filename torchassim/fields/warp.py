@@ -48,9 +48,8 @@ def enlarge(images: Tensor, grid: SpectralGrid, factor: int = 3) -> Tensor:
     rows, columns = grid.shape
     tall = replace(grid, shape=(factor * rows, columns))
     # The transform along y need not see the columns that are all zero.
-    shift = torch.exp(
-        0.5j * (1 / factor - 1) * grid.spacing[1] * grid.k[0, :1, : (columns + 1) // 2]
-    )
+    kx = grid.k[0, :1, : (columns + 1) // 2]
+    shift = torch.exp(0.5j * (1 / factor - 1) * grid.spacing[1] * kx)
     enlarged = images.new_empty(len(images), factor * rows, factor * columns)
     for image, target in zip(images, enlarged, strict=True):  # One at a time, to bound memory.
         values_hat = grid.resample(grid.to_spectral(image), tall)[:, : shift.shape[1]] * shift

@@ -15,6 +15,7 @@ from torchassim.dynamics.tendency import Equations
 from torchassim.errors import require, require_integer, require_number
 from torchassim.fields.grid import SpectralGrid
 from torchassim.observations.brightness import ImageNoiseModel
+from torchassim.observations.image import ImageSettings
 from torchassim.priors.matern import Spectra, Spectrum
 
 ADVECTION = "advection"
@@ -69,25 +70,13 @@ class FlowSettings:
         if self.margin is not None:
             require_integer("method.margin", self.margin, 4)
         require_dynamics(self.dynamics, self.viscosity, self.closure, names=self._DYNAMICS)
-        for key in ("rotational", "divergent", "rotational_error", "divergent_error"):
-            value = getattr(self, key)
+        for key, value in zip(Spectra._fields, self.spectra, strict=True):
             require(isinstance(value, Spectrum), f"method.{key}", value, "a Spectrum")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelSettings(FlowSettings):
+class ModelSettings(ImageSettings, FlowSettings):
     """Those of the flow, and of how it shows in pairs of images."""
-
-    noise: float | None = None
-    """Standard deviation of the difference of two aligned frames, in the images' units."""
-    smoothing: float | None = None
-    """Width of the Gaussian blur that removes pixel noise."""
-    background: float | None = None
-    """Width of the Gaussian blur that is subtracted, to remove changes of light."""
-    diffusion: float | None = None
-    """Diffusivity of the tracer."""
-    compression: float | None = None
-    """How strongly bright peaks are flattened, against pixel locking. 0 keeps the frames linear."""
 
     def for_contrast(self, contrast: float) -> Self:
         """Return the settings for images that were divided by this contrast."""

@@ -71,9 +71,8 @@ def local_fit(
     du, dv = (yy * bx - xy * by) / determinant, (xx * by - xy * bx) / determinant
 
     # σ is the variance of one point's place. A window averages over this many independent points.
-    correlation_area = (
-        noise_model.noise**2 * cell / (ft.square().sum() / seen.sum().clamp_min(1) + 1e-12)
-    )
+    mean_square = ft.square().sum() / seen.sum().clamp_min(1) + 1e-12
+    correlation_area = noise_model.noise**2 * cell / mean_square
     points = (4 * math.pi * width2 / correlation_area).clamp_min(1)
     scatter = sigma * trace / points + 1e-20
     return LocalFit(

@@ -68,10 +68,6 @@ def both_frames(images: Tensor) -> tuple[Tensor, Tensor]:
     return (images[:-1], images[1:]) if images.ndim == 3 else (images[:, 0], images[:, 1])
 
 
-def count_pairs(images: Tensor) -> int:
-    return len(both_frames(images)[0])
-
-
 class FramePairs:
     """Images as `both_frames` takes them, NaN where unseen, on a canvas in cells of `scale` px."""
 
@@ -139,9 +135,8 @@ def halved_spectra(images: Tensor, canvas: Canvas) -> Tensor:
     """Return the coefficients of what is seen, and of where, that cells of 2 pixels hold."""
     pixels, values = canvas.pixels, canvas.embed(images.flatten(0, -3))
     parts = values.nan_to_num(), (~values.isnan()).to(values.dtype)
-    return torch.stack(
-        [pixels.resample(pixels.to_spectral(p), pixels.with_spacing(2)) for p in parts]
-    )
+    halved = pixels.with_spacing(2)
+    return torch.stack([pixels.resample(pixels.to_spectral(part), halved) for part in parts])
 
 
 def _reduce(values: Tensor, halved: Tensor, grid: SpectralGrid, coarse: SpectralGrid) -> Tensor:
@@ -164,10 +159,8 @@ def _flattened(values: Tensor, grid: SpectralGrid) -> Tensor:
     first, second = both_frames(values - detail)
     seen = (first + second).isfinite().to(values.dtype)
     change = without_flicker((second - first).nan_to_num(), (first + second).nan_to_num(), seen)[0]
-    uneven = (seen * change.square()).sum() / seen.sum().clamp_min(
-        1
-    ) > _UNEVEN * detail.square().nanmean()
-    return torch.where(uneven, detail, values)
+    changing = (seen * change.square()).sum() / seen.sum().clamp_min(1)
+    return torch.where(changing > _UNEVEN * detail.square().nanmean(), detail, values)
 
 
 def without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:

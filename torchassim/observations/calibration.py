@@ -85,10 +85,8 @@ def calibrate(
     scatter = 2 * max(seen, 1e-9) * variance / response  # Of one component, from one pixel.
     bias, locking_weight = torch.zeros_like(scatter), 0.0
     if locking:
-        scatter_of_all = scatter / (2 * max(seen, 1e-9) * pixels.area)
-        bias, locking_weight = _locking(
-            batches, pixels, passed, steepness, response, scatter_of_all
-        )
+        of_all = scatter / (2 * max(seen, 1e-9) * pixels.area)
+        bias, locking_weight = _locking(batches, pixels, passed, steepness, response, of_all)
     merit = 1 / (scatter / _WINDOW_AREA + locking_weight * (_LOCKING_LEFT * bias) ** 2)[:-1]
     widths = widths[:-1]
     # Among filters that are nearly as good, the smoothest has the widest linear range.
@@ -181,11 +179,9 @@ def noise_correlation(
     passed = band_pass(pixels.k2, noise_model.smoothing, noise_model.background)
     starts, ends = [], []
     for aligned in batches:
-        residual = pixels.to_physical(passed * residual_hat(aligned, noise_model.diffusion))[
-            :, None
-        ]
-        starts.append(sample(residual, aligned.half_shift, "bicubic"))
-        ends.append(sample(residual, -aligned.half_shift, "bicubic"))
+        residual = pixels.to_physical(passed * residual_hat(aligned, noise_model.diffusion))
+        starts.append(sample(residual[:, None], aligned.half_shift, "bicubic"))
+        ends.append(sample(residual[:, None], -aligned.half_shift, "bicubic"))
     before, after = torch.cat(ends)[:-1], torch.cat(starts)[1:]
     scale = (before.square().sum() * after.square().sum()).sqrt().clamp_min(1e-30)
     return float(((before * after).sum() / scale).clamp(-0.5, 0.5))

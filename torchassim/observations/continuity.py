@@ -28,9 +28,8 @@ def conserving(
     density = aligned.brightness + mean_brightness
     faded = without_flicker(2 * torch.tanh(divergence / 2) * density, density, aligned.seen)[0]
     faded_hat, density_hat = pixels.to_spectral(aligned.seen * torch.stack([faded, density]))
-    return replace(
-        aligned, difference_hat=aligned.difference_hat + faded_hat, density_hat=density_hat
-    )
+    difference_hat = aligned.difference_hat + faded_hat
+    return replace(aligned, difference_hat=difference_hat, density_hat=density_hat)
 
 
 def with_divergence(velocity: Tensor, grid: SpectralGrid) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.resize import fill
-from torchassim.observations.alignment import both_frames, count_pairs, pyramid_scales
+from torchassim.observations.alignment import both_frames, pyramid_scales
 from torchassim.observations.brightness import band_pass
 
 _REACH = 32
@@ -22,7 +22,7 @@ def large_drift(images: Tensor) -> Tensor:
     canvas = Canvas.around(images, _REACH // 2)
     grid, near = canvas.pixels, pyramid_scales(canvas)[0]
     if 2 * near >= _REACH:
-        return images.new_zeros(count_pairs(images), 2, 1, 1)
+        return images.new_zeros(len(both_frames(images)[0]), 2, 1, 1)
     values = canvas.embed(images)
     seen = (~values.isnan()).to(images.dtype)
     passed = band_pass(grid.k2, _BLUR, _BACKGROUND)
@@ -39,7 +39,6 @@ def large_drift(images: Tensor) -> Tensor:
     score = usable * products / overlap.clamp_min(1e-9).sqrt()
     chance = (score.square().sum(1) / usable.sum(1).clamp_min(1)).sqrt()
     peak, where = score.max(1)
-    found = (peak > _SIGNIFICANT * chance) & (
-        peak > _CLEARLY * (score * (distance <= near)).amax(1)
-    )
+    best_near = (score * (distance <= near)).amax(1)
+    found = (peak > _SIGNIFICANT * chance) & (peak > _CLEARLY * best_near)
     return (shifts[:, where] * found).T[..., None, None]

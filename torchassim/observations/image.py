@@ -1,9 +1,8 @@
 """The images' side of a fit: align, calibrate, and reduce to normal equations."""
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -36,19 +35,20 @@ _TRIAL_SIDE, _TRIAL_MARGIN = 320, 8
 """Pixels: the middle of the first pair, on which they are tried, and its canvas."""
 
 
-class ImageSettings(Protocol):
-    """What a method's settings say of the images. None leaves a value to the data."""
+@dataclass(frozen=True, kw_only=True)
+class ImageSettings:
+    """What a user may set of how the flow shows in the images. None leaves a value to the data."""
 
-    @property
-    def noise(self) -> float | None: ...
-    @property
-    def smoothing(self) -> float | None: ...
-    @property
-    def background(self) -> float | None: ...
-    @property
-    def diffusion(self) -> float | None: ...
-    @property
-    def compression(self) -> float | None: ...
+    noise: float | None = None
+    """Standard deviation of the difference of two aligned frames, in the images' units."""
+    smoothing: float | None = None
+    """Width of the Gaussian blur that removes pixel noise."""
+    background: float | None = None
+    """Width of the Gaussian blur that is subtracted, to remove changes of light."""
+    diffusion: float | None = None
+    """Diffusivity of the tracer."""
+    compression: float | None = None
+    """How strongly bright peaks are flattened, against pixel locking. 0 keeps the frames linear."""
 
 
 class ImageTerm:
@@ -79,9 +79,8 @@ class ImageTerm:
 
     def linearise(self, trajectory: Trajectory, dynamics: Dynamics) -> NormalEquations:
         """Return the normal equations, for paths that bend as these dynamics would have them."""
-        return self.linearise_along(
-            trajectory, trajectory.acceleration(dynamics) if self.scale == 1 else None
-        )
+        acceleration = trajectory.acceleration(dynamics) if self.scale == 1 else None
+        return self.linearise_along(trajectory, acceleration)
 
     def linearise_along(
         self, trajectory: Trajectory, acceleration: Tensor | None
@@ -104,14 +103,13 @@ class ImageTerm:
     def normal_equations(self, trajectory: Trajectory) -> NormalEquations:
         """Return those of the last linearisation, whose trajectory this is, on any grid."""
         pixels, grid = self._pairs.grid, trajectory.grid
-        data = NormalEquations.join(
-            [
-                linearise(
-                    aligned, self.noise_model, pixels, self._observed(trajectory[pairs]), grid
-                )
-                for aligned, pairs in zip(self.aligned, self._pairs.batches(), strict=True)
-            ]
-        )
+        parts = []
+        for aligned, pairs in zip(self.aligned, self._pairs.batches(), strict=True):
+            reference = trajectory[pairs].velocity()
+            if self._mean_brightness is not None:
+                reference = with_divergence(reference, grid)
+            parts.append(linearise(aligned, self.noise_model, pixels, reference, grid))
+        data = NormalEquations.join(parts)
         # The images respond to the displacement, which is the velocity times the interval.
         return replace(
             data,
@@ -171,17 +169,14 @@ class ImageTerm:
             for side in self._canvas.frame
         )
         pair = torch.stack([frames[0, rows, columns] for frames in both_frames(self._images)])
-        canvas, half = (
-            Canvas.around(pair, _TRIAL_MARGIN),
-            self._canvas.crop(self.aligned[0].half_shift),
-        )
+        canvas = Canvas.around(pair, _TRIAL_MARGIN)
+        half = self._canvas.crop(self.aligned[0].half_shift)
         shift = canvas.extend(2 * half[:1, :, rows, columns])
 
         def expected_error(strength: float) -> float:
             frames = FramePairs(standardise(compressed(pair, strength))[0], canvas)
-            return calibrate(
-                [frames.align(shift, slice(1))], canvas.pixels, locking=True
-            ).expected_error
+            aligned = frames.align(shift, slice(1))
+            return calibrate([aligned], canvas.pixels, locking=True).expected_error
 
         return shows_particles(pair[0]) and expected_error(_COMPRESSION) < expected_error(0.0)
 
@@ -191,23 +186,14 @@ class ImageTerm:
         batches = []
         for pairs in frames.batches():
             shift = self._over_interval(trajectory[pairs].velocity(pixels), pairs)
-            aligned = frames.align(
-                shift, pairs, None if bend is None else resize(bend[pairs], pixels.shape)
-            )
+            own_bend = None if bend is None else resize(bend[pairs], pixels.shape)
+            aligned = frames.align(shift, pairs, own_bend)
             if self._mean_brightness is not None:
                 spreading = with_divergence(shift, pixels)[:, 2]
                 aligned = conserving(aligned, spreading, self._mean_brightness, pixels)
             diffused = self._over_interval(aligned.laplacian_hat, pairs)
             batches.append(replace(aligned, laplacian_hat=diffused))
         return batches
-
-    def _observed(self, trajectory: Trajectory) -> Tensor:
-        velocity = trajectory.velocity()
-        return (
-            velocity
-            if self._mean_brightness is None
-            else with_divergence(velocity, trajectory.grid)
-        )
 
     def _over_interval(self, rates: Tensor, pairs: slice = slice(None), power: int = 1) -> Tensor:
         intervals = self.timing.intervals[pairs]

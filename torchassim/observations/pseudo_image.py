@@ -1,6 +1,7 @@
 """Frames as noisy copies of a pseudo-image: Herlin et al.'s (16)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -35,11 +36,6 @@ class Snapshots:
         seen = (2 * seen - 1).clamp_min(0)
         return cls(grid, means, seen, seen)
 
-    def offsets(self, pseudo: Tensor) -> Tensor:
-        """Return (time, 1, 1): how much brighter each frame is than the pseudo-image."""
-        total = self.weight.sum((1, 2), keepdim=True).clamp_min(1e-6)
-        return (self.weight * (self.images - pseudo)).sum((1, 2), keepdim=True) / total
-
     def cost(self, pseudo: Tensor) -> Tensor:
         cell = math.prod(self.grid.spacing)
         return (self.weight * self._residual(pseudo).square()).sum() * (cell / self.noise / 2)
@@ -68,12 +64,12 @@ class Snapshots:
         noise = float((slopes * density).sum() / slopes.sum().clamp_min(1e-30))
         return replace(self, weight=weight, noise=max(noise, _LEAST_NOISE))
 
-    def information(self, tracer: Radial, times: Tensor) -> float:
+    def information(self, tracer: Radial, frame_times: Sequence[float]) -> float:
         """Return the precision of one component of a steady velocity, per unit area."""
         signal, noise = tracer.on(self.grid), self.noise
         known = signal * self.depth * signal / (self.depth * signal + noise)
         slope = (self.grid.multiplicity * self.grid.k2 / 2 * known / noise).sum() / self.grid.area
-        shown, times = self.seen.sum((1, 2)), times.to(self.seen)
+        shown, times = self.seen.sum((1, 2)), self.seen.new_tensor(frame_times)
         middle = (shown * times).sum() / shown.sum().clamp_min(1e-6)
         lever = (shown * (times - middle).square()).sum() / self.seen.amax(0).sum().clamp_min(1e-6)
         return max(float(slope * lever), 1e-12)
@@ -90,4 +86,7 @@ class Snapshots:
         return max(float(squares / self.weight.sum().clamp_min(1e-6)), _LEAST_NOISE)
 
     def _residual(self, pseudo: Tensor) -> Tensor:
-        return pseudo + self.offsets(pseudo) - self.images
+        """Each frame's own offset of brightness is taken out."""
+        total = self.weight.sum((1, 2), keepdim=True).clamp_min(1e-6)
+        offsets = (self.weight * (self.images - pseudo)).sum((1, 2), keepdim=True) / total
+        return pseudo + offsets - self.images

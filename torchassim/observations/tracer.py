@@ -74,11 +74,11 @@ def _empty_discs(image: Tensor) -> Tensor:
 
     near, wide = (means(grid.gaussian(width / _CELL), 1)[1] for width in (_NEAR, _WIDE))
     # Weighting each place by its own contrast keeps the empty places out of what is usual.
-    say = seen * wide.clamp_min(0).sqrt()
-    say = say / say.sum().clamp_min(1e-30)
-    usual = (say * wide.clamp_min(1e-30).log()).sum().exp()
+    weight = seen * wide.clamp_min(0).sqrt()
+    weight = weight / weight.sum().clamp_min(1e-30)
+    usual = (weight * wide.clamp_min(1e-30).log()).sum().exp()
     # The relative variance of a sum over randomly placed particles is 1 over their number.
-    scatter = (say * ((near - wide) / wide.maximum(_FAINT * usual)).square()).sum()
+    scatter = (weight * ((near - wide) / wide.maximum(_FAINT * usual)).square()).sum()
     windows = 1 / _NEAR**2 + 1 / _WIDE**2 - 4 / (_NEAR**2 + _WIDE**2)
     radius = (4 * _PARTICLES_PER_DISC * scatter / windows).sqrt().clamp(*_RADII)
     y, x = (torch.fft.fftfreq(side, 1 / side, device=grid.device) for side in grid.shape)
@@ -91,10 +91,8 @@ def _empty_discs(image: Tensor) -> Tensor:
     is_gaussian = fourth < _NOISE_TOLERANCE * 3 * white**2
     share = torch.where(is_white, torch.where(is_gaussian, _FAINT, _DARK), _BLANK)
     centres = seen * (cover > _LEAST_COVER) * (contrast < share * usual)
-    count = (
-        grid.to_physical(grid.to_spectral(centres) * grid.to_spectral(wider).real) * seen.numel()
-    )
-    return resize(canvas.crop(count), image.shape) > 0.5
+    covered = grid.to_physical(grid.to_spectral(centres) * grid.to_spectral(wider).real)
+    return resize(canvas.crop(covered * seen.numel()), image.shape) > 0.5
 
 
 def _moments(image: Tensor) -> tuple[Tensor, Tensor]:

@@ -144,9 +144,8 @@ class Survey:
         symbol = 4 * (across + down - 2 * across * down) * grid.multiplicity
         k, lowest = grid.k2.sqrt(), 2 * math.pi / min(grid.shape)
         count = max(2, int(math.log(math.pi / lowest, _RING_RATIO)))
-        edges = torch.linspace(
-            math.log(lowest), math.log(math.pi), count + 1, device=k.device
-        ).exp()
+        edges = torch.linspace(math.log(lowest), math.log(math.pi), count + 1, device=k.device)
+        edges = edges.exp()
         member = (k.flatten()[:, None] >= edges[:-1]) & (k.flatten()[:, None] < edges[1:])
         member = member[:, member.any(0)].to(k)
         weight = symbol.flatten() @ member

@@ -74,9 +74,8 @@ class VectorTerm:
         # The window blurs the noise too, so whitening the misfit undoes it, as far as is safe.
         blur = blur_symbol(pixels.k2, self.blur)
         sharpen = (1 + _DAMPING) * blur / (blur.square() + _DAMPING)
-        gradient_hat = sharpen * pixels.to_spectral(
-            weight[:, None] * self._canvas.embed(residual, 0)
-        )
+        weighted = weight[:, None] * self._canvas.embed(residual, 0)
+        gradient_hat = sharpen * pixels.to_spectral(weighted)
         cell, information = grid.spacing[0] * grid.spacing[1], resize(weight, grid.shape)
         return NormalEquations(
             trajectory.velocity(),
@@ -120,9 +119,7 @@ class VectorTerm:
         # Rolled by half, the canvas has its seam in the middle, where the filling is smooth.
         half = [side // 2 for side in values.shape[-2:]]
         across = fill(values.roll(half, (-2, -1))).roll([-n for n in half], (-2, -1))
-        return torch.where(
-            self._canvas.embed(torch.ones_like(self.used), 0)[:, None], fill(values), across
-        )
+        return torch.where(self._canvas.inside > 0, fill(values), across)
 
     def completed(self, trajectory: Trajectory) -> Tensor:
         """Return the vectors on the whole canvas, with the flow wherever none is used."""

@@ -75,9 +75,8 @@ class Walls:
         canvas = Canvas.around(fluid.float(), 12)
         share = canvas.extend(fluid.float()[None, None])[0, 0]
         share_hat, pixels = canvas.pixels.to_spectral(share), canvas.pixels
-        outline_hat, smooth_hat = (
-            share_hat * pixels.gaussian(w) for w in (_OUTLINE_BLUR, _NORMAL_BLUR)
-        )
+        outline_hat = share_hat * pixels.gaussian(_OUTLINE_BLUR)
+        smooth_hat = share_hat * pixels.gaussian(_NORMAL_BLUR)
         fields_hat = [outline_hat[None], pixels.gradient(outline_hat), pixels.gradient(smooth_hat)]
         values = canvas.sampler(points, pixels)(pixels.to_physical(torch.cat(fields_hat)))
         level, slope, smooth_slope = values.split([1, 2, 2])
@@ -94,9 +93,8 @@ class Walls:
     def kind(self) -> str:
         """The one of `WALLS` that holds along most of the outline."""
         count = self.held.sum(0)
-        return max(
-            (NONE, SLIP, NO_SLIP), key=lambda kind: int((count == 2 - WALLS.index(kind)).sum())
-        )
+        length = {kind: int((count == n).sum()) for n, kind in enumerate((NONE, SLIP, NO_SLIP))}
+        return max(length, key=length.__getitem__)
 
     def frame(self) -> Tensor:
         """Return the normal and the tangent, as (2, component, point)."""
@@ -149,13 +147,9 @@ class Walls:
         w0, w1, w2, t0, t1 = sums.double().unbind(2)
         w0, w2 = w0.clamp_min(0) + 1e-6, w2.clamp_min(0) + 1e-6
         determinant = (w0 * w2 - w1.square()).maximum(1e-3 * w0 * w2)
-        parts = (
-            (w2 * t0 - w1 * t1) / determinant,
-            (w0 * t1 - w1 * t0) / determinant,
-            w2 / determinant,
-        )
-        value, slope, variance = (part.to(grid.dtype) for part in parts)
-        return value, slope, variance
+        value = ((w2 * t0 - w1 * t1) / determinant).to(grid.dtype)
+        slope = ((w0 * t1 - w1 * t0) / determinant).to(grid.dtype)
+        return value, slope, (w2 / determinant).to(grid.dtype)
 
     def _supported(self, found: Tensor, canvas: Canvas) -> Tensor:
         """Return the findings (n, point) that most of the outline near each point shares."""

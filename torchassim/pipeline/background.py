@@ -1,8 +1,9 @@
 """Taking a still background out of the frames before any method sees them."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,40 +19,35 @@ _SAMPLE = 16
 _TRIALS = 2
 
 
-@dataclass(frozen=True)
-class _Background:
-    """That of a large frame is found tile by tile."""
-
-    stills: list[tuple[Tile, Still]]
-
-    def removed_from(self, images: Tensor) -> Tensor:
-        cleared = images.clone()
-        for tile, still in self.stills:
-            tile.of(cleared).sub_(still.within(tile.of(images)) * tile.weight.to(images))
-        return cleared
+def _removed(stills: Sequence[tuple[Tile, Still]], images: Tensor) -> Tensor:
+    """The background of a large frame is found tile by tile."""
+    cleared = images.clone()
+    for tile, still in stills:
+        tile.of(cleared).sub_(still.within(tile.of(images)) * tile.weight.to(images))
+    return cleared
 
 
 def without_still(frames: Frames) -> Frames:
     """Return frames that load without it, and in which it is not looked for again."""
     if not frames.remove_still or len(frames) < 3:
         return frames
-    found = _found(frames.load(0, _SAMPLE), frames.paired)
-    return replace(frames, remove_still=False, correct=found.removed_from if found else None)
+    correct = _removal(frames.load(0, _SAMPLE), frames.paired)
+    return replace(frames, remove_still=False, correct=correct)
 
 
 def without_still_in_time(arrivals: Iterable[Frames]) -> Iterator[Frames]:
     """Pass single frames on as they come. The first show the background, and the rest lose it."""
     sample: list[Tensor] = []
-    found = None
+    correct = None
     for number, frame in enumerate(arrivals):
         if number < _SAMPLE:
             sample.append(frame.load())
         elif number == _SAMPLE:
-            found, sample = _found(torch.cat(sample), paired=False), []
-        yield frame if found is None else replace(frame, correct=found.removed_from)
+            correct, sample = _removal(torch.cat(sample), paired=False), []
+        yield frame if correct is None else replace(frame, correct=correct)
 
 
-def _found(images: Tensor, paired: bool) -> _Background | None:
+def _removal(images: Tensor, paired: bool) -> Callable[[Tensor], Tensor] | None:
     rows, columns = images.shape[-2:]
     tiles = tiles_of((rows, columns), Frames.room)
     stills = [(tile, still) for tile in tiles if (still := _still_in(tile.of(images), paired))]
@@ -67,7 +63,7 @@ def _found(images: Tensor, paired: bool) -> _Background | None:
             "The tracer never uncovers that background, so a slow flow will be measured badly. "
             "If you have a picture of the empty scene, subtract it from the frames first."
         )
-    return _Background(stills)
+    return partial(_removed, stills)
 
 
 def _still_in(images: Tensor, paired: bool) -> Still | None:

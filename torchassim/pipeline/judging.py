@@ -1,11 +1,12 @@
 """The images' part of the verdict on a run."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 
-from torchassim.diagnostics.agreement import Agreement
-from torchassim.diagnostics.interrogation import interrogate
+from torchassim.diagnostics.agreement import agreement_findings
+from torchassim.diagnostics.interrogation import Windows, interrogate
 from torchassim.diagnostics.residuals import Residuals, residuals
 from torchassim.diagnostics.verdict import Finding, image_findings
 from torchassim.flow import Flag, Flow, records
@@ -26,7 +27,7 @@ class ImageCheck:
         self._frames = frames
         self._last: FrameWithVelocity | None = None
         self._pairs: list[tuple[float, Residuals]] = []
-        self.agreement = Agreement(frames.shape)
+        self._windows: list[Windows] = []
         count = len(frames.record_times)
         self._every = math.ceil(count / max(_FEWEST_CHECKED, _CHECKED_SHARE * count))
         self.in_view = 0
@@ -51,7 +52,10 @@ class ImageCheck:
         if record.velocity_std is not None:
             std = (second.time - first.time) * record.velocity_std[0]
         seen = record.flag[0] == Flag.SEEN
-        self.agreement.add(interrogate(first, second, seen, std, steady=self._frames.paired))
+        self._windows.append(interrogate(first, second, seen, std, steady=self._frames.paired))
+
+    def agreement(self) -> Iterator[Finding]:
+        return agreement_findings(self._windows, self._frames.shape)
 
     def finish(
         self, method: Method, generator: torch.Generator
@@ -61,4 +65,4 @@ class ImageCheck:
         if ranked := sorted(self._pairs, key=lambda pair: pair[1].flow / pair[1].unrelated):
             first = list(self._frames.times).index(ranked[(len(ranked) - 1) // 2][0])
             held_out = left_out_residuals(self._frames, first, method, generator)
-        return [*image_findings(self._pairs, held_out), *self.agreement.findings()], held_out
+        return [*image_findings(self._pairs, held_out), *self.agreement()], held_out

@@ -121,9 +121,8 @@ class LocalPrior:
 
     def with_divergence(self) -> "LocalPrior":
         """Return it with a divergence that is as smooth as the vorticity's smoothest direction."""
-        divergent = (
-            _DIVERGENT_STIFFNESS * _mean_eigenvalue(self.precision) * _identity(self.precision)
-        )
+        usual = _mean_eigenvalue(self.precision)
+        divergent = _DIVERGENT_STIFFNESS * usual * _identity(usual)
         return replace(self, precision=torch.cat([self.precision, divergent], dim=1))
 
     def widened(self, other: "LocalPrior", share: float) -> "LocalPrior":
@@ -147,9 +146,8 @@ class LocalPrior:
     def _scatter(self, velocity: Tensor) -> Tensor:
         """Return the entries of f fᵀ in the fluid, as means over the cells of W."""
         entries = hessians(wrapped(self._sharpened(velocity), 1, 2), self.grid.spacing, self.parts)
-        return torch.stack(
-            [_halved(self.fluid * entries[i] * entries[j]) for i, j in _ENTRIES], dim=2
-        )
+        products = (self.fluid * entries[i] * entries[j] for i, j in _ENTRIES)
+        return torch.stack([_halved(product) for product in products], dim=2)
 
     def _sharpened(self, velocity: Tensor) -> Tensor:
         return screened(velocity, self.cutoff, self.grid.spacing)
@@ -171,9 +169,7 @@ class LocalPrior:
         """
         scatter = self._scatter(velocity)
         fluid, cell = _halved(self.fluid), 4 * math.prod(self.grid.spacing)
-        count = (
-            fluid * resize(freedom, fluid.shape)[:, :, None] / 3
-        )  # For each of the three entries.
+        count = fluid * resize(freedom, fluid.shape)[:, :, None] / 3  # For each of three entries.
 
         def pooled(
             sums: tuple[Tensor, Tensor], width: float, fallback: Tensor, values: float
@@ -234,13 +230,7 @@ def _inverse(matrices: Tensor) -> Tensor:
     """Invert by cofactors, at unit size so that the determinant stays within single precision."""
     size = _mean_eigenvalue(matrices)
     a, b, c, d, e, f = (matrices / size).unbind(2)
-    cofactors = (
-        d * f - e * e,
-        c * e - b * f,
-        b * e - c * d,
-        a * f - c * c,
-        b * c - a * e,
-        a * d - b * b,
-    )
+    first_row = d * f - e * e, c * e - b * f, b * e - c * d
+    cofactors = *first_row, a * f - c * c, b * c - a * e, a * d - b * b
     determinant = a * cofactors[0] + b * cofactors[1] + c * cofactors[2]
     return torch.stack(cofactors, dim=2) / (determinant[:, :, None] * size)

@@ -32,10 +32,9 @@ class Spectrum:
         require_number("length", self.length, 0, strict=True)
         require_number("slope", self.slope, 1, strict=True)
 
-    def _with_defaults(self, rms: float, length: float, slope: float) -> "Matern":
-        return Matern(
-            rms if self.rms is None else self.rms, self.length or length, self.slope or slope
-        )
+    def with_defaults(self, rms: float, length: float, slope: float) -> "Matern":
+        rms = rms if self.rms is None else self.rms
+        return Matern(rms, self.length or length, self.slope or slope)
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ _SLOPES = [tenths / 10 for tenths in range(12, 81)]
 
 
 def first_guess(given: Spectrum, rms: float) -> Matern:
-    return given._with_defaults(rms, _USUAL_LENGTH, _USUAL_SLOPE)
+    return given.with_defaults(rms, _USUAL_LENGTH, _USUAL_SLOPE)
 
 
 def fit_spectrum(
@@ -87,7 +86,7 @@ def fit_spectrum(
     misfit += ((slope - _USUAL_SLOPE) / _SLOPE_DEVIATION).square()
     misfit += ((length / _USUAL_LENGTH).log() / _LENGTH_DEVIATION).square()
     best = misfit.argmin()
-    return given._with_defaults(math.sqrt(scale[best]), float(length[best]), float(slope[best]))
+    return given.with_defaults(math.sqrt(scale[best]), float(length[best]), float(slope[best]))
 
 
 class Spectra(NamedTuple):
@@ -122,6 +121,5 @@ class Spectra(NamedTuple):
         flow[:, 0, 0] = _DRIFT_DEVIATION**2
         error[:, 0, 0] = self.rotational_error.rms**2 + self.divergent_error.rms**2 + 1e-4
         error = error * (flow > 0)
-        return Gaussian(grid, state_variance(flow, grid)), Gaussian(
-            grid, state_variance(error, grid)
-        )
+        flow, error = state_variance(flow, grid), state_variance(error, grid)
+        return Gaussian(grid, flow), Gaussian(grid, error)

@@ -5,7 +5,6 @@ it knows nothing of the frame's size, the speed or the spacing.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -19,14 +18,8 @@ CHANNELS = 12
 _WIDTHS = (24, 40, 56)
 
 
-class Inputs(NamedTuple):
-    features: Tensor
-    """(n, CHANNELS, y, x)."""
-    unit: float
-    """Of the network's output: about the error of the Wiener filter."""
-
-
-def inputs_of(noisy: Tensor, noise: float, fitted: Gaussian) -> Inputs:
+def inputs_of(noisy: Tensor, noise: float, fitted: Gaussian) -> tuple[Tensor, float]:
+    """Return the features (n, CHANNELS, y, x), and the output's unit: the Wiener filter's error."""
     grid, cell = fitted.grid, math.sqrt(math.prod(fitted.grid.spacing))
     gain, state = fitted.gain(noise)[0] * (grid.k2 > 0), state_of(noisy, grid)
     information = fitted.information
@@ -41,15 +34,9 @@ def inputs_of(noisy: Tensor, noise: float, fitted: Gaussian) -> Inputs:
         return ((seen * fields.square()).sum() / seen.sum().clamp_min(1e-6)).sqrt() + 1e-20
 
     vorticity_hat, (kx, ky) = gain * state[:, 0], grid.k
-    symbols = torch.stack(
-        [
-            torch.ones_like(kx),
-            (kx * kx - ky * ky) * grid.inverse_k2,
-            2 * kx * ky * grid.inverse_k2,
-            (1 - gain).sqrt(),
-            (1 - gain) * gain.clamp_min(1e-4) ** -0.6,
-        ]
-    )
+    strains = (kx * kx - ky * ky) * grid.inverse_k2, 2 * kx * ky * grid.inverse_k2
+    high_passes = (1 - gain).sqrt(), (1 - gain) * gain.clamp_min(1e-4) ** -0.6
+    symbols = torch.stack([torch.ones_like(kx), *strains, *high_passes])
     vorticity, shear, strain, fine, finest = grid.to_physical(symbols[:, None] * vorticity_hat)
     error = ((1 - gain) * fitted.variance[0] * grid.inverse_k2 * grid.multiplicity).sum().sqrt()
     size, flat = rms(vorticity), torch.ones_like(seen)
@@ -64,7 +51,7 @@ def inputs_of(noisy: Tensor, noise: float, fitted: Gaussian) -> Inputs:
         flat * (rms(fine) / size).log().clamp_min(-4),
         flat * (error / noise).log().clamp(-3, 3),
     ]
-    return Inputs(torch.stack(features, dim=1), float(error))
+    return torch.stack(features, dim=1), float(error)
 
 
 def _block(inputs: int, outputs: int, layers: int = 2, stride: int = 1) -> nn.Sequential:
@@ -75,7 +62,7 @@ def _block(inputs: int, outputs: int, layers: int = 2, stride: int = 1) -> nn.Se
 
 
 class Network(nn.Module):
-    """From features to a velocity (n, 2, y, x) without divergence, in the unit of `Inputs`."""
+    """From features to a velocity (n, 2, y, x) without divergence, in the unit of `inputs_of`."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -128,10 +128,10 @@ def _chart(
 
 
 def _scale(values: Iterable[float], logarithmic: bool) -> Scale:
-    """Return a scale with some room around the values."""
+    """Return a scale with a margin around the values."""
     low, *_, high = sorted(2 * list(values))
     if logarithmic:
-        room = max(high / low, 2) ** 0.04
-        return Scale(low / room, high * room, logarithmic=True)
-    room = 0.04 * (high - low) or 1
-    return Scale(low - room, high + room)
+        margin = max(high / low, 2) ** 0.04
+        return Scale(low / margin, high * margin, logarithmic=True)
+    margin = 0.04 * (high - low) or 1
+    return Scale(low - margin, high + margin)

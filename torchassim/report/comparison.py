@@ -37,9 +37,8 @@ def draw_errors(results: Results, path: Path) -> None:
         low, high = axes.dataLim.intervaly
         if high > 3 * low > 0:
             axes.set(yscale="log")
-            axes.yaxis.set(
-                major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter()
-            )
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_minor_formatter(NullFormatter())
             axes.yaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3)
     _save_with_legend(figure, axes, path)

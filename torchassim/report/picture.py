@@ -25,9 +25,8 @@ def colour_limit(values: Tensor) -> float:
 
 def spread_limit(spread: Tensor) -> float:
     """Return the top of a colour scale for error bars, which the wide ones at edges do not set."""
-    return max(
-        4 * float(spread.nanmedian()), float(np.nanquantile(spread.numpy(force=True), 0.97)), 1e-20
-    )
+    widest = float(np.nanquantile(spread.numpy(force=True), 0.97))
+    return max(4 * float(spread.nanmedian()), widest, 1e-20)
 
 
 def positive_turn(units: Units) -> str:
@@ -62,9 +61,8 @@ def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, p
         bars = (SPREAD_COLOURS, 0.0, spread_limit(flow.velocity_std[index]), speed_unit)
         for name, std in zip("uv", flow.velocity_std[index], strict=True):
             fields[f"standard deviation of {name}"] = (std, bars)
-    for axes, (name, (field, (colours, low, high, unit))) in zip(
-        panels, fields.items(), strict=True
-    ):
+    for axes, (name, (field, style)) in zip(panels, fields.items(), strict=True):
+        colours, low, high, unit = style
         shown = axes.imshow(field.numpy(force=True), cmap=colours, vmin=low, vmax=high)
         axes.set(title=name, facecolor="0.6")
         figure.colorbar(shown, ax=axes, shrink=0.85).set_label(unit, parse_math=False)

@@ -71,9 +71,8 @@ class TensorBoard(Observer):
                 self._writer.add_scalar(f"result/{name}", value, round(slide.time))
         if some := evenly(slides, _TILES):
             vorticity = _small(torch.stack([slide.fields["vorticity"] for slide in some]))
-            velocity = resize(
-                torch.stack([s.arrows for s in some]).nan_to_num(), vorticity.shape[1:]
-            )
+            arrows = torch.stack([slide.arrows for slide in some]).nan_to_num()
+            velocity = resize(arrows, vorticity.shape[1:])
             tiles = {"velocity": flow_to_image(velocity), "vorticity": _signed(vorticity)}
             for name, images in tiles.items():
                 self._writer.add_image(f"result/{name}", make_grid(images, nrow=_TILES // 2))

@@ -22,7 +22,7 @@ from torchassim.tables import Table, joined
 
 
 class Monitors(SubObserver):
-    """Use it as a context manager. An output that fails is given up, and the run goes on."""
+    """Close it at the end. An output that fails is given up, and the run goes on."""
 
     def __init__(self, job: Job, folder: Path, method_name: str, bar: Observer) -> None:
         super().__init__(bar)
@@ -42,10 +42,7 @@ class Monitors(SubObserver):
             for name in (layout.TENSORBOARD, layout.PICTURE, layout.REPORT)
         )
 
-    def __enter__(self) -> "Monitors":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._events.attempt(self._board.close)
 
     def iteration(

@@ -4,6 +4,7 @@ import json
 import logging
 import time
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from importlib.metadata import version
 from itertools import chain, starmap
@@ -84,7 +85,7 @@ def write_results(
     tables = OptionalOutput("The tables of vortices")
     judged = OptionalOutput("The verdict and any forecast")
     settings: list[dict[str, Any]] = []
-    with Monitors(job, folder, method_name, bar) as monitors:
+    with closing(Monitors(job, folder, method_name, bar)) as monitors:
         with bar:
             for piece in _all_pieces(job, folder, monitors, ranks):
                 converted = to_user_units(piece, frames)

@@ -76,7 +76,7 @@ def _made(runs: Runs, folder: Path, numbers: Sequence[int], workers: int) -> Ite
 
 
 def _make(runs: Runs, folder: Path, number: int) -> None:
-    examples = [example.stored() for example in runs.examples(number)]
+    examples = [vars(example) for example in runs.examples(number)]
     save_weights({"examples": examples}, folder / f"{number}.pt")
 
 

@@ -1,6 +1,6 @@
 """What a denoiser is trained on: real fits of the Gaussian prior, and what each has missed."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -42,9 +42,6 @@ class Example:
         shape = self.noisy.shape[-2], self.noisy.shape[-1]
         return Gaussian(SpectralGrid(shape, self.size), self.variance, self.information)
 
-    def stored(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
 
 def examples_of(film: Filmed, tracer: str, generator: torch.Generator) -> list[Example]:
     return [_example_of(film, tracer, generator) for _ in range(_FITS[tracer])]
@@ -67,12 +64,10 @@ def _example_of(film: Filmed, tracer: str, generator: torch.Generator) -> Exampl
     kept = torch.randperm(count, generator=generator)[:_STATES]
     before, start, end, after = (film.velocity[first + kept + n] for n in range(-1, 3))
     truth = problem.canvas.embed((9 * (start + end) - before - after) / 16)
-    missed = truth - fit.trajectory.velocity(problem.canvas.pixels)[kept]
-    grid = fitted.grid
+    grid, pixels = fitted.grid, problem.canvas.pixels
+    missed = truth - fit.trajectory.velocity(pixels)[kept]
     known = resize(missed.isfinite().float(), grid.shape)
-    missed_hat = problem.canvas.pixels.resample(
-        problem.canvas.pixels.to_spectral(missed.nan_to_num()), grid
-    )
+    missed_hat = pixels.resample(pixels.to_spectral(missed.nan_to_num()), grid)
     missed = grid.to_physical(missed_hat).masked_fill(known < 0.9, torch.nan)
     assert fitted.information is not None
     information = fitted.information[kept]

@@ -193,7 +193,7 @@ class EnsembleCycle:
     def _refine_grid(self) -> None:
         """Move to a finer grid if the flow has come to need one, as when it starts from rest."""
         canvas, old = self.pair.canvas, self.model.grid
-        statistics = ObservationStatistics.of(1, self.pair.information(), 0.0)
+        statistics = ObservationStatistics(1, self.pair.information())
         wavenumber, _ = resolution(self.model.spectra, statistics, canvas.pixels)
         new = grid_for(2 * torch.pi / 3 / wavenumber, canvas, self.settings)
         if new.k_max > _REGRIDDING * old.k_max:
@@ -204,19 +204,20 @@ class EnsembleCycle:
 
     @classmethod
     def started(cls, fit: PairFit, settings: FilterSettings, generator: torch.Generator) -> Self:
-        grid = grid_for(fit.spacing, fit.canvas, settings)
+        problem, (interval,) = fit.problem, fit.problem.timing.intervals
+        grid = grid_for(fit.spacing, problem.canvas, settings)
         state = fit.trajectory.on(grid).states[0]
-        pair = ObservedPair(fit.images, fit.canvas, grid, settings, fit.interval)
+        pair = ObservedPair(problem.images, problem.canvas, grid, settings, interval)
         model = first_model(fit.spectra, state, grid, pair.taper, settings)
         measurement = pair.linearise(model, state)
         cycle = cls(
             settings=settings,
             generator=generator,
-            margin=fit.margin,
+            margin=problem.margin,
             model=model,
             members=first_members(state, model, measurement, settings.members, generator),
             pair=pair,
-            interval=fit.interval,
+            interval=interval,
             weighed=fit.weighed,
             weighting=analysis.Weighting(settings.members, exponent=0.0, bearable=0.0),
             trend=Trend.none(grid),

@@ -47,13 +47,10 @@ def local_increments(
     height = block * max(8, _NUMBERS_PER_STRIP * block // (2 * members**2 * columns))
     increments = torch.empty_like(anomalies)
     for top in range(0, rows, height):  # In strips, to bound memory.
-        first = max(0, top - halo)
-        strip = (
-            part[..., first : top + height + halo, :] for part in (anomalies, observed, innovations)
-        )
-        increments[..., top : top + height, :] = _strip(*strip, block=block, taper=taper)[
-            ..., top - first : top - first + height, :
-        ]
+        first, end = max(0, top - halo), top + height
+        strip = (part[..., first : end + halo, :] for part in (anomalies, observed, innovations))
+        solved = _strip(*strip, block=block, taper=taper)
+        increments[..., top:end, :] = solved[..., top - first : end - first, :]
     return increments
 
 

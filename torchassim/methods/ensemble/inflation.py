@@ -28,7 +28,7 @@ def renew_margin(
     What leaves a periodic box comes back on the other side, and the members would agree on it.
     """
     grid, flow = model.grid, model.variances[0]
-    frame = resize(canvas.embed(grid.k2.new_ones(canvas.frame), margin=0), grid.shape)
+    frame = resize(canvas.inside, grid.shape)
     outside = (1 - 2 * grid.blur(frame, 4.0)).clamp_min(0)
     rate = (_RENEWAL_AREA * grid.k2).clamp_max(_MOST_RENEWED)
     eddies = centred_fields(rate * flow, grid, generator, len(members))

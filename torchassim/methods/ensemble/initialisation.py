@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.models import NavierStokesModel
 from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
@@ -39,19 +38,14 @@ def first_model(
 
     The other candidate gives that change. If persistence is the only one, Navier-Stokes does.
     """
-    model, last = StochasticModel(grid, spectra, given.models), given.models[-1]
-    evolving = last if last.evolves else NavierStokesModel()
-    moved = model.dynamics_of(evolving, viscosity=0.0).advance(state, 1.0)
+    model = StochasticModel(grid, spectra, given.models)
+    moved = model.dynamics_of(given.evolving_model, viscosity=0.0).advance(state, 1.0)
     change = velocity_of(moved - state, grid).square().sum(0)
     rms = max(math.sqrt((change * taper).sum() / taper.sum()), _LEAST_CHANGE)
     share = max(spectra.divergent.rms / max(spectra.rotational.rms, 1e-9), _LEAST_DIVERGENT)
-    spectra = spectra._replace(
-        rotational_error=first_guess(given.rotational_error, rms),
-        divergent_error=first_guess(
-            given.divergent_error, rms * min(share, 1) * (given.divergent.rms != 0)
-        ),
-    )
-    return replace(model, spectra=spectra)
+    divergent_rms = rms * min(share, 1) * (given.divergent.rms != 0)
+    errors = map(first_guess, given.spectra[2:], (rms, divergent_rms))
+    return replace(model, spectra=Spectra(*spectra[:2], *errors))
 
 
 def first_members(

@@ -68,8 +68,7 @@ class StochasticModel:
         """Return the variance of u, or of v, from this much forcing and from shorter waves."""
         grid = self.grid
         forcing = (self.variances[1] * grid.inverse_k2 * grid.multiplicity).sum()
-        unresolved = sum(part.beyond(wavenumber) for part in self.spectra[:2])
-        return (duration * forcing + unresolved) / 2
+        return (duration * forcing + self.spectra.beyond(wavenumber)) / 2
 
     def prior_shift(
         self,

@@ -13,7 +13,7 @@ from torchassim.methods.ensemble.analysis import innovations_of
 from torchassim.methods.ensemble.model import StochasticModel
 from torchassim.methods.settings import ModelSettings
 from torchassim.observations.measurement import Measurement
-from torchassim.priors.matern import fit_spectrum
+from torchassim.priors.matern import Spectra, fit_spectrum
 
 # Heuristics.
 _SCORE_MEMORY = _TREND_MEMORY = 0.8  # The weight of the past, from one frame to the next.
@@ -53,21 +53,15 @@ def fit_forcing(
     flow, forcing = spectra.variances(k2, grid)
     wanted = (forcing * ratio).maximum(_LEAST_FORCING**2 * flow)
     # A shell counts as far as its forcing shows above the noise.
-    signal = (
-        wanted.maximum(forcing)
-        * float(measurement.typical_precision().max())
-        * math.prod(grid.shape)
-    )
+    precision = float(measurement.typical_precision().max())
+    signal = wanted.maximum(forcing) * precision * math.prod(grid.shape)
     evidence = modes * float(taper.square().mean()) * (signal / (1 + signal)).sqrt() + 1e-30
-    rotational, divergent = (
-        old
-        if part.rms == 0
-        else fit_spectrum(k2, power, weight, grid.area, fixed, _LARGEST_FORCING)
-        for power, weight, part, fixed, old in zip(
-            wanted, evidence, given.spectra[:2], given.spectra[2:], spectra[2:], strict=True
-        )
-    )
-    spectra = spectra._replace(rotational_error=rotational, divergent_error=divergent)
+    errors = list(spectra[2:])
+    for part, fixed in enumerate(given.spectra[2:]):
+        if given.spectra[part].rms != 0:
+            power, weight = wanted[part], evidence[part]
+            errors[part] = fit_spectrum(k2, power, weight, grid.area, fixed, _LARGEST_FORCING)
+    spectra = Spectra(*spectra[:2], *errors)
     return replace(model, spectra=spectra), math.sqrt((evidence * ratio).sum() / evidence.sum())
 
 
@@ -95,14 +89,10 @@ def fit_flow(
     evidence = modes * float(taper.square().mean()) * (known / total) ** 4 + 1e-9
     speeds = 1.5 * (modes * total).sum(1).sqrt()
     rotational, divergent = (
-        fit_spectrum(k2, power, weight, grid.area, fixed, float(speed))
-        for power, weight, fixed, speed in zip(
-            known, evidence, given.spectra[:2], speeds, strict=True
-        )
+        fit_spectrum(k2, known[part], evidence[part], grid.area, fixed, float(speeds[part]))
+        for part, fixed in enumerate(given.spectra[:2])
     )
-    return replace(
-        model, spectra=model.spectra._replace(rotational=rotational, divergent=divergent)
-    )
+    return replace(model, spectra=Spectra(rotational, divergent, *model.spectra[2:]))
 
 
 @dataclass(frozen=True)

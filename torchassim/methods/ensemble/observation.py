@@ -80,9 +80,7 @@ class ObservedPair:
         if not self._slk:
             return measurement
         fit = local_fit(self.term.aligned[0], self.noise_model, self.canvas.pixels, scale)
-        increment, variance = (
-            resize(part[0], grid.shape)
-            for part in (fit.increment / self.interval, fit.variance / self.interval**2)
-        )
+        increment = resize(fit.increment[0] / self.interval, grid.shape)
+        variance = resize(fit.variance[0] / self.interval**2, grid.shape)
         precision = self.seen / variance.mean(0)
         return CurlMeasurement(grid, measurement.reference, increment, precision, scale)

@@ -13,9 +13,8 @@ def effective_size(log_weights: Tensor) -> Tensor:
 
 def tempering(log_likelihood: Tensor, share: float, most: float = 1.0) -> float:
     """Return the likelihood's largest exponent, up to `most`, that keeps this share of the size."""
-    exponents = most * torch.logspace(-12, 0, _CANDIDATES, device=log_likelihood.device).to(
-        log_likelihood
-    )
+    candidates = torch.logspace(-12, 0, _CANDIDATES, device=log_likelihood.device)
+    exponents = most * candidates.to(log_likelihood)
     sizes = effective_size(exponents[:, None] * log_likelihood)
     return float((exponents * (sizes >= share * len(log_likelihood))).max())
 

@@ -3,7 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from torchassim.errors import require, require_between, require_boolean, require_integer
+from torchassim.errors import (
+    require_between,
+    require_boolean,
+    require_choice,
+    require_integer,
+)
 from torchassim.methods.settings import ModelSettings
 from torchassim.priors.adapters import form_of
 from torchassim.priors.base import Prior
@@ -47,7 +52,6 @@ class FilterSettings(ModelSettings):
         require_integer("method.levels", self.levels, 1)
         require_between("method.window", self.window, 0.5)
         require_between("method.window_ratio", self.window_ratio, 0, 1)
-        known = self.observation in OBSERVATIONS
-        require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
+        require_choice("method.observation", self.observation, OBSERVATIONS)
         require_boolean("method.localisation", self.localisation)
         require_boolean("method.inflation", self.inflation)

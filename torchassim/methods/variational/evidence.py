@@ -27,9 +27,9 @@ class ObservationStatistics:
     pairs: int
     information: float
     """Precision of one velocity component per unit area, in one pair."""
-    correlation: float
+    correlation: float = 0.0
     """Between the errors of successive pairs."""
-    weight: float
+    weight: float = 1.0
     """What the data term is multiplied by."""
 
     @classmethod
@@ -57,9 +57,8 @@ class HomogeneousApproximation:
         self, spectra: Spectra, statistics: ObservationStatistics, k2: Tensor, grid: SpectralGrid
     ) -> None:
         pairs = statistics.pairs
-        frequency = (math.pi / pairs * torch.arange(pairs, device=k2.device, dtype=k2.dtype))[
-            :, None, None
-        ]
+        modes = torch.arange(pairs, device=k2.device, dtype=k2.dtype)
+        frequency = math.pi / pairs * modes[:, None, None]
         self.variances = spectra.variances(k2, grid).clamp_min(1e-40)
         roughness = 2 - 2 * frequency.cos()
         # Each of the two quadratic terms' share in a mode's prior precision, as (term, ...).
@@ -110,7 +109,6 @@ def complexity(spectra: Spectra, statistics: ObservationStatistics, grid: Spectr
 
 def _radial_modes(grid: SpectralGrid, k_max: float) -> tuple[Tensor, Tensor]:
     """Return wavenumbers from the box's longest wave up, and how many modes each stands for."""
-    k = torch.logspace(
-        math.log10(2 * math.pi / max(grid.size)), math.log10(k_max), 96, device="cpu"
-    ).double()
+    longest = 2 * math.pi / max(grid.size)
+    k = torch.logspace(math.log10(longest), math.log10(k_max), 96, device="cpu").double()
     return k, grid.area / (2 * math.pi) * k**2 * (k[1] / k[0]).log()

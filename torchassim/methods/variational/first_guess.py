@@ -33,10 +33,7 @@ _ROUGH_INNER_LOOPS = 8
 class PairFit:
     """The flow at the middle of two frames, and what was learnt with it."""
 
-    images: Tensor
-    interval: float
-    canvas: Canvas
-    margin: int
+    problem: ImageProblem
     trajectory: Trajectory
     """Its one state, as a denoiser has corrected it if the prior is one."""
     spectra: Spectra
@@ -66,8 +63,8 @@ def fit_pair(
     spacing, misfit = fit.spacing, fit.solver.term.misfit(fit.trajectory, 0)
     shows_motion = fit.solver.term.shows_motion()
     fit, weighed = apply_denoiser(fit) if shows_motion else (fit, {})
-    found = fit.trajectory, fit.hyperparameters.spectra, spacing, shows_motion, misfit, weighed
-    return PairFit(images, interval, problem.canvas, problem.margin, *found)
+    spectra = fit.hyperparameters.spectra
+    return PairFit(problem, fit.trajectory, spectra, spacing, shows_motion, misfit, weighed)
 
 
 def changing_tracer_speed(
@@ -105,6 +102,5 @@ def _problem(
 ) -> ImageProblem:
     shared = {field.name: getattr(settings, field.name) for field in fields(ModelSettings)}
     loops = Settings.outer_loops if near is None else CLOSE_LOOPS
-    return ImageProblem(
-        images, Settings(**shared, prior=prior, outer_loops=loops), Timing((interval,))
-    )
+    given = Settings(**shared, prior=prior, outer_loops=loops)
+    return ImageProblem(images, given, Timing((interval,)))

@@ -107,9 +107,8 @@ class FourDVarMotion(MotionSettings):
             inputs = [replace(frames, indices=indices, times=times, paired=True)]
         else:
             inputs = [frames.sequence(first, first + 2) for first in firsts]
-        flow = concatenate(
-            [p for one in inputs for p in method.estimate(one, Observer(), generator)]
-        )
+        pieces = [p for one in inputs for p in method.estimate(one, Observer(), generator)]
+        flow = concatenate(pieces)
 
         def per_pair(fields: Tensor) -> Tensor:
             return fields.unflatten(0, (len(firsts), -1)).mean(1)
@@ -129,11 +128,8 @@ def _records(fit: VectorFit) -> Tensor:
 
 
 def _chosen(fit: VectorFit, margin: int, scale: float) -> dict[str, Any]:
-    used, term, walls = (
-        fit.analysis.hyperparameters,
-        fit.solver.term,
-        walls_among(fit.solver.observations),
-    )
+    used, term = fit.analysis.hyperparameters, fit.solver.term
+    walls = walls_among(fit.solver.observations)
     spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in used.spectra))
     return {
         **flow_settings(margin, fit.trajectory.grid, used.model, spectra, used.viscosity),

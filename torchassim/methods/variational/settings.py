@@ -1,7 +1,7 @@
 """What a user may set in 4D-Var."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from torchassim.dynamics.models import DYNAMICS, Model, candidate_models, require_dynamics
 from torchassim.dynamics.tendency import Equations
@@ -9,6 +9,7 @@ from torchassim.errors import (
     require,
     require_between,
     require_boolean,
+    require_choice,
     require_integer,
     require_number,
 )
@@ -17,7 +18,7 @@ from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.observations.walls import WALLS
 from torchassim.priors.adapters import form_of
 from torchassim.priors.base import Prior
-from torchassim.priors.matern import Spectrum
+from torchassim.priors.matern import Spectra, Spectrum
 from torchassim.priors.spectral import SpectralPrior
 
 COVARIANCES = LOCAL, HOMOGENEOUS = "local", "homogeneous"
@@ -69,7 +70,7 @@ class WeakSettings(LoopSettings):
         super()._check_loops()
         require_between("method.tolerance", self.tolerance, 0)
         require_between("method.coarsening", self.coarsening, 0.5, 4)
-        require(self.walls in (None, *WALLS), "method.walls", self.walls, "no_slip, slip or none")
+        require_choice("method.walls", self.walls, (None, *WALLS))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,10 +85,8 @@ class Settings(ModelSettings, WeakSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_loops()
-        known = self.observation in OBSERVATIONS
-        require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
-        known = self.covariance in (None, *COVARIANCES)
-        require(known, "method.covariance", self.covariance, " or ".join(COVARIANCES))
+        require_choice("method.observation", self.observation, OBSERVATIONS)
+        require_choice("method.covariance", self.covariance, (None, *COVARIANCES))
         if obstacle := self._against_local():
             usable = f"left out, since it cannot be had with {obstacle}"
             require(self.covariance != LOCAL, "method.covariance", LOCAL, usable)
@@ -140,16 +139,8 @@ class MotionSettings(FlowSettings, WeakSettings):
 
     def for_time_scale(self, factor: float) -> Self:
         """Return the settings of the flow for velocities that were multiplied by this."""
-        rotational, divergent, rotational_error, divergent_error = (
-            replace(given, rms=given.rms and factor * given.rms) for given in self.spectra
-        )
-        return replace(
-            self,
-            rotational=rotational,
-            divergent=divergent,
-            rotational_error=rotational_error,
-            divergent_error=divergent_error,
-        )
+        scaled = (replace(given, rms=given.rms and factor * given.rms) for given in self.spectra)
+        return replace(self, **dict[str, Any](zip(Spectra._fields, scaled, strict=True)))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -197,7 +188,7 @@ class PseudoImageSettings(LoopSettings):
         self._check_loops()
         require_dynamics(self.dynamics)
         require_boolean("method.sources", self.sources)
-        require(self.box in (None, "closed", "open"), "method.box", self.box, "closed or open")
+        require_choice("method.box", self.box, (None, "closed", "open"))
         for key, least in (("modes", 1), ("margin", 4)):
             if getattr(self, key) is not None:
                 require_integer(f"method.{key}", getattr(self, key), least)

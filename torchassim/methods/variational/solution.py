@@ -55,9 +55,7 @@ class Solution:
     def records(self) -> Tensor:
         fit, local = self.homogeneous, self.local
         if not self._evolves():
-            return (
-                fit.records() if local is None else local_records(local.flow, self.problem.canvas)
-            )
+            return local_records(local.flow, self.problem.canvas) if local else fit.records()
         fit = fit if local is None else replace(fit, trajectory=local.flow.trajectory)
         model = self.problem.settings.evolving_model
         return fit.records(replace(fit.analysis.hyperparameters, model=model))
@@ -91,9 +89,8 @@ class Solution:
         """
         fit, local = self.homogeneous, self.local
         is_open = len(fit.trajectory) == 1 and fit.solver.settings.dynamics is None
-        diverges = (
-            local.flow.priors[0].parts == 2 if local else fit.analysis.hyperparameters.diverges
-        )
+        held = fit.analysis.hyperparameters
+        diverges = local.flow.priors[0].parts == 2 if local else held.diverges
         is_plane = not diverges and not self.problem.images.isnan().any()
         return is_open and is_plane and self.weighed.get("prior_weight", 0) >= _TRUSTED_WEIGHT
 
@@ -102,9 +99,8 @@ def solve_window(problem: ImageProblem, fluid: Tensor) -> Solution:
     """Run the homogeneous fit, and any that should follow it. A mask has no `fluid`."""
     settings, has_mask, walled = problem.settings, not fluid.all(), problem
     if has_mask and settings.walls is not None:
-        walled = replace(
-            problem, observations=(Walls.around(fluid, settings.walls), *problem.observations)
-        )
+        given = Walls.around(fluid, settings.walls)
+        walled = replace(problem, observations=(given, *problem.observations))
     wanted, fit = settings.wants_local(), _homogeneous_fit(walled)
     is_local = suits_local(fit) if wanted is None else wanted
     if not is_local and has_mask and settings.walls is None:

@@ -48,10 +48,8 @@ class ModelNoise:
 
     def raised_if_inconsistent(self, forecast: ParticlePrior, fit: Solution) -> bool:
         """Raise at once the levels that the corrections far exceed, and say whether any were."""
-        before = self.levels
-        self._scale(
-            [ratio if ratio > _INNOVATION_LIMIT else 1.0 for ratio in self.ratios(forecast, fit)]
-        )
+        before, ratios = self.levels, self.ratios(forecast, fit)
+        self._scale([ratio if ratio > _INNOVATION_LIMIT else 1.0 for ratio in ratios])
         return self.levels != before
 
     def learn(self, forecast: ParticlePrior, fit: Solution) -> None:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchassim.dynamics.vortices import centred_normal
+from torchassim.dynamics.vortices import VortexDynamics, centred_normal
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, State
@@ -97,26 +97,20 @@ class ParticleCycle:
     def _predicted(self, samples: VortexSet, pair: Pair) -> Paths:
         """Simulate (32) from each sample."""
         mean = samples.mean().as_float32()
-        dynamics, vortices, given = mean.dynamics(), mean.of(VORTEX), self._settings
+        dynamics, vortices, given = VortexDynamics(mean.carrying), mean.of(VORTEX), self._settings
         bending = max(dynamics.acceleration(vortices).tolist(), default=0) * pair.duration**2
         needed = math.ceil(bending / 2 / _EULER_ERROR)
         self._substeps = given.substeps or min(max(needed, _SUBSTEPS[0]), _SUBSTEPS[1])
         noise = self._noise.of(vortices, mean.in_view(vortices))
         directions = given.directions if len(vortices) else None
-        steps = dynamics.simulate(
-            samples.of(VORTEX).float(),
-            noise,
-            pair.duration,
-            self._substeps,
-            self._generator,
-            directions,
-        )
+        start, duration = samples.of(VORTEX).float(), pair.duration
+        run = dynamics.simulate(start, noise, duration, self._substeps, self._generator, directions)
         names = tuple(samples.identities[row] for row in samples.rows(VORTEX))
-        paths = Paths.of(names, steps, given.between + 2)
+        paths = Paths.of(names, run, given.between + 2)
         if directions is None:
             return paths
-        stable = dynamics.stable_part(vortices, pair.duration, self._substeps, directions)
-        return replace(paths, unsampled=(stable * noise.flatten() ** 2 * pair.duration).double())
+        stable = dynamics.stable_part(vortices, duration, self._substeps, directions)
+        return replace(paths, unsampled=(stable * noise.flatten() ** 2 * duration).double())
 
     def _fit(self, pair: Pair) -> tuple[Paths | None, Solution]:
         """Return the predicted paths, and the vortex set that best fits them and the images."""
@@ -186,6 +180,5 @@ class ParticleFilter(FilterSettings):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        return follow(
-            frames, ParticleCycle(self, generator), self.grid_spacing, observer, generator
-        )
+        cycle = ParticleCycle(self, generator)
+        return follow(frames, cycle, self.grid_spacing, observer, generator)

@@ -3,7 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from torchassim.errors import require, require_between, require_integer, require_number
+from torchassim.errors import (
+    require,
+    require_between,
+    require_choice,
+    require_integer,
+    require_number,
+)
 from torchassim.motion.vortex_fit.fit import Fitter
 from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.search import CountLimits
@@ -36,8 +42,7 @@ class ParticleSettings:
             if (count := getattr(self, key)) is not None or key == "limit":
                 require_integer(f"method.{key}", count, 0)
                 require(count <= _MOST, f"method.{key}", count, f"at most {_MOST}")
-        known = self.observation in (None, *OBSERVATIONS)
-        require(known, "method.observation", self.observation, " or ".join(OBSERVATIONS))
+        require_choice("method.observation", self.observation, (None, *OBSERVATIONS))
         require_number("method.grid_spacing", self.grid_spacing, 2)
 
     def fitter(self) -> Fitter:
@@ -82,9 +87,7 @@ class FilterSettings(ParticleSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.proposal in PROPOSALS, "method.proposal", self.proposal, " or ".join(PROPOSALS)
-        )
+        require_choice("method.proposal", self.proposal, PROPOSALS)
         require_integer("method.samples", self.samples, 20 if self.proposal == GUIDED else 1)
         require_between("method.region", self.region, 0)
         for key in ("random_walk", "circulation_change", "radius_change"):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
-from torchassim.methods.vortices.structures import Structure, structures, variance_of
+from torchassim.methods.vortices.structures import Structure, structures
 from torchassim.motion.vortex_fit.vortex_set import VortexSet
 
 _FIELD_SAMPLES = 64  # Enough for the error bars of the velocity, to within a tenth.
@@ -35,18 +35,16 @@ class Snapshot:
         vectors = samples.vector()
         some = samples.with_vector(vectors[:: max(1, len(vectors) // _FIELD_SAMPLES)].float())
         velocities = some.velocity(canvas.centres(grid).flatten(1)).unflatten(-1, grid.shape)
-        spread, mean = variance_of(velocities) + unresolved.float(), samples.mean()
+        spread, mean = velocities.var(0, correction=0) + unresolved.float(), samples.mean()
         return cls(mean, structures(samples), spread, canvas, grid)
 
     def fields(self) -> tuple[Tensor, Tensor]:
         """Return the kinematics (4, y, x) at the pixels, by (36), and the variance of u and v."""
         canvas, vortex_set = self.canvas, self.vortex_set.as_float32()
         points = canvas.crop(canvas.centres(canvas.pixels)).flatten(1)
-        kinematics = torch.cat(
-            [vortex_set.velocity(points), vortex_set.curl_and_divergence(points)]
-        )
+        velocity, derivatives = vortex_set.velocity(points), vortex_set.curl_and_divergence(points)
         variance = canvas.crop(resize(self.velocity_variance, canvas.pixels.shape))
-        return kinematics.unflatten(1, canvas.frame), variance
+        return torch.cat([velocity, derivatives]).unflatten(1, canvas.frame), variance
 
 
 def blend(

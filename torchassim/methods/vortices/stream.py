@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import torch
 
+from torchassim.fields.blobs import STRENGTH
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
@@ -142,11 +143,9 @@ def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kin
     rows = []
     for name, seen in sorted((min(members), seen) for members, seen in alike.items()):
         mean, variance = blend([(s.mean, s.variance) for s, _ in seen], [w for _, w in seen])
-        x, y, strength, radius = mean.tolist()
-        x_std, y_std, strength_std, radius_std = variance.sqrt().tolist()
-        strength, strength_std = strength / frames.step, strength_std / frames.step
+        x, y = mean[:2].tolist()
         if views[0][0].vortex_set.in_view(mean) and frames.fluid[int(y + 0.499), int(x + 0.499)]:
-            rows.append(
-                [time, name, x, y, strength, radius, x_std, y_std, strength_std, radius_std]
-            )
+            per_frame = torch.stack([mean, variance.sqrt()])
+            per_frame[:, STRENGTH] /= frames.step
+            rows.append([time, name, *per_frame.flatten().tolist()])
     return table_of("vortices" if kind == VORTEX else "sources", rows)

@@ -31,14 +31,9 @@ def structures(samples: VortexSet) -> list[Structure]:
     for rows in _groups(samples.blobs.mean(0), samples.kinds):
         values = _as_one(samples.blobs[:, rows])
         members = frozenset(samples.identities[row] for row in rows)
-        found.append(
-            Structure(samples.kinds[rows[0]], members, values.mean(0), variance_of(values))
-        )
+        kind = samples.kinds[rows[0]]
+        found.append(Structure(kind, members, values.mean(0), values.var(0, correction=0)))
     return found
-
-
-def variance_of(samples: Tensor) -> Tensor:
-    return (samples - samples.mean(0)).square().mean(0)
 
 
 def _groups(blobs: Tensor, kinds: tuple[str, ...]) -> list[list[int]]:

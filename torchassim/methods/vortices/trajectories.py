@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchassim.motion.vortex_fit.least_squares import ParticlePrior, entries, inverse
 
-_ROUNDING = (
-    1e-6  # A heuristic floor on a parameter's variance, so that a fixed one can be inverted.
-)
+_ROUNDING = 1e-6  # A heuristic floor on a parameter's variance, so that a fixed one has an inverse.
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,8 @@ class Paths:
 
     def joined(self, other: "Paths") -> "Paths":
         nodes = torch.cat([self.nodes, other.nodes], dim=2)
-        return Paths(
-            self.identities + other.identities, nodes, torch.cat([self.middle, other.middle], 1)
-        )
+        middle = torch.cat([self.middle, other.middle], dim=1)
+        return Paths(self.identities + other.identities, nodes, middle)
 
     def resampled(self, parents: Tensor) -> "Paths":
         return replace(self, nodes=self.nodes[parents], middle=self.middle[parents])
@@ -61,12 +58,9 @@ class Paths:
         """Return the paths moved so that each has the given mean, by regression on that mean."""
         innovation = (middle - self.middle).flatten(1) @ inverse(self.forecast.covariance)
         times = self._times()
-        moves = (
-            innovation @ self._covariance_with_middle(self.nodes, 1 / 3 + times - times**2 / 2).mT
-        )
-        return replace(
-            self, nodes=self.nodes + moves.transpose(0, 1).reshape(self.nodes.shape), middle=middle
-        )
+        covariance = self._covariance_with_middle(self.nodes, 1 / 3 + times - times**2 / 2)
+        moves = (innovation @ covariance.mT).transpose(0, 1).reshape(self.nodes.shape)
+        return replace(self, nodes=self.nodes + moves, middle=middle)
 
     def _times(self) -> Tensor:
         """Return those of the nodes, from 0 to 1, as (node, 1, 1)."""

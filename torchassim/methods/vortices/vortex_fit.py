@@ -48,10 +48,9 @@ class _Fits:
             self._last = last and last.advanced(pair.duration)
             return None
         fit = fitter.first(pair) if last is None else fitter.next(pair, last.advanced(half))
-        samples = fit.vortex_set.with_vector(fit.draws(_SAMPLES, self._generator))
-        moves = (
-            fit.vortex_set.advanced(time).blobs - fit.vortex_set.blobs for time in (-half, half)
-        )
+        best = fit.vortex_set
+        samples = best.with_vector(fit.draws(_SAMPLES, self._generator))
+        moves = (best.advanced(time).blobs - best.blobs for time in (-half, half))
         ends = (replace(samples, blobs=samples.blobs + move) for move in moves)
         start, end = (Snapshot.of(e, fit.unresolved(), pair.canvas, pair.grid) for e in ends)
         self._last = end.vortex_set

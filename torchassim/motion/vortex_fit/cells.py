@@ -89,8 +89,7 @@ class Cells:
         return enlarged[0, 0, : self.grid.shape[0], : self.grid.shape[1]]
 
     def _blocks(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        parts = torch.cat(
-            [self.cost_gradient(values)[:2], self.curvature[0, :2], self.curvature[1, 1:2]]
-        )
+        entries = self.curvature[0, :2], self.curvature[1, 1:2]
+        parts = torch.cat([self.cost_gradient(values)[:2], *entries])
         sums = F.avg_pool2d(self.on_grid(parts), _BLOCK, ceil_mode=True, divisor_override=1)
         return sums[:2], sums[2:]

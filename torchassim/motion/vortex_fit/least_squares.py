@@ -203,10 +203,6 @@ class _Prior:
 def _trusted(step: Tensor, vortex_set: VortexSet) -> Tensor:
     """Cut a step so that no particle moves by more than its radius, or doubles it."""
     change = vortex_set.with_vector(step).blobs
-    excess = torch.maximum(
-        change[:, :2].norm(dim=1) / vortex_set.blobs[:, LOG_RADIUS].exp(),
-        change[:, LOG_RADIUS].abs() / math.log(2),
-    )
-    return torch.cat(
-        [(change / excess.clamp_min(1)[:, None]).flatten(), step[4 * len(vortex_set) :]]
-    )
+    moved = change[:, :2].norm(dim=1) / vortex_set.blobs[:, LOG_RADIUS].exp()
+    excess = moved.maximum(change[:, LOG_RADIUS].abs() / math.log(2)).clamp_min(1)
+    return torch.cat([(change / excess[:, None]).flatten(), step[change.numel() :]])

@@ -19,10 +19,7 @@ from torchassim.observations.contrast import mean_brightness, standardise
 
 # Heuristics.
 _FINEST_SPACING, _MOST_CELLS = 6.0, 96**2  # The first is in pixels.
-_WORSE = (
-    1.3,
-    2.0,
-)  # The vortices' misfit over the dense estimate's, across which they yield to it.
+_WORSE = (1.3, 2.0)  # The vortices' misfit over the dense estimate's, as they yield to it.
 _LEAST_SPEED = 0.05  # Pixels from one frame to the next.
 
 
@@ -59,9 +56,8 @@ class Pair:
 
     def scales(self) -> list[int]:
         """Return the pyramid's levels that are fine enough for the cells, from the coarsest."""
-        return [
-            s for s in pyramid_scales(self.canvas) if s == 1 or s <= max(self.grid.spacing) / 1.9
-        ]
+        coarsest = max(*self.grid.spacing, 1.9) / 1.9
+        return [scale for scale in pyramid_scales(self.canvas) if scale <= coarsest]
 
     def shows_motion(self) -> bool:
         """Return whether the frames have more in common than noise would."""

@@ -76,11 +76,8 @@ def _grown(
         return None
     # One step shows which seeds are worth the trouble of more.
     seeded = problem.solve(vortex_set.adding(blobs, kinds), 1)
-    useless = [
-        row
-        for row in range(len(vortex_set), len(seeded.vortex_set))
-        if seeded.worth[row] < penalty / 2
-    ]
+    seeds = range(len(vortex_set), len(seeded.vortex_set))
+    useless = [row for row in seeds if seeded.worth[row] < penalty / 2]
     if len(useless) == len(kinds):
         return None
     tried = _pruned(problem.solve(seeded.vortex_set.without(useless), _ITERATIONS), limits, penalty)

@@ -129,19 +129,14 @@ class VortexSet:
         own[vortices, :, :2] = turned(own[vortices, :, :2])
         own[vortices, :, 2] = 0
         terms, (d_dx, d_dy) = self.basis.values(points), self.basis.gradients(points)
-        of_u, of_v = (
-            torch.stack([terms, 0 * terms, d_dx], 1),
-            torch.stack([0 * terms, terms, d_dy], 1),
-        )
+        of_u = torch.stack([terms, 0 * terms, d_dx], 1)
+        of_v = torch.stack([0 * terms, terms, d_dy], 1)
         return torch.cat([part[:, :channels] for part in (own.flatten(0, 1), of_u, of_v)])
-
-    def dynamics(self) -> VortexDynamics:
-        return VortexDynamics(self.carrying)
 
     def advanced(self, duration: float) -> "VortexSet":
         """Return the vortex set after a short time, by the mid-point rule. Sources do not move."""
-        blobs, vortices, drift = self.blobs.clone(), self.of(VORTEX), self.dynamics().drift
-        blobs[self.rows(VORTEX)] += duration * drift(vortices + duration / 2 * drift(vortices))
+        blobs, dynamics = self.blobs.clone(), VortexDynamics(self.carrying)
+        blobs[self.rows(VORTEX)] = dynamics.midpoint_step(self.of(VORTEX), duration)
         return replace(self, blobs=blobs)
 
     def path_ends(self, points: Tensor, duration: float) -> tuple[Tensor, Tensor]:

@@ -149,18 +149,14 @@ class LocalSolver:
 
     def _first_flow(self, start: ImageFit) -> LocalFlow:
         given, canvas, timing = self.problem.settings, self.problem.canvas, self.problem.timing
-        dynamics = given.dynamics or (
-            ADVECTION if start.hyperparameters.model.evolves else PERSISTENCE
-        )
-        grid, velocity = start.trajectory.grid, start.trajectory.velocity()
+        held, grid = start.hyperparameters, start.trajectory.grid
+        dynamics = given.dynamics or (ADVECTION if held.model.evolves else PERSISTENCE)
+        velocity = start.trajectory.velocity()
         fluid = canvas.embed(self.mask.to(velocity), margin=0)
-        priors = learning.first_priors(
-            start.hyperparameters, timing, grid, resize(fluid, grid.shape)
-        )
+        priors = learning.first_priors(held, timing, grid, resize(fluid, grid.shape))
         flow = LocalFlow(velocity, grid, timing, priors, str(dynamics), fluid)
-        return flow.on(
-            canvas.pixels.with_spacing(given.grid_spacing) if given.grid_spacing else grid
-        )
+        spacing = given.grid_spacing
+        return flow.on(canvas.pixels.with_spacing(spacing)) if spacing else flow
 
     def _step(self, fit: LocalFit, loop: int) -> tuple[LocalFit, bool]:
         given, model = self.problem.settings, fit.flow.model()
@@ -183,22 +179,16 @@ class LocalSolver:
         return self._refined(fit) if loop + 2 < fewest and not given.grid_spacing else fit, False
 
     def _linearised(self, fit: LocalFit, model: InPlace, loop: int) -> LocalFit:
-        flow, canvas, observed, others = (
-            fit.flow,
-            self.problem.canvas,
-            fit.observed,
-            fit.observations,
-        )
+        flow, observed, others = fit.flow, fit.observed, fit.observations
+        canvas = self.problem.canvas
         # Once the flow is nearly known, the images need be warped only for every second loop.
         is_near = loop == 0 or (loop % 2 == 0 and fit.change < _NEAR * fit.error)
         if not is_near or observed.pairs.reference.shape != flow.velocity.shape:
             observed = _observe(fit.term, flow, model)
         if loop == _DECIDING_LOOP and walls_among(others) is None and not self.mask.all():
             fine = flow.trajectory.on(canvas.pixels.with_spacing(FINE_SPACING))
-            walls = Walls.around(self.mask).judged(
-                fit.term.normal_equations(fine), canvas, fine.grid
-            )
-            others = walls, *others
+            data = fit.term.normal_equations(fine)
+            others = Walls.around(self.mask).judged(data, canvas, fine.grid), *others
         about = Estimate(
             canvas,
             flow.grid,
@@ -243,10 +233,8 @@ class LocalSolver:
         plane = fit.flow
         trial = replace(plane, priors=[prior.with_divergence() for prior in plane.priors])
         trial = trial.solved(fit.observed, model, self.problem.settings.inner_loops)
-        descent, posterior = (
-            -fit.observed.total.slope(plane.velocity),
-            replace(fit, flow=trial).posterior(),
-        )
+        descent = -fit.observed.total.slope(plane.velocity)
+        posterior = replace(fit, flow=trial).posterior()
         diverges = learning.shows_divergence(descent, trial.velocity, plane.priors[0], posterior)
         return trial if diverges else plane
 
@@ -257,9 +245,8 @@ class LocalSolver:
         wanted *= self.problem.settings.coarsening
         if wanted >= now / _REFINEMENTS[0]:
             return fit
-        return replace(
-            fit, flow=fit.flow.on(pixels.with_spacing(max(wanted, now / _REFINEMENTS[1])))
-        )
+        grid = pixels.with_spacing(max(wanted, now / _REFINEMENTS[1]))
+        return replace(fit, flow=fit.flow.on(grid))
 
 
 def _observe(term: ImageTerm, flow: LocalFlow, model: InPlace) -> Observed:

@@ -78,10 +78,8 @@ def shows_divergence(
     """
     grid, states = prior.grid, state_of(trial, prior.grid)
     states[:, 0], states[..., 0, 0] = 0, 0
-    gain, fluid = (
-        (descent * velocity_of(states, grid)).sum(),
-        resize(prior.fluid, posterior.variance.shape[2:]),
-    )
+    gain = (descent * velocity_of(states, grid)).sum()
+    fluid = resize(prior.fluid, posterior.variance.shape[2:])
     freedom = (torch.cat(posterior.freedom)[:, 1].sum(0) * fluid).mean() * grid.area
     return bool(gain > _NOISE_RATIOS[1] * freedom + _CHANCE * (2 * freedom).sqrt())
 

@@ -80,9 +80,8 @@ def local_posterior(
         waves = (outer**2 - inner**2) / (4 * math.pi * _DIRECTIONS)  # Per unit area.
         gathered = positive_blur(density, _REACH / k * shape[0] / grid.size[0])
         data = (along @ gathered.flatten(2)).clamp_min(0).view(len(density), parts, -1, *shape)
-        found = coupling.posterior(
-            data.split(counts), [prior.of_waves(k * unit, shape) for prior in priors]
-        )
+        stiffness = [prior.of_waves(k * unit, shape) for prior in priors]
+        found = coupling.posterior(data.split(counts), stiffness)
         variance += waves * along[:, ::2].T @ found.variance.flatten(1, 2).flatten(2)
         for total, share in zip(freedom, found.freedom, strict=True):
             total.add_(share.sum(2), alpha=waves)

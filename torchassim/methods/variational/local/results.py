@@ -52,9 +52,8 @@ def local_error_bars(fit: LocalFit, problem: ImageProblem) -> Tensor:
             variance[[0, -1]] += positive_blur(errors, 1.0) / 4
         else:
             pair = flow.trajectory.on(canvas.pixels.with_spacing(max(*flow.grid.spacing, 3.0)))
-            variance = variance + resize(
-                change_within(pair, timing.intervals[0], problem.settings.evolving_model), shape
-            )
+            change = change_within(pair, timing.intervals[0], problem.settings.evolving_model)
+            variance = variance + resize(change, shape)
     bars = torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
     return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 

@@ -55,9 +55,8 @@ class StrongControl:
         grid, cells, box = cost.model.grid, cost.model.cells, cost.model.box
         seen = information * grid.area / state_variance(torch.ones_like(grid.k2), grid)
         self._spread = (cost.background.variance > 0) * (seen + cost.background.precision).rsqrt()
-        precision = (
-            cells.area * cost.data.depth / cost.data.noise + cost.image_background.precision[0]
-        )
+        of_frames = cells.area * cost.data.depth / cost.data.noise
+        precision = of_frames + cost.image_background.precision[0]
         self._image_spread = (math.prod(cells.shape) / precision).sqrt()
         self._shapes = [box.domain(grid).shape, box.domain(cells).shape, (2, 1, 1)]
 
@@ -66,13 +65,11 @@ class StrongControl:
 
     def fields(self, control: Tensor) -> tuple[Tensor, Tensor]:
         """Return the state, and the coefficients of the image."""
-        model = self._cost.model
+        model, grid = self._cost.model, self._cost.model.grid
         parts = control.split([math.prod(shape) for shape in self._shapes])
         eddies, image, drift = map(torch.reshape, parts, self._shapes)
-        eddies_hat = model.grid.to_spectral(model.box.extend(eddies, -1))
-        white = torch.where(
-            model.grid.k2 > 0, math.prod(model.grid.shape) ** 0.5 * eddies_hat, drift + 0j
-        )
+        eddies_hat = grid.to_spectral(model.box.extend(eddies, -1))
+        white = torch.where(grid.k2 > 0, math.prod(grid.shape) ** 0.5 * eddies_hat, drift + 0j)
         image_hat = model.cells.to_spectral(model.box.extend(image))
         return self._state + self._spread * white, self._image_hat + self._image_spread * image_hat
 

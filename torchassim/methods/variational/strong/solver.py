@@ -108,11 +108,9 @@ class PseudoImageFit:
         rest = Trajectory.at_rest(1, pixels.with_spacing(math.inf))
         problem = images, times, box, tracer_spectrum(frames), settings, report
         control = rest, pixels, pixels.to_spectral(box.extend(fill(images.nanmean(0))))
-        data, statistics = Snapshots.of(images, rest.grid), ObservationStatistics(1, 0.0, 0.0, 1.0)
-        analysis = _analysis(held, rest, {})
-        return PseudoImageFit(
-            *problem, *control, rest.states, images, data, analysis, held, statistics
-        )
+        data, statistics = Snapshots.of(images, rest.grid), ObservationStatistics(1, 0.0)
+        learnt = _analysis(held, rest, {}), held, statistics
+        return PseudoImageFit(*problem, *control, rest.states, images, data, *learnt)
 
     @property
     def error(self) -> float:
@@ -174,9 +172,7 @@ class PseudoImageFit:
         """Minimise with the noise as it stands, and learn the flow's spectrum from the result."""
         start, grid, cost = self.trajectory, self.trajectory.grid, self._cost()
         cost = replace(cost, others=self._linearised_observations())
-        information = self.data.information(
-            self.tracer, torch.tensor(self.times, device=grid.device)
-        )
+        information = self.data.information(self.tracer, self.times)
         state = start.states[0] * (cost.background.variance > 0)
         control = StrongControl(cost, state, self.image_hat, information)
         limits = self.settings.inner_loops, NEGLIGIBLE_GAIN, _NEGLIGIBLE_SHARE
@@ -214,7 +210,7 @@ class PseudoImageFit:
         return linearise_all(self.observations, about)
 
     def _learnt(self, analysis: Analysis, information: float, frame: Tensor) -> "PseudoImageFit":
-        statistics = ObservationStatistics(1, information, 0.0, 1.0)
+        statistics = ObservationStatistics(1, information)
         seen = float(self.data.seen.amax(0).mean() / frame.mean())
         learnt = learn_spectra(analysis, _given(self.settings), statistics, frame, seen)
         held = replace(self.hyperparameters, learnt=learnt)
@@ -243,11 +239,8 @@ class PseudoImageFit:
         return replace(self, image_hat=image_hat, states=states, pseudo=pseudo)
 
     def _regridded(self) -> "PseudoImageFit":
-        spacing, old, pixels = (
-            _CELLS_PER_SCALE * float(self.scale),
-            self.trajectory.grid,
-            self.box.pixels,
-        )
+        old, pixels = self.trajectory.grid, self.box.pixels
+        spacing = _CELLS_PER_SCALE * float(self.scale)
         if self.loops:
             wavenumber, _ = resolution(self.hyperparameters.spectra, self.statistics, pixels)
             wanted = _FOR_UPWIND * 2 * math.pi / 3 / wavenumber
@@ -256,9 +249,8 @@ class PseudoImageFit:
         if self.settings.grid_spacing is not None:
             spacing = max(self.settings.grid_spacing, self.scale)
         grid = pixels.with_spacing(spacing)
-        return replace(
-            self, states=old.resample(self.states, grid), trajectory=self.trajectory.on(grid)
-        )
+        states = old.resample(self.states, grid)
+        return replace(self, states=states, trajectory=self.trajectory.on(grid))
 
     def background(self) -> Gaussian:
         grid, modes = self.trajectory.grid, self.settings.modes
@@ -276,9 +268,8 @@ class PseudoImageFit:
         seen = resize(self.box.extend(self.data.seen.amax(0)), grid.shape) > 0.25
         given = self.settings.model
         dynamics = None if given.name == NAVIER_STOKES else given.on(grid, diverges=False)
-        model = PseudoImageModel(self.box, grid, cells, dynamics=dynamics).suited_to(
-            self.states, seen
-        )
+        model = PseudoImageModel(self.box, grid, cells, dynamics=dynamics)
+        model = model.suited_to(self.states, seen)
         image = Gaussian(cells, self.tracer.on(cells)[None] / cells.area)
         start = self.trajectory.states * (background.variance > 0)
         energy = energy_near(self.settings.prior, start, background)

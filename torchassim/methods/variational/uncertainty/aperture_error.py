@@ -65,9 +65,8 @@ def lost_part(analysis: Analysis, data: NormalEquations, change: Tensor) -> Tens
         with torch.enable_grad():
             origin = control.origin().requires_grad_()
             (slope,) = torch.autograd.grad(control.cost(origin), origin)
-            overlap = (
-                background.whiten(control.trajectory(origin)[0]) * whitened_change
-            ).real.sum()
+            whitened = background.whiten(control.trajectory(origin)[0])
+            overlap = (whitened * whitened_change).real.sum()
             (gradient,) = torch.autograd.grad(overlap, origin)
         size = _NUDGE / gradient.norm().clamp_min(1e-20)
         # With the slope, as the fit has not quite reached its minimum.

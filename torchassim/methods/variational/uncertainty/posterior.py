@@ -38,9 +38,8 @@ def posterior_variance(
     """
     trajectory, spectra = analysis.trajectory, analysis.hyperparameters.spectra
     grid, curvature = trajectory.grid, data.curvature[:, :3]
-    variance, unseen = local_variance(
-        curvature * _inland(data.seen)[:, None], *spectra.gaussians(grid), analysis.timing
-    )
+    inland = curvature * _inland(data.seen)[:, None]
+    variance, unseen = local_variance(inland, *spectra.gaussians(grid), analysis.timing)
     # Waves too short for the grid count twice: they are missing, and they alias onto longer ones.
     unresolved = spectra.beyond(grid.k_max)
     roughness = _roughness(trajectory, data.seen)

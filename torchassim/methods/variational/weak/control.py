@@ -41,9 +41,8 @@ class Control:
         self._sequential_rollout = sequential_rollout and not isinstance(cost.dynamics, Persistence)
         grid, spans = cost.background.grid, cost.timing.spans
         seen = grid.area / state_variance(torch.ones_like(grid.k2), grid)
-        own = (
-            information[:, None, None, None] * seen + cost.background.precision / cost.timing.chain
-        )
+        of_prior = cost.background.precision / cost.timing.chain
+        own = information[:, None, None, None] * seen + of_prior
         active = cost.background.variance > 0
         carry, spread, future = [], [], torch.zeros_like(own[0])
         for time in reversed(range(len(reference))):

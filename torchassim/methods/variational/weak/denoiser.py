@@ -100,12 +100,11 @@ def noisy_view(
     own = max(statistics.information * statistics.weight, 1e-12)
     error = resolution(spectra, statistics, grid)[1]
     # The dynamics let each state share in the data of some others.
-    shared = min(
-        (statistics.pairs ** (n / 6) for n in range(7)),
-        key=lambda n: abs(
-            resolution(spectra, ObservationStatistics(1, n * own, 0, 1), grid)[1] - error
-        ),
-    )
+    errors = {
+        gain: resolution(spectra, ObservationStatistics(1, gain * own), grid)[1]
+        for gain in (statistics.pairs ** (n / 6) for n in range(7))
+    }
+    shared = min(errors, key=lambda gain: abs(errors[gain] - error))
     noise = (shared * own * grid.spacing[0] * grid.spacing[1]) ** -0.5
     fitted = replace(spectra.gaussians(grid)[0], information=shared * data.curvature[:, :3])
     gain = fitted.gain(noise)

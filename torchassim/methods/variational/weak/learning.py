@@ -67,16 +67,9 @@ def learn_spectra(
     # Rings that the data hardly reach show the noise model's faults more than the flow.
     evidence = share * modes * freedom * freedom.clamp_max(1)
     speed = math.sqrt((trajectory.velocity().square().sum(1) * taper).mean() / taper.mean())
-    rings = zip(
-        (approximation.variances * ratio).flatten(0, 1), evidence.flatten(0, 1), strict=True
-    )
-    return Spectra(
-        *(
-            fit_spectrum(k2, variance, weight, grid.area, fixed, _LARGEST_RMS * speed)
-            if weight.sum() > 1e-6 and used.rms > 0
-            else old
-            for (variance, weight), used, old, fixed in zip(
-                rings, spectra, analysis.hyperparameters.learnt, given, strict=True
-            )
-        )
-    )
+    variances, weights = (approximation.variances * ratio).flatten(0, 1), evidence.flatten(0, 1)
+    learnt, largest = list(analysis.hyperparameters.learnt), _LARGEST_RMS * speed
+    for part, (variance, weight) in enumerate(zip(variances, weights, strict=True)):
+        if weight.sum() > 1e-6 and spectra[part].rms > 0:
+            learnt[part] = fit_spectrum(k2, variance, weight, grid.area, given[part], largest)
+    return Spectra(*learnt)

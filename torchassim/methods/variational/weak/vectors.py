@@ -187,9 +187,8 @@ def _trials(fit: VectorFit, model: Model) -> TrialForecasts:
     states = pixels.resample(state_of(term.completed(fit.trajectory), pixels), grid) * grid.resolved
     inside = erode(canvas.inside > 0, min(canvas.frame) // 16)
     taper = resize((inside & canvas.embed(term.used, 0)).float(), grid.shape)
-    return TrialForecasts(
-        states, grid, fit.solver.timing.spans, taper, term.noise.wavenumber, model
-    )
+    spans = fit.solver.timing.spans
+    return TrialForecasts(states, grid, spans, taper, term.noise.wavenumber, model)
 
 
 def _trial_spacing(solver: IncrementalSolver[VectorTerm], state: Iterate) -> float:
