@@ -6,8 +6,7 @@ from scenes import seeded
 from torch.testing import assert_close
 
 from torchassim.fields import blobs
-from torchassim.fields.polynomials import TERMS, Polynomials
-from torchassim.motion.vortex_fit.vortex_set import VortexSet
+from torchassim.motion.vortex_fit.vortex_set import TERMS, Polynomials, VortexSet
 
 
 def blob(x, y, strength, radius):

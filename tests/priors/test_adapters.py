@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchassim
 from torchassim import FourDVar, FourDVarMotion, FourDVarPseudoImage, InputError, WEnKF
-from torchassim.methods.variational.weak.denoiser import weight_by
+from torchassim.methods.variational.denoiser import least_cost_weight
 from torchassim.priors.adapters import energy_near, shift_of_draws
 from torchassim.priors.matern import Matern, Spectra
 from torchassim.run.job import Job
@@ -67,7 +67,7 @@ def test_every_form_shifts_draws_as_the_ratio_of_the_two_gaussians_does(prior):
 
 @pytest.mark.parametrize(("best", "weight"), [(1.0, 1.0), (0.2, 0.4), (0.0, 0.0), (-1.0, 0.0)])
 def test_a_correction_gets_the_most_weight_that_does_no_harm(best, weight):
-    assert weight_by(lambda w: torch.tensor(1e4 * (w - best) ** 2)) == pytest.approx(
+    assert least_cost_weight(lambda w: torch.tensor(1e4 * (w - best) ** 2)) == pytest.approx(
         weight, abs=1e-3
     )
 

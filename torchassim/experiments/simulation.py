@@ -17,7 +17,6 @@ from torchassim.errors import (
 from torchassim.experiments import flows
 from torchassim.experiments.laboratory import LABORATORY_FLOWS, wall_distance
 from torchassim.experiments.tracers import Dye, Particles, Tracer
-from torchassim.experiments.vortices import Vortices
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.tables import Table, table_of
@@ -105,7 +104,7 @@ class Simulation:
             self._advance(flow, tracer, self.stirring)
         pictures, velocities, rows = [], [], []
         for time in range(self.frames):
-            rows += flow.rows(time) if isinstance(flow, Vortices) else []
+            rows += flow.rows(time) if isinstance(flow, flows.Vortices) else []
             pictures.append(canvas.crop(tracer.image()))
             velocities.append(canvas.crop(flow.velocity()))
             self._advance(flow, tracer, 1.0)
@@ -140,7 +139,7 @@ class Simulation:
         if self.flow == "turbulence":
             return flows.Turbulence(canvas.pixels, self.speed, generator)
         if self.flow == "vortices":
-            return Vortices(canvas, self.vortices, self.speed, self.random_walk, generator)
+            return flows.Vortices(canvas, self.vortices, self.speed, self.random_walk, generator)
         if self.flow == "box":
             return flows.BoxedEddies(canvas, self.speed, generator)
         if self.flow in LABORATORY_FLOWS:

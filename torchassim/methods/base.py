@@ -1,7 +1,8 @@
-"""What all methods share: their interface, traits and observer, and how they make a `Flow`."""
+"""What all methods share: their interface, traits and checkpoints, and how they make a `Flow`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any, Protocol
 
 import torch
@@ -16,6 +17,8 @@ UNKNOWN_STD = 25.0
 
 State = dict[str, Any]
 """Tensors, numbers and text, in lists and dictionaries. Checkpoints store it, so its keys last."""
+Steps = Iterator[tuple[State | None, Flow]]
+"""Each piece, with the state to resume from once it is stored. None keeps the state before."""
 
 
 class Observer:
@@ -109,3 +112,33 @@ def flow_at(
 
 make_flow = flow_at
 """Its name at the top level of the package."""
+
+
+def with_checkpoints(
+    run: Callable[[State | None], Steps], observer: Observer, generator: torch.Generator
+) -> Iterator[Flow]:
+    """Return the pieces of a run, which gets the state to resume from on the device, or None.
+
+    If that state has the key `random`, the generator is set to it first.
+    """
+    with torch.inference_mode(False):
+        resumed = _on_device(observer.resumed(), generator.device)
+    if resumed and "random" in resumed:
+        generator.set_state(resumed["random"])
+
+    def stored(state: State | None, piece: Flow) -> Flow:
+        if state is not None:
+            observer.checkpoint(state)
+        return piece
+
+    # Unlike a generator, this holds on to nothing of a piece once it is taken.
+    return starmap(stored, run(resumed))
+
+
+def _on_device(value: Any, device: torch.device) -> Any:
+    """A generator's state, under the key `random`, belongs on the CPU whatever its device."""
+    if isinstance(value, dict):
+        return {key: v if key == "random" else _on_device(v, device) for key, v in value.items()}
+    if isinstance(value, list):
+        return [_on_device(item, device) for item in value]
+    return value.to(device) if isinstance(value, Tensor) else value

@@ -14,13 +14,11 @@ from torchassim.errors import require_between, require_integer
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
-from torchassim.methods.checkpointing import Steps, with_checkpoints
+from torchassim.methods.base import UNKNOWN_STD, Observer, State, Steps, flow_at, with_checkpoints
 from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.lucas_kanade import stochastic_lucas_kanade
 from torchassim.motion.raft import load_raft, raft
-from torchassim.observations.alignment import both_frames
-from torchassim.observations.contrast import standardise
+from torchassim.observations.alignment import both_frames, standardise
 
 
 class TwoFrameMethod(ABC):

@@ -6,10 +6,9 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
-from torchassim.motion.pyramid import MARGIN, dense_fields
+from torchassim.motion.pyramid import MARGIN, dense_fields, large_drift
 from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import band_pass
-from torchassim.observations.global_shift import large_drift
 
 # Heuristics.
 _BLUR, _BACKGROUND = 0.7, 8.0  # Widths of the band-pass filter, in cells of each level.

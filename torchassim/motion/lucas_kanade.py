@@ -9,12 +9,11 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill
-from torchassim.motion.pyramid import MARGIN, dense_fields
+from torchassim.motion.pyramid import MARGIN, dense_fields, large_drift
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import ImageNoiseModel, band_pass
 from torchassim.observations.calibration import calibrate, coarse_widths
-from torchassim.observations.global_shift import large_drift
 
 # Heuristics.
 _CELLS_PER_WINDOW = 3.0  # A window is used on the level where it has so many cells, or up to twice.

@@ -14,8 +14,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from torchassim.diagnostics.comparison import SPREAD, UNITS, VELOCITY, Results
 from torchassim.diagnostics.energy import energy_spectrum
 from torchassim.diagnostics.scores import nearest_vortices, vorticity_by_differences
-from torchassim.report.picture import SIGNED_COLOURS, colour_limit
-from torchassim.report.tracks import draw_tracks
+from torchassim.report.picture import SIGNED_COLOURS, colour_limit, draw_tracks
 from torchassim.tables import Table
 
 

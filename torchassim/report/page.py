@@ -15,7 +15,7 @@ from torchassim.io.coordinates.units import Units
 from torchassim.report import charts, maps
 from torchassim.report.axes import map_axes, number
 from torchassim.report.digest import Digest, evenly
-from torchassim.report.painting import NO_FLUID, UNSEEN
+from torchassim.report.maps import NO_FLUID, UNSEEN
 from torchassim.report.wording import as_text, flattened, verdict_figures
 from torchassim.weights import write_whole
 

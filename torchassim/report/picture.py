@@ -1,20 +1,25 @@
 """One picture of a flow: arrows over a frame, speed, vorticity, divergence and error bars."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from matplotlib.patheffects import withStroke
 from torch import Tensor
 
 from torchassim.flow import Flow
 from torchassim.io.coordinates.units import Units
 from torchassim.report.axes import map_axes
-from torchassim.report.tracks import draw_tracks
+from torchassim.tables import Table
 
 SIGNED_COLOURS, SPREAD_COLOURS = "RdBu_r", "magma"
 _ARROWS = 30
+_TRACKS, _CORES = 40, 15
+_LINE: dict[str, Any] = {"linewidth": 1.1, "marker": "o", "markersize": 2.5, "markevery": [-1]}
 
 
 def colour_limit(values: Tensor) -> float:
@@ -92,3 +97,23 @@ def _draw_arrows(axes: Axes, image: Tensor, velocity: Tensor, fastest: float) ->
     scale = max(fastest, 1e-3) / (1.5 * step)
     axes.quiver(x, y, u, v, color="gold", angles="xy", scale_units="xy", scale=scale, pivot="mid")
     axes.set(title="velocity", facecolor="slategray")
+
+
+def draw_tracks(axes: Axes, vortices: Table, time: float) -> None:
+    """Draw the tracks with most circulation, and the strongest vortices at one time, in pixels."""
+    outlined = [withStroke(linewidth=2.6, foreground="white")]
+    style: dict[str, Any] = {"color": "black", "path_effects": outlined, "clip_on": True}
+    names, rows = vortices["id"].unique(return_inverse=True)
+    records = vortices["time"].unique(return_inverse=True)[1]
+    weights = rows.bincount(vortices["circulation"].abs())
+    for name in names[weights.argsort(descending=True)[:_TRACKS]]:
+        own = vortices["id"] == name
+        absent = np.flatnonzero(np.diff(records[own].numpy()) > 1) + 1  # While it was out of view.
+        track = (np.insert(vortices[axis][own].numpy(), absent, np.nan) for axis in "xy")
+        axes.plot(*track, scalex=False, scaley=False, **_LINE, **style)
+    now = torch.nonzero(vortices["time"] == time)[:, 0]
+    for row in now[vortices["circulation"][now].abs().argsort(descending=True)[:_CORES]]:
+        x, y, radius = (float(vortices[column][row]) for column in ("x", "y", "radius"))
+        axes.add_artist(Circle((x, y), radius, fill=False, color="0.25", linewidth=0.6, ls="--"))
+        label = str(int(vortices["id"][row]))
+        axes.annotate(label, (x, y), (4, 4), textcoords="offset points", size=8, **style)

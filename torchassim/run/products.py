@@ -13,8 +13,7 @@ from torchassim.flow import Flow
 from torchassim.io.writers.netcdf import SeriesWriter
 from torchassim.pipeline.filling import Filler
 from torchassim.pipeline.forecasting import Forecaster
-from torchassim.pipeline.holdout import left_out_vectors
-from torchassim.pipeline.judging import ImageCheck
+from torchassim.pipeline.holdout import ImageCheck, left_out_vectors
 from torchassim.run import folder as layout
 from torchassim.run.job import Job
 from torchassim.run.optional_output import OptionalOutput

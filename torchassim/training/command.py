@@ -18,9 +18,8 @@ from torchassim.run import folder as layout
 from torchassim.run.folder import PRIOR, TRAINING
 from torchassim.run.overrides import defaults
 from torchassim.run.stopping import stop_if_asked
-from torchassim.training.batches import relative_error
 from torchassim.training.dataset import Runs, load_samples
-from torchassim.training.trainer import Trainer
+from torchassim.training.trainer import Trainer, relative_error
 from torchassim.weights import save_weights
 
 log = logging.getLogger(__name__)

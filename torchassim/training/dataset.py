@@ -14,8 +14,7 @@ from torchassim.frames import Frames
 from torchassim.io.read import read
 from torchassim.report.progress import ProgressBar
 from torchassim.training import synthetic
-from torchassim.training.batches import Sample
-from torchassim.training.examples import Example, examples_of
+from torchassim.training.examples import Example, Sample, examples_of
 from torchassim.weights import load_weights, save_weights
 
 

@@ -1,6 +1,8 @@
 """What a denoiser is trained on: real fits of the Gaussian prior, and what each has missed."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,11 +11,12 @@ from torchassim.dynamics.timing import Timing
 from torchassim.experiments.simulation import Filmed
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
+from torchassim.methods.variational.denoiser import FINER, noisy_view
 from torchassim.methods.variational.settings import Settings
-from torchassim.methods.variational.weak.denoiser import FINER, noisy_view
 from torchassim.methods.variational.weak.images import ImageProblem
-from torchassim.observations.contrast import standardise
+from torchassim.observations.alignment import standardise
 from torchassim.priors.base import Gaussian
+from torchassim.priors.network import inputs_of
 from torchassim.training.synthetic import between, chance
 
 _NOISE = {"particles": (5.0, 45.0), "dye": (3.0, 25.0)}
@@ -72,3 +75,21 @@ def _example_of(film: Filmed, tracer: str, generator: torch.Generator) -> Exampl
     assert fitted.information is not None
     information = fitted.information[kept]
     return Example(noisy[kept], deviation, grid.size, fitted.variance, information, missed)
+
+
+class Sample(NamedTuple):
+    features: Tensor
+    missed: Tensor
+    """In the network's unit, and NaN where it is not known."""
+    square: float
+    """Its mean square. The loss is relative to this, so that easy and hard fits count alike."""
+
+    @classmethod
+    def of(cls, example: Example) -> "Sample":
+        features, unit = inputs_of(example.noisy, example.noise, example.fitted)
+        missed = example.missed / max(unit, 1e-30)
+        return cls(features.half(), missed, float(missed.square().nanmean()))
+
+    @property
+    def is_usable(self) -> bool:
+        return 0 < self.square < math.inf and bool(self.features.isfinite().all())

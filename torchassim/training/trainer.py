@@ -1,17 +1,20 @@
-"""The optimiser of the learned prior, with all that it needs to go on after a stop."""
+"""The optimiser of the learned prior: batches of random crops, the loss, and its stored state."""
 
 import math
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.priors.network import Network
-from torchassim.training.batches import Sample, batch, loss_of
+from torchassim.priors.network import Network, turned, turned_velocity
+from torchassim.training.examples import Sample
 
 _WARM_UP, _WEIGHT_DECAY = 0.05, 0.05
 """The share of the steps in which the rate rises, and AdamW's decay. Heuristics."""
+_CROP = 32
 
 
 class Trainer:
@@ -57,3 +60,44 @@ class Trainer:
         self.network.load_state_dict(state["network"])
         self._optimiser.load_state_dict(state["optimiser"])
         self._generator.set_state(state["generator"])
+
+
+def batch(samples: Sequence[Sample], size: int, generator: torch.Generator) -> list[Tensor]:
+    """Return the features, what was missed, and its mean square, of mirrored random crops."""
+
+    def below(count: int) -> int:
+        return int(torch.randint(count, (), generator=generator))
+
+    sides = torch.tensor([float(sample.features.shape[-1]) for sample in samples])
+    crops = []
+    for index in torch.multinomial(sides, size, replacement=True, generator=generator).tolist():
+        features, missed, square = samples[index]
+        state, symmetry, (height, width) = below(len(features)), below(8), features.shape[-2:]
+        rows, columns = (
+            torch.arange(_CROP) + below(max(1, n - _CROP + 1)) for n in (height, width)
+        )
+        # A grid that is smaller than the crop is periodic, but counts only once.
+        again = (rows >= height)[:, None] | (columns >= width)
+        features, missed = (
+            f[state][:, rows % height][..., columns % width] for f in (features, missed)
+        )
+        missed = turned_velocity(missed.masked_fill(again, torch.nan), symmetry)
+        crops.append((turned(features.float(), symmetry), missed, torch.full((1, 1, 1), square)))
+    return [torch.stack(part) for part in zip(*crops, strict=True)]
+
+
+def loss_of(network: Network, features: Tensor, missed: Tensor, square: Tensor) -> Tensor:
+    """Return the squared error that is left, as a share of the Gaussian prior's."""
+    known = missed.isfinite()
+    left = (network(features) - missed.nan_to_num()).square() / square
+    return (left * known).sum() / known.sum().clamp_min(1)
+
+
+@torch.no_grad()
+def relative_error(network: Network, samples: Sequence[Sample], device: torch.device) -> float:
+    """Return the mean over whole samples of the RMS error, over that of the Gaussian prior."""
+    return fmean(
+        float(loss_of(network, f.to(device).float(), m.to(device), m.new_tensor(s).to(device)))
+        ** 0.5
+        for f, m, s in samples
+    )

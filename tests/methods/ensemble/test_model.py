@@ -7,8 +7,8 @@ import pytest
 from scenes import double_grid, random_state, seeded
 
 from torchassim.fields.biot_savart import velocity_of
+from torchassim.methods.ensemble.cycle import BlowUp, without_blow_ups
 from torchassim.methods.ensemble.model import StochasticModel
-from torchassim.methods.ensemble.recovery import BlowUp, without_blow_ups
 from torchassim.priors.matern import Matern, Spectra
 
 

@@ -15,8 +15,7 @@ from scenes import lamb_oseen, seeded
 from torchassim import ParticleFilter
 from torchassim.fields.canvas import Canvas
 from torchassim.methods.ensemble.resampling import effective_size, systematic_resample, tempering
-from torchassim.methods.vortices.likelihood import log_likelihood, on_regions
-from torchassim.methods.vortices.particle_filter import ParticleCycle
+from torchassim.methods.vortices.particle_filter import ParticleCycle, log_likelihood, on_regions
 from torchassim.motion.vortex_fit.cells import Cells
 from torchassim.motion.vortex_fit.vortex_set import VortexSet
 

@@ -9,7 +9,7 @@ from scenes import drifting, rms, spots, spreading_density, three_vortices, unif
 
 import torchassim
 from torchassim import FourDVar, InputError, ParticleFilter, VortexFit, assimilate
-from torchassim.motion.vortex_fit.mean_shift import mean_shift
+from torchassim.motion.vortex_fit.search import mean_shift
 
 both = pytest.mark.parametrize("method", [VortexFit(), ParticleFilter()], ids=["fit", "pf"])
 

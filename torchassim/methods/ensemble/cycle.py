@@ -1,5 +1,6 @@
 """The filter's cycle for one pair of frames. Numbers are those of Beyou et al. (2013)."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.canvas import Canvas
+from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.kinematics import kinematics_of_state
 from torchassim.fields.random import centred_fields
 from torchassim.fields.resize import resize
@@ -24,7 +26,6 @@ from torchassim.methods.ensemble.model import StochasticModel
 from torchassim.methods.ensemble.model_error import Trend
 from torchassim.methods.ensemble.observation import ObservedPair
 from torchassim.methods.ensemble.point_analysis import ExtendedEnsemble, analyse_points
-from torchassim.methods.ensemble.recovery import without_blow_ups
 from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.methods.variational.evidence import ObservationStatistics, resolution
 from torchassim.methods.variational.first_guess import PairFit
@@ -33,10 +34,13 @@ from torchassim.points import PointObservation
 from torchassim.priors.matern import Spectra
 from torchassim.priors.spectral import SpectralPrior
 
+log = logging.getLogger(__name__)
+
 # Heuristics.
 _REGRIDDING = 1.3  # The grid is replaced by one that resolves so many times its wavenumber.
 _INNOVATION_LIMIT, _ATTEMPTS = 1.4, 4  # Innovations so many times too large redraw the forcing.
 _STORED_AS_THEY_ARE = "margin", "members", "weighed", "interval", "innovation"
+_OUTLYING = 10.0  # A member so many times as fast as the median one has blown up. A heuristic.
 
 
 @dataclass(eq=False, kw_only=True)
@@ -253,3 +257,25 @@ class EnsembleCycle:
             trend=Trend(grid, *state["trend"]),
             **{name: state[name] for name in _STORED_AS_THEY_ARE},
         )
+
+
+class BlowUp(Exception):
+    """Too few members are sound to go on from."""
+
+
+def without_blow_ups(members: Tensor, grid: SpectralGrid) -> Tensor:
+    """Replace members that are not finite, far faster than most, or too fast to be filmed.
+
+    Each becomes the mirror image of a sound one, about their mean.
+    """
+    speed = velocity_of(members, grid).abs().amax((-3, -2, -1)).nan_to_num(torch.inf)
+    lost = (speed > _OUTLYING * speed.median() + 1) | (speed > max(grid.size) / 2)
+    count = int(lost.sum())
+    if count == 0:
+        return members
+    if 2 * count >= len(members):
+        raise BlowUp(f"{count} of {len(members)} members blew up")
+    log.warning("%d of %d members blew up, and were replaced.", count, len(members))
+    sound, members = members[~lost], members.clone()
+    members[lost] = 2 * sound.mean(0) - sound[:count]
+    return members

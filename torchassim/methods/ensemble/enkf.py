@@ -9,8 +9,7 @@ import torch
 from torchassim.errors import require_boolean
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
-from torchassim.methods.checkpointing import Steps, with_checkpoints
+from torchassim.methods.base import UNKNOWN_STD, Observer, State, Steps, flow_at, with_checkpoints
 from torchassim.methods.ensemble.restart import Tracker
 from torchassim.methods.ensemble.settings import FilterSettings, Weights
 

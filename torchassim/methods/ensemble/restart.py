@@ -12,11 +12,10 @@ from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.canvas import Canvas
 from torchassim.frames import Frames
 from torchassim.methods.base import State
-from torchassim.methods.ensemble.cycle import EnsembleCycle
+from torchassim.methods.ensemble.cycle import BlowUp, EnsembleCycle
 from torchassim.methods.ensemble.initialisation import grid_for
 from torchassim.methods.ensemble.observation import ObservedPair
 from torchassim.methods.ensemble.point_analysis import in_interval
-from torchassim.methods.ensemble.recovery import BlowUp
 from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.methods.settings import flow_settings, image_settings
 from torchassim.methods.variational.first_guess import (
@@ -25,7 +24,7 @@ from torchassim.methods.variational.first_guess import (
     close_settings,
     fit_pair,
 )
-from torchassim.observations.contrast import standardise
+from torchassim.observations.alignment import standardise
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.canvas import Canvas
 from torchassim.methods.settings import ModelSettings
+from torchassim.methods.variational.denoiser import apply_denoiser
 from torchassim.methods.variational.settings import Settings
-from torchassim.methods.variational.weak.denoiser import apply_denoiser
 from torchassim.methods.variational.weak.images import ImageProblem
 from torchassim.methods.variational.weak.nonconservative_tracer import (
     CLOSE_LOOPS,

@@ -17,10 +17,10 @@ from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, Traits
 from torchassim.methods.settings import flow_settings
 from torchassim.methods.two_frame import HornSchunck, Raft, StochasticLucasKanade
+from torchassim.methods.variational.denoiser import apply_denoiser
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.uncertainty.posterior import error_bars
-from torchassim.methods.variational.weak.denoiser import apply_denoiser
 from torchassim.methods.variational.weak.vectors import VectorFit, VectorProblem
 from torchassim.methods.variational.windows import WindowResult, fit_windows
 from torchassim.methods.vortices.vortex_fit import VortexFit

@@ -12,13 +12,13 @@ from torchassim.dynamics.trajectory import Trajectory
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer
+from torchassim.methods.variational.denoiser import denoise_pseudo_image
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import PseudoImageSettings
-from torchassim.methods.variational.strong.denoiser import denoised
 from torchassim.methods.variational.strong.solver import PseudoImageFit, fit_pseudo_image
 from torchassim.methods.variational.strong.uncertainty import pseudo_image_bars
 from torchassim.methods.variational.windows import WindowResult, fit_windows
-from torchassim.observations.contrast import standardise
+from torchassim.observations.alignment import standardise
 from torchassim.observations.points import Points
 from torchassim.observations.white_noise import coherent_part
 
@@ -42,7 +42,8 @@ class FourDVarPseudoImage(PseudoImageSettings):
         images, contrast = standardise(loaded := frames.load())
         settings = replace(self, noise=self.noise and self.noise / (contrast or 1))
         times = [0.0, *accumulate(frames.intervals())]
-        fit, weighed = denoised(fit_pseudo_image(images, times, settings, report, points))
+        fit = fit_pseudo_image(images, times, settings, report, points)
+        fit, weighed = denoise_pseudo_image(fit)
         fit = fit.finished()
         return WindowResult(
             Trajectory(fit.states, fit.trajectory.grid).kinematics(fit.box),

@@ -3,23 +3,30 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchassim.dynamics.models import PersistenceModel
-from torchassim.methods.settings import flow_settings, image_settings
-from torchassim.methods.variational.local.blending import (
+from torchassim.dynamics.trajectory import Trajectory
+from torchassim.fields.biot_savart import state_of, velocity_of
+from torchassim.fields.canvas import Canvas
+from torchassim.fields.local_mean import positive_blur
+from torchassim.fields.resize import resize
+from torchassim.methods.base import UNKNOWN_STD
+from torchassim.methods.settings import ADVECTION, flow_settings, image_settings
+from torchassim.methods.variational.denoiser import (
+    apply_denoiser,
     blend_with_denoiser,
     knows_only_plane_flows,
 )
-from torchassim.methods.variational.local.fit import LocalFit, LocalSolver
-from torchassim.methods.variational.local.results import (
-    local_error_bars,
-    local_records,
-    local_spectra,
-)
+from torchassim.methods.variational.local.fit import LocalFit, LocalFlow, LocalSolver
+from torchassim.methods.variational.local.transport import InPlace, at_frames
 from torchassim.methods.variational.settings import HOMOGENEOUS, LOCAL
-from torchassim.methods.variational.uncertainty.posterior import error_bars_of
-from torchassim.methods.variational.weak.denoiser import apply_denoiser
+from torchassim.methods.variational.uncertainty.posterior import (
+    change_within,
+    deviation,
+    error_bars_of,
+)
 from torchassim.methods.variational.weak.images import (
     ImageFit,
     ImageProblem,
@@ -27,15 +34,20 @@ from torchassim.methods.variational.weak.images import (
     shows_all_directions,
     suits_local,
 )
+from torchassim.methods.variational.weak.inner_loop import Hyperparameters
 from torchassim.methods.variational.weak.nonconservative_tracer import refit_if_tracer_changes
 from torchassim.methods.variational.weak.solver import Fit
 from torchassim.observations.brightness import ImageNoiseModel
 from torchassim.observations.walls import NONE, Walls, walls_among
 from torchassim.priors.adapters import form_of
+from torchassim.priors.matern import Spectra
 
 _TRUSTED_WEIGHT = 0.7
 """The least weight of a denoiser that shows a flow to be of the kind that it was trained on. A
 heuristic."""
+_NOISE_RATIOS = (0.6, 1.3)
+"""Bounds on the measured noise of the data over the assumed, where it scales the error bars. They
+are set on particle images with a known truth: sparse or blurred ones show too little noise."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +67,7 @@ class Solution:
     def records(self) -> Tensor:
         fit, local = self.homogeneous, self.local
         if not self._evolves():
-            return local_records(local.flow, self.problem.canvas) if local else fit.records()
+            return _local_records(local.flow, self.problem.canvas) if local else fit.records()
         fit = fit if local is None else replace(fit, trajectory=local.flow.trajectory)
         model = self.problem.settings.evolving_model
         return fit.records(replace(fit.analysis.hyperparameters, model=model))
@@ -63,12 +75,12 @@ class Solution:
     def error_bars(self) -> Tensor:
         if self.local is None:
             return error_bars_of(self.homogeneous)
-        return local_error_bars(self.local, self.problem)
+        return _local_error_bars(self.local, self.problem)
 
     def chosen(self, contrast: float) -> dict[str, Any]:
         """Return the settings of the last outer loop, under the names by which they can be set."""
         fit, local, used = self.homogeneous, self.local, self.homogeneous.analysis.hyperparameters
-        spectra = used.spectra if local is None else local_spectra(local, used)
+        spectra = used.spectra if local is None else _local_spectra(local, used)
         model = used.model if local is None else PersistenceModel()
         model = self.problem.settings.evolving_model if self._evolves() else model
         grid = fit.trajectory.grid if local is None else local.flow.grid
@@ -133,3 +145,49 @@ def _homogeneous_fit(problem: ImageProblem) -> ImageFit:
     if ends_on_depth and isinstance(coarse, Fit) and has_depth(coarse):
         return coarse
     return problem.fit(coarse, may_hand_over=is_start)
+
+
+def _local_records(flow: LocalFlow, canvas: Canvas) -> Tensor:
+    """Return the kinematics at the frames, or at the middles of separate pairs."""
+    velocity, grid = flow.velocity, flow.grid
+    if flow.timing.staggered:
+        velocity = at_frames(flow.model(), velocity, flow.timing)
+    states = state_of(velocity, grid)
+    if flow.priors[0].parts == 1:  # Interpolation along the paths must not add a divergence.
+        states[:, 1] *= grid.k2 == 0
+    return Trajectory(states, grid).kinematics(canvas)
+
+
+def _local_error_bars(fit: LocalFit, problem: ImageProblem) -> Tensor:
+    """Return the deviations (record, 2, y, x). Frames that match only by chance tell nothing."""
+    flow, canvas, timing = fit.flow, problem.canvas, problem.timing
+    # Along the paths, a state learns from the others only what the same particles show again.
+    sightings = timing.chain if flow.dynamics == ADVECTION else 1
+    variance = fit.posterior(2, sightings, fit.term.tracer(flow.grid)).variance
+    # About half of the posterior variance is noise of the data, whose size has been measured.
+    variance *= (1 + min(max(fit.observed.noise_ratio(), _NOISE_RATIOS[0]), _NOISE_RATIOS[1])) / 2
+    shape = variance.shape[2:]
+    if timing.linked:
+        variance = at_frames(InPlace(), variance, timing)
+        if timing.spans:  # The end frames lie half a model error beyond the states.
+            earlier, later = flow.model()(flow.velocity)
+            errors = resize((later - earlier)[[0, -1]].square(), shape)
+            variance[[0, -1]] += positive_blur(errors, 1.0) / 4
+        else:
+            pair = flow.trajectory.on(canvas.pixels.with_spacing(max(*flow.grid.spacing, 3.0)))
+            change = change_within(pair, timing.intervals[0], problem.settings.evolving_model)
+            variance = variance + resize(change, shape)
+    bars = torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
+    return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
+
+
+def _local_spectra(fit: LocalFit, start: Hyperparameters) -> Spectra:
+    """Return the spectra that the fit started from, with any divergence that it has added."""
+    flow = fit.flow
+    if start.diverges or flow.priors[0].parts == 1:
+        return start.spectra
+    states = flow.trajectory.states * (flow.grid.k2 > 0)
+    states[:, 0] = 0
+    square, seen = velocity_of(states, flow.grid).square().sum(1), fit.observed.pairs.seen
+    rms = float((square * seen).sum().div(seen.sum().clamp_min(1e-9)).sqrt())
+    return start.learnt._replace(divergent=replace(start.learnt.divergent, rms=rms))

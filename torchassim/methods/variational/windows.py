@@ -13,8 +13,7 @@ from torchassim.dynamics.models import Model
 from torchassim.fields.canvas import Canvas
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer, State, flow_at
-from torchassim.methods.checkpointing import Steps, with_checkpoints
+from torchassim.methods.base import Observer, State, Steps, flow_at, with_checkpoints
 from torchassim.methods.variational.point_analysis import interpolate_residuals, narrow_error_bars
 from torchassim.methods.variational.progress import Report, reporter
 from torchassim.methods.variational.settings import LoopSettings

@@ -9,16 +9,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchassim.dynamics.vortices import VortexDynamics, centred_normal
+from torchassim.fields.blobs import LOG_RADIUS
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, State
 from torchassim.methods.ensemble.resampling import effective_size, systematic_resample, tempering
-from torchassim.methods.vortices.likelihood import linear_log_likelihood, log_likelihood, on_regions
 from torchassim.methods.vortices.noise import ModelNoise
 from torchassim.methods.vortices.settings import GUIDED, FilterSettings, as_settings
 from torchassim.methods.vortices.snapshot import Snapshot
 from torchassim.methods.vortices.stream import Interval, follow
 from torchassim.methods.vortices.trajectories import Paths
+from torchassim.motion.vortex_fit.cells import Cells
 from torchassim.motion.vortex_fit.least_squares import Problem, Solution
 from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.vortex_set import VORTEX, VortexSet
@@ -28,6 +29,7 @@ _KEPT_SHARE = 0.5  # Of the effective sample size, when the guided form tempers 
 _EULER_ERROR, _SUBSTEPS = 0.01, (4, 32)
 """Pixels that the Euler steps may miss a centre by in one frame, and bounds on their number."""
 _RETRIES = 3  # Forecasts that are drawn again with more noise, if the frames contradict them.
+_VALUES_AT_ONCE = 2**19  # It bounds the memory: 2 MB for an array.
 
 
 class ParticleCycle:
@@ -182,3 +184,37 @@ class ParticleFilter(FilterSettings):
     ) -> Iterator[Flow]:
         cycle = ParticleCycle(self, generator)
         return follow(frames, cycle, self.grid_spacing, observer, generator)
+
+
+def on_regions(cells: Cells, vortex_set: VortexSet, reach: float | None) -> Cells:
+    """Return the cells of R in (27): those within `reach` radii of a vortex. None keeps all."""
+    if reach is None:
+        return cells
+    vortices = vortex_set.of(VORTEX)
+    distance = (cells.points - vortices[:, :2, None]).norm(dim=1)
+    return cells.weighted((distance <= reach * vortices[:, LOG_RADIUS, None].exp()).any(0))
+
+
+def log_likelihood(cells: Cells, vortex_set: VortexSet, vectors: Tensor) -> Tensor:
+    """Return the brightness likelihood (30) as (samples,), up to a constant."""
+    cells = cells.as_float32()
+    costs = [
+        cells.cost(vortex_set.with_vector(some).values(cells.points, cells.channels))
+        for some in _chunks(vectors, cells)
+    ]
+    return -torch.cat(costs)
+
+
+def linear_log_likelihood(fit: Solution, vectors: Tensor) -> Tensor:
+    """Return the same for a velocity that follows the parameters linearly, about a fit."""
+    cells = fit.problem.cells.as_float32()
+    jacobian = fit.vortex_set.as_float32().jacobian(cells.points, cells.channels).flatten(1)
+    costs = [
+        cells.cost(fit.values.float() + (some @ jacobian).unflatten(1, (cells.channels, -1)))
+        for some in _chunks(vectors - fit.vortex_set.vector(), cells)
+    ]
+    return -torch.cat(costs)
+
+
+def _chunks(vectors: Tensor, cells: Cells) -> tuple[Tensor, ...]:
+    return vectors.float().split(max(1, _VALUES_AT_ONCE // cells.reference.numel()))

@@ -10,11 +10,9 @@ import torch
 from torchassim.fields.blobs import STRENGTH
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
-from torchassim.methods.checkpointing import Steps, with_checkpoints
+from torchassim.methods.base import UNKNOWN_STD, Observer, State, Steps, flow_at, with_checkpoints
 from torchassim.methods.variational.first_guess import rough_displacement
-from torchassim.methods.vortices.snapshot import Snapshot, blend
-from torchassim.methods.vortices.structures import Structure
+from torchassim.methods.vortices.snapshot import Snapshot, Structure, blend
 from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.vortex_set import SOURCE, VORTEX
 from torchassim.tables import Table, table_of

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchassim.dynamics.vortices import centred_normal
 from torchassim.fields.blobs import LOG_RADIUS, PEAK, STRENGTH
-from torchassim.fields.polynomials import TERMS
 from torchassim.motion.vortex_fit.cells import Cells
-from torchassim.motion.vortex_fit.vortex_set import VortexSet
+from torchassim.motion.vortex_fit.vortex_set import TERMS, VortexSet
 
 # Heuristics.
 _REACH, _WIDEST = 0.25, 0.3  # A particle's distance from the frame, and radius, in mean sides.

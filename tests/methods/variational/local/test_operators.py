@@ -11,10 +11,9 @@ from torchassim.dynamics.timing import Timing
 from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.interpolation import PointSampler
 from torchassim.methods.variational.local.coupling import Chain, Realisations
-from torchassim.methods.variational.local.inner_loop import minimise
+from torchassim.methods.variational.local.inner_loop import Preconditioner, minimise
 from torchassim.methods.variational.local.observed import LongPairs, Observed
 from torchassim.methods.variational.local.posterior import local_posterior
-from torchassim.methods.variational.local.preconditioner import Preconditioner
 from torchassim.methods.variational.local.transport import Advection, InPlace, at_frames
 from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.walls import WallTerm

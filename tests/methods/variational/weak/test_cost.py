@@ -15,8 +15,7 @@ from torchassim.fields.biot_savart import state_of, velocity_of
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.methods.variational.lbfgs import LBFGS
-from torchassim.methods.variational.weak.control import Control
-from torchassim.methods.variational.weak.cost import WeakConstraintCost
+from torchassim.methods.variational.weak.cost import Control, WeakConstraintCost
 from torchassim.observations.alignment import FramePairs
 from torchassim.observations.brightness import ImageNoiseModel, NormalEquations, linearise
 from torchassim.priors.matern import Matern, Spectra

@@ -19,9 +19,9 @@ from torchassim.methods.variational.weak.solver import (
     IncrementalSolver,
     Iterate,
 )
+from torchassim.motion.pyramid import large_drift
 from torchassim.observations.alignment import halved_spectra, pyramid_scales
 from torchassim.observations.base import Observation
-from torchassim.observations.global_shift import large_drift
 from torchassim.observations.image import ImageTerm
 
 # All of these constants are set by hand on the benchmark sequences.

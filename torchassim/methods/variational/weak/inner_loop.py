@@ -14,8 +14,7 @@ from torchassim.dynamics.timing import Timing, model_errors
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.grid import SpectralGrid
 from torchassim.methods.variational.lbfgs import LBFGS
-from torchassim.methods.variational.weak.control import Control
-from torchassim.methods.variational.weak.cost import WeakConstraintCost
+from torchassim.methods.variational.weak.cost import Control, WeakConstraintCost
 from torchassim.observations.base import Quadratic
 from torchassim.observations.brightness import NormalEquations
 from torchassim.observations.continuity import term_of
