@@ -9,7 +9,7 @@ from scenes import spots
 
 import torchassim
 from torchassim.flow import Flow
-from torchassim.pipeline.judging import ImageCheck
+from torchassim.pipeline.holdout import ImageCheck
 
 SHAPE = (192, 288)
 IMAGES = spots(lambda z, time: z + time * (2 + z.imag / 100), frames=5, shape=SHAPE, noise=5)
@@ -30,7 +30,7 @@ def findings(spoil, std=0.02, images=IMAGES):
     )
     check = ImageCheck(torchassim.read(images))
     check.add(flow)
-    return list(check.agreement.findings())
+    return list(check.agreement())
 
 
 @pytest.mark.parametrize("noise", [0, 40])

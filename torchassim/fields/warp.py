@@ -18,6 +18,13 @@ def sample(values: Tensor, displacement: Tensor, mode: str = "bilinear") -> Tens
     return sample_at(values, places(displacement), mode)
 
 
+def sample_inside(values: Tensor, displacement: Tensor, mode: str = "bilinear") -> Tensor:
+    """The same for values on the displacement's own cells, with NaN beyond their edge."""
+    rim = 1, 1, 1, 1
+    padded = F.pad(values, rim, value=torch.nan)
+    return sample(padded, F.pad(displacement, rim), mode)[..., 1:-1, 1:-1]
+
+
 def places(displacement: Tensor) -> Tensor:
     """Return x + displacement as `sample_at` takes it, for several fields to share."""
     where = torch.empty_like(displacement, memory_format=torch.contiguous_format)
@@ -41,9 +48,8 @@ def enlarge(images: Tensor, grid: SpectralGrid, factor: int = 3) -> Tensor:
     rows, columns = grid.shape
     tall = replace(grid, shape=(factor * rows, columns))
     # The transform along y need not see the columns that are all zero.
-    shift = torch.exp(
-        0.5j * (1 / factor - 1) * grid.spacing[1] * grid.k[0, :1, : (columns + 1) // 2]
-    )
+    kx = grid.k[0, :1, : (columns + 1) // 2]
+    shift = torch.exp(0.5j * (1 / factor - 1) * grid.spacing[1] * kx)
     enlarged = images.new_empty(len(images), factor * rows, factor * columns)
     for image, target in zip(images, enlarged, strict=True):  # One at a time, to bound memory.
         values_hat = grid.resample(grid.to_spectral(image), tall)[:, : shift.shape[1]] * shift

@@ -14,13 +14,11 @@ from torchassim.errors import require_between, require_integer
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
-from torchassim.methods.checkpointing import Steps, with_checkpoints
+from torchassim.methods.base import UNKNOWN_STD, Observer, State, Steps, flow_at, with_checkpoints
 from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.lucas_kanade import stochastic_lucas_kanade
 from torchassim.motion.raft import load_raft, raft
-from torchassim.observations.alignment import both_frames
-from torchassim.observations.contrast import standardise
+from torchassim.observations.alignment import both_frames, standardise
 
 
 class TwoFrameMethod(ABC):
@@ -39,7 +37,7 @@ class TwoFrameMethod(ABC):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        return with_checkpoints(partial(self._run, frames, observer), observer, frames.fluid.device)
+        return with_checkpoints(partial(self._run, frames, observer), observer, generator)
 
     def _run(self, frames: Frames, observer: Observer, resumed: State | None) -> Steps:
         count = max(1, frames.room // (2 * frames.shape[0] * frames.shape[1]))
@@ -62,10 +60,8 @@ class TwoFrameMethod(ABC):
             observer.iteration(
                 {"flow/rms_speed": speed}, fields[-1], std if std is None else std[-1]
             )
-            yield (
-                {"next": start + advance, "before": before},
-                flow_at(frames, start, fields, std=std),
-            )
+            state = {"next": start + advance, "before": before}
+            yield state, flow_at(frames, start, fields, std=std)
 
     def _velocities(self, frames: Frames) -> Tensor:
         """Return each pair's velocity per step, and any variance of it."""

@@ -14,8 +14,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from torchassim.diagnostics.comparison import SPREAD, UNITS, VELOCITY, Results
 from torchassim.diagnostics.energy import energy_spectrum
 from torchassim.diagnostics.scores import nearest_vortices, vorticity_by_differences
-from torchassim.report.picture import SIGNED_COLOURS, colour_limit
-from torchassim.report.tracks import draw_tracks
+from torchassim.report.picture import SIGNED_COLOURS, colour_limit, draw_tracks
 from torchassim.tables import Table
 
 
@@ -37,9 +36,8 @@ def draw_errors(results: Results, path: Path) -> None:
         low, high = axes.dataLim.intervaly
         if high > 3 * low > 0:
             axes.set(yscale="log")
-            axes.yaxis.set(
-                major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter()
-            )
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_minor_formatter(NullFormatter())
             axes.yaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3)
     _save_with_legend(figure, axes, path)

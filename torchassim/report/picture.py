@@ -1,20 +1,25 @@
 """One picture of a flow: arrows over a frame, speed, vorticity, divergence and error bars."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from matplotlib.patheffects import withStroke
 from torch import Tensor
 
 from torchassim.flow import Flow
 from torchassim.io.coordinates.units import Units
 from torchassim.report.axes import map_axes
-from torchassim.report.tracks import draw_tracks
+from torchassim.tables import Table
 
 SIGNED_COLOURS, SPREAD_COLOURS = "RdBu_r", "magma"
 _ARROWS = 30
+_TRACKS, _CORES = 40, 15
+_LINE: dict[str, Any] = {"linewidth": 1.1, "marker": "o", "markersize": 2.5, "markevery": [-1]}
 
 
 def colour_limit(values: Tensor) -> float:
@@ -25,9 +30,8 @@ def colour_limit(values: Tensor) -> float:
 
 def spread_limit(spread: Tensor) -> float:
     """Return the top of a colour scale for error bars, which the wide ones at edges do not set."""
-    return max(
-        4 * float(spread.nanmedian()), float(np.nanquantile(spread.numpy(force=True), 0.97)), 1e-20
-    )
+    widest = float(np.nanquantile(spread.numpy(force=True), 0.97))
+    return max(4 * float(spread.nanmedian()), widest, 1e-20)
 
 
 def positive_turn(units: Units) -> str:
@@ -62,9 +66,8 @@ def draw_flow(flow: Flow, index: int, image: Tensor, units: Units, title: str, p
         bars = (SPREAD_COLOURS, 0.0, spread_limit(flow.velocity_std[index]), speed_unit)
         for name, std in zip("uv", flow.velocity_std[index], strict=True):
             fields[f"standard deviation of {name}"] = (std, bars)
-    for axes, (name, (field, (colours, low, high, unit))) in zip(
-        panels, fields.items(), strict=True
-    ):
+    for axes, (name, (field, style)) in zip(panels, fields.items(), strict=True):
+        colours, low, high, unit = style
         shown = axes.imshow(field.numpy(force=True), cmap=colours, vmin=low, vmax=high)
         axes.set(title=name, facecolor="0.6")
         figure.colorbar(shown, ax=axes, shrink=0.85).set_label(unit, parse_math=False)
@@ -94,3 +97,23 @@ def _draw_arrows(axes: Axes, image: Tensor, velocity: Tensor, fastest: float) ->
     scale = max(fastest, 1e-3) / (1.5 * step)
     axes.quiver(x, y, u, v, color="gold", angles="xy", scale_units="xy", scale=scale, pivot="mid")
     axes.set(title="velocity", facecolor="slategray")
+
+
+def draw_tracks(axes: Axes, vortices: Table, time: float) -> None:
+    """Draw the tracks with most circulation, and the strongest vortices at one time, in pixels."""
+    outlined = [withStroke(linewidth=2.6, foreground="white")]
+    style: dict[str, Any] = {"color": "black", "path_effects": outlined, "clip_on": True}
+    names, rows = vortices["id"].unique(return_inverse=True)
+    records = vortices["time"].unique(return_inverse=True)[1]
+    weights = rows.bincount(vortices["circulation"].abs())
+    for name in names[weights.argsort(descending=True)[:_TRACKS]]:
+        own = vortices["id"] == name
+        absent = np.flatnonzero(np.diff(records[own].numpy()) > 1) + 1  # While it was out of view.
+        track = (np.insert(vortices[axis][own].numpy(), absent, np.nan) for axis in "xy")
+        axes.plot(*track, scalex=False, scaley=False, **_LINE, **style)
+    now = torch.nonzero(vortices["time"] == time)[:, 0]
+    for row in now[vortices["circulation"][now].abs().argsort(descending=True)[:_CORES]]:
+        x, y, radius = (float(vortices[column][row]) for column in ("x", "y", "radius"))
+        axes.add_artist(Circle((x, y), radius, fill=False, color="0.25", linewidth=0.6, ls="--"))
+        label = str(int(vortices["id"][row]))
+        axes.annotate(label, (x, y), (4, 4), textcoords="offset points", size=8, **style)

@@ -14,14 +14,13 @@ from torchassim.frames import Frames
 from torchassim.io.read import read
 from torchassim.report.progress import ProgressBar
 from torchassim.training import synthetic
-from torchassim.training.batches import Sample
-from torchassim.training.examples import Example, examples_of
+from torchassim.training.examples import Example, Sample, examples_of
 from torchassim.weights import load_weights, save_weights
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Image sequences, by number. The first `held_out` validate, and share no flow with the rest."""
+    """Image sequences, by number. The first `held_out` validate, on flows of their own."""
 
     count: int
     held_out: int
@@ -76,7 +75,7 @@ def _made(runs: Runs, folder: Path, numbers: Sequence[int], workers: int) -> Ite
 
 
 def _make(runs: Runs, folder: Path, number: int) -> None:
-    examples = [example.stored() for example in runs.examples(number)]
+    examples = [vars(example) for example in runs.examples(number)]
     save_weights({"examples": examples}, folder / f"{number}.pt")
 
 

@@ -47,13 +47,10 @@ def local_increments(
     height = block * max(8, _NUMBERS_PER_STRIP * block // (2 * members**2 * columns))
     increments = torch.empty_like(anomalies)
     for top in range(0, rows, height):  # In strips, to bound memory.
-        first = max(0, top - halo)
-        strip = (
-            part[..., first : top + height + halo, :] for part in (anomalies, observed, innovations)
-        )
-        increments[..., top : top + height, :] = _strip(*strip, block=block, taper=taper)[
-            ..., top - first : top - first + height, :
-        ]
+        first, end = max(0, top - halo), top + height
+        strip = (part[..., first : end + halo, :] for part in (anomalies, observed, innovations))
+        solved = _strip(*strip, block=block, taper=taper)
+        increments[..., top:end, :] = solved[..., top - first : end - first, :]
     return increments
 
 
@@ -157,5 +154,4 @@ def spectral_increments(
         return adjoint(measurement.observe(velocity_of(to_state * z, grid))).add_(z)
 
     target = adjoint(innovations) - torch.where(root > 0, taken / root, 0)
-    solution = conjugate_gradients(apply, target, preconditioner.mul, dot, iterations, floor=1e-30)
-    return to_state * solution
+    return to_state * conjugate_gradients(apply, target, preconditioner.mul, iterations, dot)

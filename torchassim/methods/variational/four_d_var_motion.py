@@ -17,10 +17,10 @@ from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, Traits
 from torchassim.methods.settings import flow_settings
 from torchassim.methods.two_frame import HornSchunck, Raft, StochasticLucasKanade
+from torchassim.methods.variational.denoiser import apply_denoiser
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.uncertainty.posterior import error_bars
-from torchassim.methods.variational.weak.denoiser import apply_denoiser
 from torchassim.methods.variational.weak.vectors import VectorFit, VectorProblem
 from torchassim.methods.variational.windows import WindowResult, fit_windows
 from torchassim.methods.vortices.vortex_fit import VortexFit
@@ -107,9 +107,8 @@ class FourDVarMotion(MotionSettings):
             inputs = [replace(frames, indices=indices, times=times, paired=True)]
         else:
             inputs = [frames.sequence(first, first + 2) for first in firsts]
-        flow = concatenate(
-            [p for one in inputs for p in method.estimate(one, Observer(), generator)]
-        )
+        pieces = [p for one in inputs for p in method.estimate(one, Observer(), generator)]
+        flow = concatenate(pieces)
 
         def per_pair(fields: Tensor) -> Tensor:
             return fields.unflatten(0, (len(firsts), -1)).mean(1)
@@ -129,11 +128,8 @@ def _records(fit: VectorFit) -> Tensor:
 
 
 def _chosen(fit: VectorFit, margin: int, scale: float) -> dict[str, Any]:
-    used, term, walls = (
-        fit.analysis.hyperparameters,
-        fit.solver.term,
-        walls_among(fit.solver.observations),
-    )
+    used, term = fit.analysis.hyperparameters, fit.solver.term
+    walls = walls_among(fit.solver.observations)
     spectra = Spectra(*(replace(part, rms=part.rms / scale) for part in used.spectra))
     return {
         **flow_settings(margin, fit.trajectory.grid, used.model, spectra, used.viscosity),

@@ -8,17 +8,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchassim.dynamics.vortices import centred_normal
+from torchassim.dynamics.vortices import VortexDynamics, centred_normal
+from torchassim.fields.blobs import LOG_RADIUS
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import Observer, State
 from torchassim.methods.ensemble.resampling import effective_size, systematic_resample, tempering
-from torchassim.methods.vortices.likelihood import linear_log_likelihood, log_likelihood, on_regions
 from torchassim.methods.vortices.noise import ModelNoise
 from torchassim.methods.vortices.settings import GUIDED, FilterSettings, as_settings
 from torchassim.methods.vortices.snapshot import Snapshot
 from torchassim.methods.vortices.stream import Interval, follow
 from torchassim.methods.vortices.trajectories import Paths
+from torchassim.motion.vortex_fit.cells import Cells
 from torchassim.motion.vortex_fit.least_squares import Problem, Solution
 from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.vortex_set import VORTEX, VortexSet
@@ -28,6 +29,7 @@ _KEPT_SHARE = 0.5  # Of the effective sample size, when the guided form tempers 
 _EULER_ERROR, _SUBSTEPS = 0.01, (4, 32)
 """Pixels that the Euler steps may miss a centre by in one frame, and bounds on their number."""
 _RETRIES = 3  # Forecasts that are drawn again with more noise, if the frames contradict them.
+_VALUES_AT_ONCE = 2**19  # It bounds the memory: 2 MB for an array.
 
 
 class ParticleCycle:
@@ -97,26 +99,20 @@ class ParticleCycle:
     def _predicted(self, samples: VortexSet, pair: Pair) -> Paths:
         """Simulate (32) from each sample."""
         mean = samples.mean().as_float32()
-        dynamics, vortices, given = mean.dynamics(), mean.of(VORTEX), self._settings
+        dynamics, vortices, given = VortexDynamics(mean.carrying), mean.of(VORTEX), self._settings
         bending = max(dynamics.acceleration(vortices).tolist(), default=0) * pair.duration**2
         needed = math.ceil(bending / 2 / _EULER_ERROR)
         self._substeps = given.substeps or min(max(needed, _SUBSTEPS[0]), _SUBSTEPS[1])
         noise = self._noise.of(vortices, mean.in_view(vortices))
         directions = given.directions if len(vortices) else None
-        steps = dynamics.simulate(
-            samples.of(VORTEX).float(),
-            noise,
-            pair.duration,
-            self._substeps,
-            self._generator,
-            directions,
-        )
+        start, duration = samples.of(VORTEX).float(), pair.duration
+        run = dynamics.simulate(start, noise, duration, self._substeps, self._generator, directions)
         names = tuple(samples.identities[row] for row in samples.rows(VORTEX))
-        paths = Paths.of(names, steps, given.between + 2)
+        paths = Paths.of(names, run, given.between + 2)
         if directions is None:
             return paths
-        stable = dynamics.stable_part(vortices, pair.duration, self._substeps, directions)
-        return replace(paths, unsampled=(stable * noise.flatten() ** 2 * pair.duration).double())
+        stable = dynamics.stable_part(vortices, duration, self._substeps, directions)
+        return replace(paths, unsampled=(stable * noise.flatten() ** 2 * duration).double())
 
     def _fit(self, pair: Pair) -> tuple[Paths | None, Solution]:
         """Return the predicted paths, and the vortex set that best fits them and the images."""
@@ -186,6 +182,39 @@ class ParticleFilter(FilterSettings):
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
     ) -> Iterator[Flow]:
-        return follow(
-            frames, ParticleCycle(self, generator), self.grid_spacing, observer, generator
-        )
+        cycle = ParticleCycle(self, generator)
+        return follow(frames, cycle, self.grid_spacing, observer, generator)
+
+
+def on_regions(cells: Cells, vortex_set: VortexSet, reach: float | None) -> Cells:
+    """Return the cells of R in (27): those within `reach` radii of a vortex. None keeps all."""
+    if reach is None:
+        return cells
+    vortices = vortex_set.of(VORTEX)
+    distance = (cells.points - vortices[:, :2, None]).norm(dim=1)
+    return cells.weighted((distance <= reach * vortices[:, LOG_RADIUS, None].exp()).any(0))
+
+
+def log_likelihood(cells: Cells, vortex_set: VortexSet, vectors: Tensor) -> Tensor:
+    """Return the brightness likelihood (30) as (samples,), up to a constant."""
+    cells = cells.as_float32()
+    costs = [
+        cells.cost(vortex_set.with_vector(some).values(cells.points, cells.channels))
+        for some in _chunks(vectors, cells)
+    ]
+    return -torch.cat(costs)
+
+
+def linear_log_likelihood(fit: Solution, vectors: Tensor) -> Tensor:
+    """Return the same for a velocity that follows the parameters linearly, about a fit."""
+    cells = fit.problem.cells.as_float32()
+    jacobian = fit.vortex_set.as_float32().jacobian(cells.points, cells.channels).flatten(1)
+    costs = [
+        cells.cost(fit.values.float() + (some @ jacobian).unflatten(1, (cells.channels, -1)))
+        for some in _chunks(vectors - fit.vortex_set.vector(), cells)
+    ]
+    return -torch.cat(costs)
+
+
+def _chunks(vectors: Tensor, cells: Cells) -> tuple[Tensor, ...]:
+    return vectors.float().split(max(1, _VALUES_AT_ONCE // cells.reference.numel()))

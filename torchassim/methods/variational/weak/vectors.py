@@ -17,9 +17,8 @@ from torchassim.fields.resize import erode, resize
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.weak.solver import Fit, IncrementalSolver, Iterate
-from torchassim.observations.outliers import stray_vectors
 from torchassim.observations.points import Points
-from torchassim.observations.vector_noise import Survey, VectorNoise
+from torchassim.observations.vector_noise import Survey, VectorNoise, stray_vectors
 from torchassim.observations.vectors import Measured, VectorTerm, blur_symbol
 
 _LEAST_MARGIN = 12
@@ -187,9 +186,8 @@ def _trials(fit: VectorFit, model: Model) -> TrialForecasts:
     states = pixels.resample(state_of(term.completed(fit.trajectory), pixels), grid) * grid.resolved
     inside = erode(canvas.inside > 0, min(canvas.frame) // 16)
     taper = resize((inside & canvas.embed(term.used, 0)).float(), grid.shape)
-    return TrialForecasts(
-        states, grid, fit.solver.timing.spans, taper, term.noise.wavenumber, model
-    )
+    spans = fit.solver.timing.spans
+    return TrialForecasts(states, grid, spans, taper, term.noise.wavenumber, model)
 
 
 def _trial_spacing(solver: IncrementalSolver[VectorTerm], state: Iterate) -> float:
