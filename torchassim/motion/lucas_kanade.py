@@ -9,12 +9,11 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill
-from torchassim.motion.pyramid import MARGIN, coarse_to_fine
+from torchassim.motion.pyramid import MARGIN, dense_fields, large_drift
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import ImageNoiseModel, band_pass
 from torchassim.observations.calibration import calibrate, coarse_widths
-from torchassim.observations.global_shift import large_drift
 
 # Heuristics.
 _CELLS_PER_WINDOW = 3.0  # A window is used on the level where it has so many cells, or up to twice.
@@ -71,9 +70,8 @@ def local_fit(
     du, dv = (yy * bx - xy * by) / determinant, (xx * by - xy * bx) / determinant
 
     # σ is the variance of one point's place. A window averages over this many independent points.
-    correlation_area = (
-        noise_model.noise**2 * cell / (ft.square().sum() / seen.sum().clamp_min(1) + 1e-12)
-    )
+    mean_square = ft.square().sum() / seen.sum().clamp_min(1) + 1e-12
+    correlation_area = noise_model.noise**2 * cell / mean_square
     points = (4 * math.pi * width2 / correlation_area).clamp_min(1)
     scatter = sigma * trace / points + 1e-20
     return LocalFit(
@@ -105,7 +103,7 @@ def stochastic_lucas_kanade(images: Tensor, window: float, ratio: float, iterati
             variance = variance + _hidden_variance(pairs, batch, velocity, canvas)
         return torch.cat([velocity, variance], dim=1)
 
-    return coarse_to_fine(images, canvas, torch.cat([drift, torch.zeros_like(drift)], 1), refine)
+    return dense_fields(images, canvas, torch.cat([drift, torch.zeros_like(drift)], 1), refine)
 
 
 def _hidden_variance(pairs: FramePairs, batch: slice, velocity: Tensor, canvas: Canvas) -> Tensor:

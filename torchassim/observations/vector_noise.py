@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill, resize
-from torchassim.fields.warp import sample
+from torchassim.fields.warp import sample_inside
 
 _PAIRS = 8
 """The most pairs of successive fields that are looked at."""
@@ -29,6 +29,8 @@ _MEDIAN_SQUARE = 0.455
 """Of a standard normal variable."""
 _LEAST_NOISE = 1e-3
 """As a share of the RMS speed."""
+_THRESHOLD, _PASSES = 3.0, 3  # Of the median test. The first is in spreads of the neighbours.
+_NEIGHBOURS = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
 
 
 @dataclass(frozen=True)
@@ -129,12 +131,9 @@ class Survey:
         """Return both fields of each pair at its middle, with NaN where either is unknown."""
         half = resize(self._carrier, pairs.shape[-2:]) * pairs.shape[-1] / self._grid.shape[-1]
         half = half * (scale / 2 * self._spans)[:, None, None, None]
-        ring = (1, 1, 1, 1)
-        first, second = (
-            sample(F.pad(fields, ring, value=torch.nan), F.pad(shift, ring), "bicubic")
-            for fields, shift in zip(pairs, (-half, half), strict=True)
-        )
-        return (first + 0 * second)[..., 1:-1, 1:-1], (second + 0 * first)[..., 1:-1, 1:-1]
+        first = sample_inside(pairs[0], -half, "bicubic")
+        second = sample_inside(pairs[1], half, "bicubic")
+        return first + 0 * second, second + 0 * first
 
     def _spectra(self, derivatives: Tensor) -> tuple[Tensor, Tensor]:
         """Return rings' k, and the spectral densities (2, ring) of the two parts of a velocity."""
@@ -147,9 +146,8 @@ class Survey:
         symbol = 4 * (across + down - 2 * across * down) * grid.multiplicity
         k, lowest = grid.k2.sqrt(), 2 * math.pi / min(grid.shape)
         count = max(2, int(math.log(math.pi / lowest, _RING_RATIO)))
-        edges = torch.linspace(
-            math.log(lowest), math.log(math.pi), count + 1, device=k.device
-        ).exp()
+        edges = torch.linspace(math.log(lowest), math.log(math.pi), count + 1, device=k.device)
+        edges = edges.exp()
         member = (k.flatten()[:, None] >= edges[:-1]) & (k.flatten()[:, None] < edges[1:])
         member = member[:, member.any(0)].to(k)
         weight = symbol.flatten() @ member
@@ -167,3 +165,37 @@ def _curl_and_divergence(velocity: Tensor) -> Tensor:
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
     energy = (first.square() + second.square()).nansum() / 2
     return (first * second).nansum() / energy.clamp_min(1e-30)
+
+
+def stray_vectors(velocity: Tensor) -> Tensor:
+    """Return (time, y, x) by Westerweel and Scarano's normalised median test, in any unit."""
+    return torch.stack([_strays(field) for field in velocity])
+
+
+def _strays(field: Tensor) -> Tensor:
+    """NaN is no neighbour."""
+    rows, columns = field.shape[1:]
+    stray = torch.zeros_like(field[0], dtype=torch.bool)
+    for _ in range(_PASSES):  # Later passes find those that hid behind others.
+        padded = F.pad(field.masked_fill(stray, torch.nan), (1, 1, 1, 1), value=torch.nan)
+        around = [padded[:, y : y + rows, x : x + columns] for y, x in _NEIGHBOURS]
+        median = _median(around)
+        spread = _median([(other - median).square().sum(0) for other in around]).sqrt()
+        # The usual spread replaces their 0.1 pixels, since the unit is not known.
+        found = torch.hypot(*(field - median)) > _THRESHOLD * (spread + spread.nanmedian())
+        if not (found & ~stray).any():
+            break
+        stray |= found
+    return stray
+
+
+def _median(fields: list[Tensor]) -> Tensor:
+    """Return the median of those that are not NaN. For so few, a sorting network is quickest."""
+    count = torch.stack(fields).isfinite().sum(0, keepdim=True)
+    fields = [field.nan_to_num(torch.inf) for field in fields]
+    for sweep in range(len(fields)):
+        for n in range(sweep % 2, len(fields) - 1, 2):
+            a, b = fields[n : n + 2]
+            fields[n : n + 2] = a.minimum(b), a.maximum(b)
+    middle = torch.cat([(count - 1).clamp_min(0) // 2, count // 2])
+    return torch.stack(fields[:5]).gather(0, middle).mean(0).masked_fill(count[0] == 0, torch.nan)

@@ -1,6 +1,8 @@
 """What a denoiser is trained on: real fits of the Gaussian prior, and what each has missed."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,11 +11,12 @@ from torchassim.dynamics.timing import Timing
 from torchassim.experiments.simulation import Filmed
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
+from torchassim.methods.variational.denoiser import FINER, noisy_view
 from torchassim.methods.variational.settings import Settings
-from torchassim.methods.variational.weak.denoiser import FINER, noisy_view
 from torchassim.methods.variational.weak.images import ImageProblem
-from torchassim.observations.contrast import standardise
+from torchassim.observations.alignment import standardise
 from torchassim.priors.base import Gaussian
+from torchassim.priors.network import inputs_of
 from torchassim.training.synthetic import between, chance
 
 _NOISE = {"particles": (5.0, 45.0), "dye": (3.0, 25.0)}
@@ -42,9 +45,6 @@ class Example:
         shape = self.noisy.shape[-2], self.noisy.shape[-1]
         return Gaussian(SpectralGrid(shape, self.size), self.variance, self.information)
 
-    def stored(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
 
 def examples_of(film: Filmed, tracer: str, generator: torch.Generator) -> list[Example]:
     return [_example_of(film, tracer, generator) for _ in range(_FITS[tracer])]
@@ -67,13 +67,29 @@ def _example_of(film: Filmed, tracer: str, generator: torch.Generator) -> Exampl
     kept = torch.randperm(count, generator=generator)[:_STATES]
     before, start, end, after = (film.velocity[first + kept + n] for n in range(-1, 3))
     truth = problem.canvas.embed((9 * (start + end) - before - after) / 16)
-    missed = truth - fit.trajectory.velocity(problem.canvas.pixels)[kept]
-    grid = fitted.grid
+    grid, pixels = fitted.grid, problem.canvas.pixels
+    missed = truth - fit.trajectory.velocity(pixels)[kept]
     known = resize(missed.isfinite().float(), grid.shape)
-    missed_hat = problem.canvas.pixels.resample(
-        problem.canvas.pixels.to_spectral(missed.nan_to_num()), grid
-    )
+    missed_hat = pixels.resample(pixels.to_spectral(missed.nan_to_num()), grid)
     missed = grid.to_physical(missed_hat).masked_fill(known < 0.9, torch.nan)
     assert fitted.information is not None
     information = fitted.information[kept]
     return Example(noisy[kept], deviation, grid.size, fitted.variance, information, missed)
+
+
+class Sample(NamedTuple):
+    features: Tensor
+    missed: Tensor
+    """In the network's unit, and NaN where it is not known."""
+    square: float
+    """Its mean square. The loss is relative to this, so that easy and hard fits count alike."""
+
+    @classmethod
+    def of(cls, example: Example) -> "Sample":
+        features, unit = inputs_of(example.noisy, example.noise, example.fitted)
+        missed = example.missed / max(unit, 1e-30)
+        return cls(features.half(), missed, float(missed.square().nanmean()))
+
+    @property
+    def is_usable(self) -> bool:
+        return 0 < self.square < math.inf and bool(self.features.isfinite().all())

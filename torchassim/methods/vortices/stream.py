@@ -7,13 +7,12 @@ from typing import Any, Protocol
 
 import torch
 
+from torchassim.fields.blobs import STRENGTH
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import UNKNOWN_STD, Observer, State, flow_at
-from torchassim.methods.checkpointing import Steps, with_checkpoints
+from torchassim.methods.base import UNKNOWN_STD, Observer, State, Steps, flow_at, with_checkpoints
 from torchassim.methods.variational.first_guess import rough_displacement
-from torchassim.methods.vortices.snapshot import Snapshot, blend
-from torchassim.methods.vortices.structures import Structure
+from torchassim.methods.vortices.snapshot import Snapshot, Structure, blend
 from torchassim.motion.vortex_fit.pair import Pair
 from torchassim.motion.vortex_fit.vortex_set import SOURCE, VORTEX
 from torchassim.tables import Table, table_of
@@ -65,7 +64,6 @@ def follow(
         first, before, found = 0, None, resumed is not None
         if resumed is not None:
             follower.restore(resumed["follower"])
-            generator.set_state(resumed["random"])
             first, before = resumed["pair"] + 1, interval_after(resumed["pair"])
         lagging = resumed  # A record needs the pair before it too, so a checkpoint lags by a pair.
         for index in range(first, len(frames)):
@@ -84,7 +82,7 @@ def follow(
                 frames.name,
             )
 
-    return with_checkpoints(run, observer, generator.device)
+    return with_checkpoints(run, observer, generator)
 
 
 def _reported(flow: Flow, after: Interval | None, observer: Observer) -> Flow:
@@ -143,11 +141,9 @@ def _table(frames: Frames, time: float, views: list[tuple[Snapshot, float]], kin
     rows = []
     for name, seen in sorted((min(members), seen) for members, seen in alike.items()):
         mean, variance = blend([(s.mean, s.variance) for s, _ in seen], [w for _, w in seen])
-        x, y, strength, radius = mean.tolist()
-        x_std, y_std, strength_std, radius_std = variance.sqrt().tolist()
-        strength, strength_std = strength / frames.step, strength_std / frames.step
+        x, y = mean[:2].tolist()
         if views[0][0].vortex_set.in_view(mean) and frames.fluid[int(y + 0.499), int(x + 0.499)]:
-            rows.append(
-                [time, name, x, y, strength, radius, x_std, y_std, strength_std, radius_std]
-            )
+            per_frame = torch.stack([mean, variance.sqrt()])
+            per_frame[:, STRENGTH] /= frames.step
+            rows.append([time, name, *per_frame.flatten().tolist()])
     return table_of("vortices" if kind == VORTEX else "sources", rows)

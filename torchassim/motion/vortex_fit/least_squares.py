@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchassim.dynamics.vortices import centred_normal
 from torchassim.fields.blobs import LOG_RADIUS, PEAK, STRENGTH
-from torchassim.fields.polynomials import TERMS
 from torchassim.motion.vortex_fit.cells import Cells
-from torchassim.motion.vortex_fit.vortex_set import VortexSet
+from torchassim.motion.vortex_fit.vortex_set import TERMS, VortexSet
 
 # Heuristics.
 _REACH, _WIDEST = 0.25, 0.3  # A particle's distance from the frame, and radius, in mean sides.
@@ -203,10 +202,6 @@ class _Prior:
 def _trusted(step: Tensor, vortex_set: VortexSet) -> Tensor:
     """Cut a step so that no particle moves by more than its radius, or doubles it."""
     change = vortex_set.with_vector(step).blobs
-    excess = torch.maximum(
-        change[:, :2].norm(dim=1) / vortex_set.blobs[:, LOG_RADIUS].exp(),
-        change[:, LOG_RADIUS].abs() / math.log(2),
-    )
-    return torch.cat(
-        [(change / excess.clamp_min(1)[:, None]).flatten(), step[4 * len(vortex_set) :]]
-    )
+    moved = change[:, :2].norm(dim=1) / vortex_set.blobs[:, LOG_RADIUS].exp()
+    excess = moved.maximum(change[:, LOG_RADIUS].abs() / math.log(2)).clamp_min(1)
+    return torch.cat([(change / excess[:, None]).flatten(), step[change.numel() :]])
