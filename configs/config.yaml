@@ -20,6 +20,7 @@ select: {}
 mask: null
 ignore: null
 missing: null
+missing_index: null
 remove_still: true
 roi: null
 pixel_size: null
@@ -93,6 +94,7 @@ hydra:
         mask                 an image or a variable, black or 0 where there is no fluid
         method.walls         no_slip, slip or none at the mask's edge; left alone, the data decide
         ignore, missing      an image that is black, or a value, where the fluid cannot be seen
+        missing_index        the same for an index, or a list of them, of a palette image
         remove_still         false keeps a background that stands still
         roi                  the region of interest: [LEFT,TOP,WIDTH,HEIGHT], in pixels
         pixel_size, dt       metres per pixel, and seconds per frame

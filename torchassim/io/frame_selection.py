@@ -22,6 +22,10 @@ def choose_frames(
     within = range(total)[start:stop]
     if recording.vectors is not None:
         return _vector_records(recording, within[::stride], pairs), False
+    if pairs is None and recording.paired is not None:
+        pairs = recording.paired
+        if pairs:
+            log.info("%s holds double frames, so pairs=true is taken.", recording.name)
     if pairs is None and total == 2 * len(recording.files) > 2:
         log.warning("Each file holds two frames. If they are double frames, add pairs=true.")
     if pairs is None and sides is not None:

@@ -26,6 +26,8 @@ from torchassim.io.recording import (
 
 log = logging.getLogger(__name__)
 
+_MAY_HAVE_PALETTE = {".bmp", ".gif", ".png", ".tif", ".tiff"}
+
 
 def open_recording(
     source: Any,
@@ -34,15 +36,17 @@ def open_recording(
     select: Mapping[str, Any] | None = None,
     timed: bool = True,
     key: str = "input",
+    missing_index: tuple[int, ...] = (),
 ) -> OpenedRecording:
     """Open files, but for those to `skip`, or an object. Unless `timed`, no times are read."""
 
     def options(name: str) -> ReaderOptions:
-        return ReaderOptions(name, variable, select or {}, timed, key)
+        return ReaderOptions(name, variable, select or {}, timed, key, missing_index)
 
     if is_path(source):
         require(str(source) != "", key, source, "a path")
         return _open_files(source, skip, options(str(source)))
+    _require_no_index(options("the input"))
     if isinstance(source, xarray.Dataset | xarray.DataArray):
         return open_xarray(source, options("The dataset"))
     if isinstance(source, Recording):
@@ -67,7 +71,17 @@ def _open_files(where: Any, skip: Collection[Path], options: ReaderOptions) -> O
             f"{key}: {files[0]} is not of a kind that can be read. "
             f"Give files that end in {', '.join(sorted(known))}."
         )
+    if not of_kind(files, _MAY_HAVE_PALETTE):
+        _require_no_index(options)
     return reader.open(files, options)
+
+
+def _require_no_index(options: ReaderOptions) -> None:
+    if options.missing_index:
+        raise InputError(
+            f"missing_index is for GIF, PNG, BMP and TIFF files with a palette, and {options.name} "
+            "is none. Give the value that marks an unseen pixel as missing=VALUE."
+        )
 
 
 def _suffixes_of_frames(

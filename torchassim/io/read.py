@@ -41,6 +41,7 @@ def read(
     mask: Any = None,
     ignore: Any = None,
     missing: float | Sequence[float] | None = None,
+    missing_index: int | Sequence[int] | None = None,
     remove_still: bool = True,
     roi: Sequence[int] | None = None,
     pixel_size: float | Sequence[float] | None = None,
@@ -66,6 +67,7 @@ def read(
             fluid. It may hold one image for each frame.
         ignore: The same for fluid that cannot be seen, such as under an overlay or glare.
         missing: A value, or several, that marks a pixel as not seen.
+        missing_index: The same for an index into the palette of a GIF, PNG, BMP or TIFF file.
         remove_still: Whether to take out a background that stands still, where there is one.
         roi: The region of interest, in pixels: left, top, width and height.
         pixel_size: Metres per pixel, or a pixel's width and height.
@@ -90,7 +92,9 @@ def read(
     require(probes is None or is_path(probes), "probes", probes, "the path of a CSV file")
     absent = _missing_values(missing)
     skip = files_of(mask) + files_of(ignore) + files_of(probes)
-    recording = open_recording(source, skip, variable, select, timed=times is None)
+    recording = open_recording(
+        source, skip, variable, select, times is None, missing_index=_palette_indices(missing_index)
+    )
     used, paired = choose_frames(recording, start, stop, stride, pairs)
     time_axis = choose_time_axis(recording, used, paired, times, dt)
     shape = recording.images.check(used)
@@ -120,8 +124,20 @@ def read(
     return frames if probes is None else with_probes_file(frames, Path(probes).expanduser())
 
 
+def _listed(value: Any) -> Sequence[Any]:
+    return [] if value is None else value if isinstance(value, list | tuple) else [value]
+
+
+def _palette_indices(missing_index: Any) -> tuple[int, ...]:
+    values = _listed(missing_index)
+    whole = all(isinstance(value, Integral) and not isinstance(value, bool) for value in values)
+    valid = whole and all(0 <= value < 2**16 for value in values)
+    require(valid, "missing_index", missing_index, "an index of a palette, from 0, or a list")
+    return tuple(map(int, values))
+
+
 def _missing_values(missing: Any) -> list[float]:
-    values = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
+    values = _listed(missing)
     numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
     require(numbers, "missing", missing, "a pixel value or a list of them; an image goes in ignore")
     return [float(value) for value in values]

@@ -77,6 +77,10 @@ class OpenedRecording:
     """None unless it holds velocities."""
     pixel_size: float | Sequence[float] | None = None
     """The default of that key, for images without coordinates."""
+    paired: bool | None = None
+    """Whether the format says that frames (0, 1), (2, 3), ... are separate pairs, or are not."""
+    palette_indices: Callable[[int], Tensor | None] | None = None
+    """Gives a frame's indices (y, x) into its palette, or None if it has no palette."""
 
     @classmethod
     def of(cls, recording: Recording, name: str, timed: bool) -> "OpenedRecording":
