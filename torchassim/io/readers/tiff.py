@@ -1,8 +1,7 @@
 """The pages of a TIFF file."""
 
-import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -12,27 +11,42 @@ import tifffile
 from numpy.typing import NDArray
 from PIL import Image
 
+from torchassim.io.readers.cameras.ome import ome_pages
 from torchassim.io.readers.decoding import require_size
 from torchassim.io.readers.selection import chosen_indices
+from torchassim.io.readers.stated_size import tiff_faults
 
 _PHOTOMETRIC = tifffile.PHOTOMETRIC
 _PLAIN = {_PHOTOMETRIC.MINISBLACK, _PHOTOMETRIC.MINISWHITE, _PHOTOMETRIC.RGB, _PHOTOMETRIC.CFA}
 
 
 class TiffPages:
-    """Thumbnails are left out. Of a stack with channels or depths, `select` picks one series."""
+    """Thumbnails are left out. `select` picks one series, channel or depth of a stack."""
 
-    def __init__(self, file: IO[bytes], path: Path, select: Mapping[str, Any]) -> None:
+    def __init__(
+        self, file: IO[bytes], path: Path, select: Mapping[str, Any], alone: bool = True
+    ) -> None:
         self._file, self._path = file, path
         with _strictly():
             self._tiff = tiff = tifffile.TiffFile(file, name=path.name)
             numbers = [n for n, page in enumerate(tiff.pages) if not page.aspage().is_reduced]
             self._numbers, self._contiguous = numbers or [0], False
-            if tiff.is_imagej or tiff.is_shaped or tiff.is_ome:
-                self._follow(tiff.series[0], select)
+            xml = tiff.ome_metadata if tiff.is_ome else None
+            if xml and (pages := ome_pages(xml, path, len(tiff.pages), select, alone)) is not None:
+                self._numbers = pages
+            elif not xml and (tiff.is_imagej or tiff.is_shaped):
+                self._follow(tiff.series, select)
 
-    def _follow(self, series: Any, select: Mapping[str, Any]) -> None:
-        sizes = {a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS"}
+    def _follow(self, every: Sequence[Any], select: Mapping[str, Any]) -> None:
+        """Series without channels or depths are parts of one sequence, written one by one."""
+        series = every[0]
+        if len(every) > 1 and len(_sizes(series)) > 1:
+            wanted = {key: index for key, index in select.items() if key == "series"}
+            choices = {"series": range(len(every))}
+            series = every[chosen_indices(str(self._path), choices, wanted)["series"]]
+            select = {key: index for key, index in select.items() if key != "series"}
+            self._numbers = [page.index for page in series]
+        sizes = _sizes(series)
         count = math.prod(sizes.values())
         # ImageJ describes only the first page of a stack that is over 4 GB.
         self._contiguous = len(self._tiff.pages) == 1 and series.is_truncated
@@ -52,6 +66,7 @@ class TiffPages:
     def inspect(self, index: int) -> tuple[int, int]:
         page, start = self._page(index)
         shape = require_size(self._path, page.imagelength, page.imagewidth)
+        require_size(self._path, page.tilelength, page.tilewidth)
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
         if start + max(ends) > self._tiff.filehandle.size:
             raise EOFError(f"it ends within page {self._numbers[index] + 1}")
@@ -63,13 +78,22 @@ class TiffPages:
             with Image.open(self._file) as image:
                 image.seek(self._numbers[index])
                 return np.asarray(image.convert("RGB"))
+        return self._brightness(page, self._samples(page, start))
+
+    def indices(self, index: int) -> NDArray[Any] | None:
+        page, start = self._page(index)
+        if page.photometric != _PHOTOMETRIC.PALETTE:
+            return None
+        return _palette_indices(self._samples(page, start))
+
+    def _samples(self, page: Any, start: int) -> NDArray[Any]:
         if start:
             kind = self._tiff.byteorder + page.dtype.char
             self._tiff.filehandle.seek(page.dataoffsets[0] + start)
             values = self._tiff.filehandle.read_array(kind, page.size).reshape(page.shape)
         else:
             values = page.asarray()
-        return self._brightness(page, values)
+        return np.moveaxis(values, page.axes.index("S"), -1) if "S" in page.axes else values
 
     def _page(self, index: int) -> tuple[Any, int]:
         """Return a page's description, and how far its data lie past those described."""
@@ -78,13 +102,11 @@ class TiffPages:
         return page, number * page.nbytes * self._contiguous
 
     def _brightness(self, page: Any, values: NDArray[Any]) -> NDArray[Any]:
-        if "S" in page.axes:
-            values = np.moveaxis(values, page.axes.index("S"), -1)
         if page.photometric == _PHOTOMETRIC.PALETTE:
             # The table has 16 bits, to which writers widen 8 by a factor of 256 or 257.
             table = page.colormap.T
             table = table >> 8 if table.max() > 255 else table
-            colours: NDArray[Any] = table[(values if values.ndim == 2 else values[..., 0]) + 0]
+            colours: NDArray[Any] = table[_palette_indices(values)]
             return colours
         # tifffile marks boolean arrays so too, but means True by 1.
         if page.photometric == _PHOTOMETRIC.MINISWHITE and not self._tiff.is_shaped:
@@ -92,22 +114,20 @@ class TiffPages:
         return values
 
 
+def _sizes(series: Any) -> dict[str, int]:
+    """Return the number of pages along each dimension."""
+    return {a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS"}
+
+
+def _palette_indices(samples: NDArray[Any]) -> NDArray[Any]:
+    return (samples if samples.ndim == 2 else samples[..., 0]).astype(np.int32)
+
+
 @contextmanager
 def _strictly() -> Iterator[None]:
     """Raise what tifffile only logs, as when it passes over the pages that are cut off."""
-    faults: list[str] = []
-
-    def note(record: logging.LogRecord) -> bool:
-        message = record.getMessage().rpartition("> ")[2]
-        if any(sign in message for sign in ("page offset", "corrupted", "first page")):
-            faults.append(message)
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
-    try:
+    with tiff_faults() as messages:
         yield
-    finally:
-        logger.removeFilter(note)
-    if faults:
-        raise EOFError(faults[0])
+    for message in messages:
+        if any(sign in message for sign in ("page offset", "corrupted", "first page")):
+            raise EOFError(message)

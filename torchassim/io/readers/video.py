@@ -5,12 +5,15 @@ import weakref
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import av
+import av.filter
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -25,6 +28,9 @@ SUFFIXES |= {".m2ts", ".ogv", ".flv", ".3gp"}
 _CONTAINERS = "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg,flv"
 _UNTIMED = ("avi", "mpeg", "mpegvideo")
 """Containers that need not say when a frame is shown, and cannot be sought in exactly."""
+_FULL_RANGE = 2
+"""FFmpeg's AVCOL_RANGE_JPEG. Unless a frame has it, black is at 16 and white at 235 of 255."""
+_ALWAYS_FULL = ("gray", "ya", "mono", "yuvj")
 
 
 class Video:
@@ -40,6 +46,7 @@ class Video:
     def __init__(self, path: Path) -> None:
         self._path, self._next = path, 0
         self._decoded: Iterator[av.VideoFrame] | None = None
+        self._latest: tuple[int, av.VideoFrame] | None = None
         self._closer = ExitStack()
         weakref.finalize(self, self._closer.close)
         with explained_failure(path, "a video"), self._open() as container:
@@ -60,9 +67,30 @@ class Video:
         return len(self.seconds)
 
     def __getitem__(self, index: int) -> Tensor:
+        return self.upright(self.stored(index))
+
+    @property
+    def can_seek(self) -> bool:
+        return bool(self._keys)
+
+    def stored(self, index: int) -> Tensor:
+        """Return a frame with its lines as they are stored."""
         with explained_failure(self._path, "a video"):
-            frame = self._frame(index)
-            return to_grey(_upright(_pixels(frame), frame))
+            if self._latest is None or self._latest[0] != index:
+                self._latest = index, self._frame(index)
+            return to_grey(_pixels(self._latest[1]))
+
+    def upright(self, image: Tensor) -> Tensor:
+        """Turn and mirror an image as a player would the frame that was read last."""
+        assert self._latest is not None
+        return torch.from_numpy(np.ascontiguousarray(_upright(image.numpy(), self._latest[1])))
+
+    def flagged_first_field(self) -> int | None:
+        """Return 0 if the frame read last is flagged top field first, 1 if bottom, else None."""
+        assert self._latest is not None
+        with explained_failure(self._path, "a video"):
+            frame = self._latest[1]
+            return int(not _is_top_field_first(frame)) if frame.interlaced_frame else None
 
     def check(self, indices: Sequence[int]) -> tuple[int, int]:
         """Return the shape of the frames, having decoded the last, where that is quick."""
@@ -73,7 +101,9 @@ class Video:
 
     def _open(self) -> Any:
         options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "file"}
-        return av.open(f"file:{self._path.resolve()}", options=options, metadata_errors="replace")
+        # Given as `options`, they crash PyAV before 17.1 where streams are found late, as in MPEG.
+        name = f"file:{self._path.resolve()}"
+        return av.open(name, container_options=options, metadata_errors="replace")
 
     def _index(self, container: Any, stream: Any) -> None:
         untimed, end = container.format.name in _UNTIMED, 0
@@ -154,10 +184,35 @@ def _pixels(frame: av.VideoFrame) -> NDArray[Any]:
     bits = max(component.bits for component in form.components)
     if form.is_rgb or form.has_palette:
         return frame.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le")
-    name = "gray" if bits <= 8 else f"gray{bits if bits in (9, 10, 12, 14) else 16}le"
-    plane = frame.reformat(format=name).planes[0]
-    rows = np.frombuffer(bytes(plane), "u1" if bits <= 8 else "<u2").reshape(frame.height, -1)
-    return rows[:, : frame.width]
+    is_full = frame.color_range == _FULL_RANGE or form.name.startswith(_ALWAYS_FULL)
+    depth = 8 if bits <= 8 else bits if bits in (9, 10, 12, 14) else 16
+    name = "gray" if depth == 8 else f"gray{depth}le"
+    # Told that the range is full already, FFmpeg neither stretches nor clips it.
+    grey = frame.reformat(format=name, src_color_range=_FULL_RANGE, dst_color_range=_FULL_RANGE)
+    rows = np.frombuffer(bytes(grey.planes[0]), "u1" if depth == 8 else "<u2")
+    luma = rows.reshape(frame.height, -1)[:, : frame.width]
+    return luma if is_full else _stretched(luma, depth)
+
+
+def _stretched(luma: NDArray[Any], bits: int) -> NDArray[Any]:
+    """Take limited range to whole grey levels, with what lies beyond black and white kept."""
+    black, span = (level * 2 ** (bits - 8) for level in (16, 219))
+    levels: NDArray[Any] = np.rint((luma.astype(np.float32) - black) * ((2**bits - 1) / span))
+    return levels
+
+
+def _is_top_field_first(frame: av.VideoFrame) -> bool:
+    """PyAV does not show this flag, but a filter can select by it."""
+    graph = av.filter.Graph()
+    source = graph.add_buffer(None, frame.width, frame.height, frame.format, None, Fraction(1))
+    chosen = graph.add("select", "eq(interlace_type,TOPFIRST)")
+    graph.link_nodes(source, chosen, graph.add("buffersink")).configure()
+    graph.push(frame)
+    try:
+        graph.pull()
+    except BlockingIOError:
+        return False
+    return True
 
 
 def _upright(values: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:

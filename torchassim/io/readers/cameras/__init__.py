@@ -1,0 +1,1 @@
+"""What high-speed cameras, video cameras and microscopes write."""
