@@ -1,29 +1,12 @@
-from fractions import Fraction
-
 import av
 import numpy as np
 import pytest
+from camera_files import film
 from scenes import drifting
 
 from torchassim import HornSchunck, InputError, assimilate, read
 
 IMAGES = drifting(1, -0.5, frames=24).clip(0, 255).round().astype("uint8")
-
-
-def film(path, images=IMAGES, codec="ffv1", pixels="gray", slots=None, turn=None, **options):
-    """Write 30 frames a second, each in its numbered slot."""
-    with av.open(path, "w", options=options) as file:
-        stream = file.add_stream(codec, rate=30, options={"g": "5", "bf": "2", "crf": "4"})
-        stream.height, stream.width, stream.pix_fmt = *images.shape[1:], pixels
-        stream.bit_rate = 4_000_000
-        if turn:
-            stream.set_display_rotation(*turn)
-        for slot, image in zip(slots or range(len(images)), images, strict=True):
-            frame = av.VideoFrame.from_ndarray(image, "gray" if image.itemsize == 1 else "gray16le")
-            frame.pts, frame.time_base = slot, Fraction(1, 30)
-            file.mux(stream.encode(frame))
-        file.mux(stream.encode())
-    return path
 
 
 @pytest.mark.parametrize(("factor", "pixels"), [(np.uint8(1), "gray"), (np.uint16(16), "gray16le")])
@@ -40,10 +23,11 @@ def test_lossless_video_gives_the_grey_levels(tmp_path, factor, pixels):
         ("a.mts", "libx264"),
         ("a.avi", "mpeg4"),
         ("a.mpg", "mpeg2video"),
+        ("a.flv", "libx264"),
     ],
 )
 def test_any_frame_can_be_reached_in_any_order(tmp_path, name, codec):
-    frames = read(film(tmp_path / name, codec=codec, pixels="yuv420p"), pixel_size=1)
+    frames = read(film(tmp_path / name, IMAGES, codec=codec, pixels="yuv420p"), pixel_size=1)
     assert frames.times == list(range(24))
     assert frames.source.units.seconds == pytest.approx(1 / 30, rel=1e-9)
     for index in (22, 3, 4, 17, 0, 23, 11):
@@ -76,14 +60,46 @@ def test_frame_times_give_gaps_and_with_a_pixel_size_seconds(tmp_path, caplog):
     [("a.mp4", {}), ("a.mp4", {"movflags": "faststart"}), ("a.mkv", {}), ("a.avi", {})],
 )
 def test_a_cut_off_video_is_refused(tmp_path, name, options):
-    path = film(tmp_path / name, codec="mpeg4", pixels="yuv420p", **options)
+    path = film(tmp_path / name, IMAGES, codec="mpeg4", pixels="yuv420p", **options)
     path.write_bytes(path.read_bytes()[: int(0.7 * path.stat().st_size)])
     with pytest.raises(InputError, match=f"{name} cannot be read as a video"):
         read(path)
 
 
 def test_a_playlist_under_the_name_of_a_video_is_not_followed(tmp_path):
-    film(tmp_path / "other.mkv")
+    film(tmp_path / "other.mkv", IMAGES)
     (tmp_path / "a.mp4").write_text("ffconcat version 1.0\nfile other.mkv\n")
     with pytest.raises(InputError, match="cannot be read as a video"):
         read(tmp_path / "a.mp4")
+
+
+def stripes(path, levels, pixels, colour_range):
+    """Write these stored luma values, 16 columns of each, without loss."""
+    kind = "u1" if pixels in ("yuv420p", "yuvj420p") else "<u2"
+    with av.open(str(path), "w") as file:
+        stream = file.add_stream("libx264", rate=25, options={"qp": "0"})
+        stream.height, stream.width, stream.pix_fmt = 32, 16 * len(levels), pixels
+        stream.codec_context.color_range = colour_range
+        for number in range(2):
+            frame = av.VideoFrame(stream.width, stream.height, pixels)
+            frame.color_range = colour_range
+            for plane, row in zip(frame.planes, [np.repeat(levels, 16), [90], [170]], strict=True):
+                row = np.resize(row, plane.line_size // np.dtype(kind).itemsize).astype(kind)
+                plane.update(np.tile(np.roll(row, 16 * number), plane.height).tobytes())
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+    return read(path).load(0, 1)[0, 5, 8::16].numpy()
+
+
+@pytest.mark.parametrize("colour_range", [0, 1])
+@pytest.mark.parametrize(("pixels", "scale"), [("yuv420p", 1), ("yuv420p10le", 4)])
+def test_limited_range_is_stretched_and_not_clipped(tmp_path, pixels, scale, colour_range):
+    levels = np.array([0, 8, 16, 126, 235, 245, 255, 100])
+    found = stripes(tmp_path / "a.mp4", scale * levels, pixels, colour_range)
+    np.testing.assert_allclose(found, (levels - 16) / 219 * (256 * scale - 1), atol=0.5)
+
+
+@pytest.mark.parametrize(("pixels", "scale"), [("yuvj420p", 1), ("yuv420p10le", 4)])
+def test_full_range_is_kept_as_it_is(tmp_path, pixels, scale):
+    levels = scale * np.array([0, 8, 16, 126, 235, 245, 255, 100])
+    np.testing.assert_array_equal(stripes(tmp_path / "a.mp4", levels, pixels, 2), levels)

@@ -20,7 +20,7 @@ LARGEST_FRAME = 2**28
 _LARGEST_IN_MEMORY = 2**26
 _ROOM_FOR_METADATA = 2**23
 """In bytes: what any file may hold beside twice the size of its pixels."""
-_LARGEST_UNSTATED, _HIGHEST_RATIO = 2**26, 100
+_LARGEST_UNSTATED, _HIGHEST_RATIO = 2**25, 100
 """With no header to go by, a file of more bytes may be only so many times its gzipped size.
 
 Measurements shrink some 2 to 20 times, and padding 1000 times.

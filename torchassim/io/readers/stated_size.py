@@ -40,7 +40,9 @@ def _picture_size(file: IO[bytes]) -> int:
 
 
 def _tiff_size(file: IO[bytes]) -> int | None:
-    with tiff_faults():
+    size = file.seek(0, 2)
+    file.seek(0)
+    with tiff_faults() as faults:
         tiff = tifffile.TiffFile(file, name="unpacked.tif", is_ome=False)
         pages = sum(page.aspage().nbytes for page in tiff.pages)
         # ImageJ and tifffile may describe a whole stack in its first page.
@@ -49,7 +51,9 @@ def _tiff_size(file: IO[bytes]) -> int | None:
             description.get("images", 1) * tiff.pages.first.size,
             math.prod(description.get("shape", ())),
         )
-        return int(max(pages, stack * tiff.pages.first.bitspersample // 8))
+        stated = int(max(pages, stack * tiff.pages.first.bitspersample // 8))
+    # The later pages may be described after all the pixels.
+    return None if any("page offset" in fault for fault in faults) and 2 * stated < size else stated
 
 
 @contextmanager

@@ -5,19 +5,17 @@ import weakref
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from fractions import Fraction
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import av
-import av.filter
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchassim.errors import InputError
+from torchassim.io.readers.cameras.video_frames import is_top_field_first, pixels_of, upright
 from torchassim.io.readers.decoding import explained_failure, require_size, to_grey
 
 log = logging.getLogger(__name__)
@@ -28,9 +26,7 @@ SUFFIXES |= {".m2ts", ".ogv", ".flv", ".3gp"}
 _CONTAINERS = "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg,flv"
 _UNTIMED = ("avi", "mpeg", "mpegvideo")
 """Containers that need not say when a frame is shown, and cannot be sought in exactly."""
-_FULL_RANGE = 2
-"""FFmpeg's AVCOL_RANGE_JPEG. Unless a frame has it, black is at 16 and white at 235 of 255."""
-_ALWAYS_FULL = ("gray", "ya", "mono", "yuvj")
+_TRIAL_PACKETS = 12
 
 
 class Video:
@@ -78,19 +74,19 @@ class Video:
         with explained_failure(self._path, "a video"):
             if self._latest is None or self._latest[0] != index:
                 self._latest = index, self._frame(index)
-            return to_grey(_pixels(self._latest[1]))
+            return to_grey(pixels_of(self._latest[1]))
 
     def upright(self, image: Tensor) -> Tensor:
         """Turn and mirror an image as a player would the frame that was read last."""
         assert self._latest is not None
-        return torch.from_numpy(np.ascontiguousarray(_upright(image.numpy(), self._latest[1])))
+        return torch.from_numpy(np.ascontiguousarray(upright(image.numpy(), self._latest[1])))
 
     def flagged_first_field(self) -> int | None:
         """Return 0 if the frame read last is flagged top field first, 1 if bottom, else None."""
         assert self._latest is not None
         with explained_failure(self._path, "a video"):
             frame = self._latest[1]
-            return int(not _is_top_field_first(frame)) if frame.interlaced_frame else None
+            return int(not is_top_field_first(frame)) if frame.interlaced_frame else None
 
     def check(self, indices: Sequence[int]) -> tuple[int, int]:
         """Return the shape of the frames, having decoded the last, where that is quick."""
@@ -109,10 +105,15 @@ class Video:
         untimed, end = container.format.name in _UNTIMED, 0
         stamps: list[Any] = []
         keys: list[int] = []
+        field, awaits_field = self._field_duration(stream), False
         for packet in container.demux(stream):
             if packet.is_corrupt:
                 raise EOFError(f"frame {len(stamps)} is not whole")
             if packet.size and not packet.is_discard:
+                is_field = 0 < (packet.duration or 0) < 1.25 * field
+                awaits_field = is_field and not awaits_field
+                if is_field and not awaits_field:  # The first field stands for the frame.
+                    continue
                 stamps.append(packet.dts if untimed else packet.pts)
                 keys += [packet.pts] * packet.is_keyframe
                 end = max(end, (stamps[-1] or 0) + (packet.duration or 0))
@@ -124,6 +125,20 @@ class Video:
             self._stamps, self._keys = sorted(stamps), [] if untimed else sorted(keys)
             self.seconds = [stamp * self.tick for stamp in self._stamps]
         _require_whole(container, stream, self.seconds, end * self.tick)
+
+    def _field_duration(self, stream: Any) -> float:
+        """Return the ticks of a field if each may have a packet of its own, as in AVCHD, else 0."""
+        if stream.codec_context.name != "h264" or not stream.codec_context.framerate:
+            return 0
+        with self._open() as container:
+            trial, count = container.streams.video[0], 0
+            packets = [p for p in islice(container.demux(trial), _TRIAL_PACKETS) if p.size]
+            for frame in (frame for packet in [*packets, None] for frame in trial.decode(packet)):
+                if not frame.interlaced_frame:
+                    return 0
+                count += 1
+        ticks = 1 / (2 * stream.codec_context.framerate * stream.time_base)
+        return float(ticks) if count < len(packets) else 0
 
     def _frame(self, index: int) -> av.VideoFrame:
         if not self._keys:
@@ -176,54 +191,3 @@ def _require_whole(container: Any, stream: Any, seconds: Sequence[float], end: f
         stated = container.duration / av.time_base - sound_may_linger
     if stated > max(end, seconds[-1] + step) + step / 2:
         raise EOFError(f"it ends after {end:.2f} of {stated:.2f} s")
-
-
-def _pixels(frame: av.VideoFrame) -> NDArray[Any]:
-    """Return a frame's colours, or its brightness from 0 to white, at its own depth."""
-    form = frame.format
-    bits = max(component.bits for component in form.components)
-    if form.is_rgb or form.has_palette:
-        return frame.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le")
-    is_full = frame.color_range == _FULL_RANGE or form.name.startswith(_ALWAYS_FULL)
-    depth = 8 if bits <= 8 else bits if bits in (9, 10, 12, 14) else 16
-    name = "gray" if depth == 8 else f"gray{depth}le"
-    # Told that the range is full already, FFmpeg neither stretches nor clips it.
-    grey = frame.reformat(format=name, src_color_range=_FULL_RANGE, dst_color_range=_FULL_RANGE)
-    rows = np.frombuffer(bytes(grey.planes[0]), "u1" if depth == 8 else "<u2")
-    luma = rows.reshape(frame.height, -1)[:, : frame.width]
-    return luma if is_full else _stretched(luma, depth)
-
-
-def _stretched(luma: NDArray[Any], bits: int) -> NDArray[Any]:
-    """Take limited range to whole grey levels, with what lies beyond black and white kept."""
-    black, span = (level * 2 ** (bits - 8) for level in (16, 219))
-    levels: NDArray[Any] = np.rint((luma.astype(np.float32) - black) * ((2**bits - 1) / span))
-    return levels
-
-
-def _is_top_field_first(frame: av.VideoFrame) -> bool:
-    """PyAV does not show this flag, but a filter can select by it."""
-    graph = av.filter.Graph()
-    source = graph.add_buffer(None, frame.width, frame.height, frame.format, None, Fraction(1))
-    chosen = graph.add("select", "eq(interlace_type,TOPFIRST)")
-    graph.link_nodes(source, chosen, graph.add("buffersink")).configure()
-    graph.push(frame)
-    try:
-        graph.pull()
-    except BlockingIOError:
-        return False
-    return True
-
-
-def _upright(values: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:
-    """Turn and mirror a frame as a player would.
-
-    The display matrix takes the pixel (x, y) to (a x + c y, b x + d y).
-    """
-    matrix = frame.side_data.get("DISPLAYMATRIX")
-    if matrix is None:
-        return values
-    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].astype(float)
-    if abs(b) > abs(a):
-        values, a, d = values.swapaxes(0, 1), c, b
-    return values[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]

@@ -19,8 +19,11 @@ log = logging.getLogger(__name__)
 
 _HALF_WAY = np.array([3, -25, 150, 150, -25, 3], np.float32) / 256
 """The weights of six lines for the line midway between them: Lagrange's, of degree 5."""
-_CLEAR, _CLEAR_UNFLAGGED = 0.05, 0.3
-"""By what share of the smaller two mismatches must differ to tell of motion and not of noise."""
+_TILE = 8
+"""In pixels. The scatter among tiles of this side gives the standard error of a mismatch."""
+_STANDARD_ERRORS = 4
+_CLEAR, _CLEAR_UNFLAGGED = 0.02, 0.3
+"""The least share by which two mismatches must differ as well, with a flag and against none."""
 _PLACES = 4
 """At so many places, the fields of a video that is flagged as interlaced are compared."""
 _NEAR_START = 50
@@ -73,50 +76,63 @@ class Fields:
 
 @dataclass(frozen=True)
 class _Mismatches:
-    """Mean square differences between an even and an odd field, of two consecutive frames.
+    """Mean square differences, tile by tile, between even and odd fields of consecutive frames.
 
-    The fields of each pair are 0, 1 and 1 frame apart in progressive video. With the even lines
-    first they are 1/2, 1/2 and 3/2 apart, and with the odd lines first 1/2, 3/2 and 1/2.
+    The fields of the three pairs are 0, 1 and 1 frame apart in progressive video. With the even
+    lines first they are 1/2, 1/2 and 3/2 apart, and with the odd lines first 1/2, 3/2 and 1/2.
     """
 
-    within_frame: float
-    odd_to_even: float
-    even_to_odd: float
-    combed: bool
-    """Whether neighbouring lines differ more than lines that are two apart."""
+    within_frame: NDArray[Any]
+    odd_to_even: NDArray[Any]
+    even_to_odd: NDArray[Any]
+    next_line: NDArray[Any]
+    """That of neighbouring lines of a frame, for comparison with lines that are two apart."""
+    next_but_one: NDArray[Any]
 
     @classmethod
     def of(cls, video: Video, starts: Sequence[int]) -> "_Mismatches":
-        sums = np.zeros(5)
-        for start in starts:
-            a, b = (video.stored(index).numpy() for index in (start, start + 1))
-            if a.shape == b.shape:
-                (even, odd), (next_even, next_odd) = (
-                    [field_of(f, 0), field_of(f, 1)] for f in (a, b)
-                )
-                within = (_mean_square(even - odd) + _mean_square(next_even - next_odd)) / 2
-                others = (odd - next_even, even - next_odd, a[1:] - a[:-1], a[2:] - a[:-2])
-                sums += [within, *map(_mean_square, others)]
-        return cls(sums[0], sums[1], sums[2], combed=sums[3] > (1 + _CLEAR) * sums[4])
+        found = [_compare(video.stored(n).numpy(), video.stored(n + 1).numpy()) for n in starts]
+        return cls(*np.concatenate(found, axis=1))
 
     @property
-    def _nearer(self) -> float:
-        return min(self.odd_to_even, self.even_to_odd)
+    def _nearer_and_further(self) -> list[NDArray[Any]]:
+        return sorted([self.odd_to_even, self.even_to_odd], key=lambda tiles: tiles.mean())
 
     def show_one_instant(self) -> bool:
-        excess, asymmetry = self._nearer - self.within_frame, self.odd_to_even - self.even_to_odd
-        return excess > max(abs(asymmetry), _CLEAR * self.within_frame)
+        nearer, further = self._nearer_and_further
+        is_largest_step = (nearer - self.within_frame).mean() > (further - nearer).mean()
+        return bool(is_largest_step) and _exceeds(nearer, self.within_frame, _CLEAR)
 
     def first_field(self, flagged: bool) -> int | None:
         """Return the parity of the earlier field, if the motion shows it."""
-        asymmetry = abs(self.odd_to_even - self.even_to_odd)
-        clear = asymmetry > (_CLEAR if flagged else _CLEAR_UNFLAGGED) * self._nearer
-        halves_agree = flagged or 3 * abs(self._nearer - self.within_frame) < asymmetry
-        return int(self.even_to_odd < self.odd_to_even) if clear and halves_agree else None
+        nearer, further = self._nearer_and_further
+        clear = _exceeds(further, nearer, _CLEAR if flagged else _CLEAR_UNFLAGGED)
+        halves_agree = 3 * abs((nearer - self.within_frame).mean()) < (further - nearer).mean()
+        return int(nearer is self.even_to_odd) if clear and (flagged or halves_agree) else None
+
+    def show_combing(self) -> bool:
+        return _exceeds(self.next_line, self.next_but_one, _CLEAR)
 
 
-def _mean_square(difference: NDArray[Any]) -> float:
-    return float(np.square(difference).mean())
+def _compare(a: NDArray[Any], b: NDArray[Any]) -> NDArray[Any]:
+    """Return the five mismatches (5, tile) of two frames, or zeros if they differ in size."""
+    if a.shape != b.shape:
+        return np.zeros((5, 1))
+    even, odd, next_even, next_odd = (field_of(f, parity) for f in (a, b) for parity in (0, 1))
+    within = (_by_tile(even - odd) + _by_tile(next_even - next_odd)) / 2
+    lines = (a - np.roll(a, step, axis=0) for step in (1, 2))
+    return np.stack([within, *map(_by_tile, (odd - next_even, even - next_odd, *lines))])
+
+
+def _by_tile(difference: NDArray[Any]) -> NDArray[Any]:
+    squares = torch.from_numpy(difference).square()[None]
+    return torch.nn.functional.avg_pool2d(squares, _TILE).flatten().double().numpy()
+
+
+def _exceeds(larger: NDArray[Any], smaller: NDArray[Any], share: float) -> bool:
+    excess = larger - smaller
+    noise = _STANDARD_ERRORS * excess.std() / np.sqrt(len(excess))
+    return bool(excess.mean() > max(noise, share * smaller.mean()))
 
 
 def first_field(video: Video, path: Path) -> int | None:
@@ -125,7 +141,7 @@ def first_field(video: Video, path: Path) -> int | None:
     The images decide where they can: cameras flag progressive frames as interlaced, and converters
     lose the flag or reverse the order.
     """
-    if len(video.stored(0)) < 2 * len(_HALF_WAY):
+    if min(video.stored(0).shape) < 2 * _TILE:
         return None
     flagged = video.flagged_first_field()
     last = len(video) - 2 if video.can_seek else min(len(video) - 2, _NEAR_START)
@@ -136,11 +152,11 @@ def first_field(video: Video, path: Path) -> int | None:
             log.info("%s is flagged as interlaced, but each frame shows one instant.", path)
         return None
     if (first := found.first_field(flagged is not None)) is not None:
-        # Moving lines that are not flagged are rare enough to be checked on the next frames.
+        # Against the flag, the next two frames must show the same.
         again = [min(2, last)]
         confirmed = flagged is not None or _Mismatches.of(video, again).first_field(False) == first
         return first if confirmed else None
-    if flagged is not None and not found.combed:
+    if flagged is not None and not found.show_combing():
         log.warning(
             "%s is flagged as interlaced, but too little moves in the frames that were compared "
             "to tell its fields apart. Its frames are read whole.",
