@@ -88,7 +88,8 @@ hydra:
         output               the result folder; overwrite=true replaces a result in it
         resume               true goes on with a run in that folder that was stopped
         start, stop, stride  which frames, as a Python slice
-        pairs                true for double-frame PIV; names that end in A and B say so too
+        pairs                true for double-frame PIV; names that end in A and B say so too;
+                             stacked if each image holds frame A above frame B
         times                even, to pass over gaps in the numbering and the input's own times
         variable             the NetCDF variable; +select.DIM=INDEX picks along other dimensions
         mask                 an image or a variable, black or 0 where there is no fluid

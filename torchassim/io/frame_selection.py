@@ -10,6 +10,7 @@ from torchassim.errors import InputError, require
 from torchassim.io.coordinates.time import TimeAxis, given_time_axis
 from torchassim.io.readers.files import double_frames, some, times_from_names
 from torchassim.io.recording import OpenedRecording
+from torchassim.io.sequence.stacked import stacked_hint
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +46,10 @@ def choose_frames(
     indices = _paired(recording, within, stride, sides) if pairs else within[::stride]
     if len(indices) < 2:
         chosen = "" if len(indices) == total else f", start, stop and stride leave {len(indices)}"
+        hint = stacked_hint(recording, [0]) if total == 1 else ""
         raise InputError(
             f"{recording.name} holds {total} frame{'' if total == 1 else 's'}{chosen}, "
-            "and motion needs at least 2. Give more frames."
+            f"and motion needs at least 2. {hint or 'Give more frames.'}"
         )
     return indices, bool(pairs)
 
@@ -75,6 +77,11 @@ def _paired(
         raise InputError(
             f"{recording.files[lone[0]]} is one of a double frame, and its partner is missing. "
             "Add that or move this one away, and keep start and stop even."
+        )
+    if recording.paired and within and within[0] % 2:
+        raise InputError(
+            f"start would begin at {recording.label(within[0])}, the second frame of a pair. "
+            "It counts frames, two to a pair, so keep start and stop even."
         )
     if len(within) % 2 and len(within) > 1:
         raise InputError(

@@ -15,6 +15,7 @@ from torchassim.io.readers.files import find_files, list_files, of_kind, split_n
 from torchassim.io.readers.formats import READERS
 from torchassim.io.readers.map_formats import open_xarray
 from torchassim.io.readers.plugins import Plugin, installed_plugins
+from torchassim.io.readers.unread import refuse_by_content, refuse_known
 from torchassim.io.recording import (
     OpenedRecording,
     Reader,
@@ -26,6 +27,7 @@ from torchassim.io.recording import (
 
 log = logging.getLogger(__name__)
 
+_PREVIEWS = {".bmp", ".jpg", ".jpeg", ".png"}
 _MAY_HAVE_PALETTE = {".bmp", ".gif", ".png", ".tif", ".tiff"}
 
 
@@ -65,8 +67,14 @@ def _open_files(where: Any, skip: Collection[Path], options: ReaderOptions) -> O
     known = {suffix for reader in readers for suffix in reader.suffixes}
     suffixes = _suffixes_of_frames(found, readers, options.variable)
     absent = known - {split_name(file)[1] for file in found}
+    if len(lone := of_kind(found, suffixes)) == 1 and of_kind(lone, _PREVIEWS):
+        _refuse_if_preview(lone[0], found, key)
     files = find_files(where, suffixes or absent, key, skip)
-    if (reader := _reader_of(files[0], built_in, plugins)) is None:
+    reader = _reader_of(files[0], built_in, plugins)
+    if reader in built_in:
+        refuse_by_content(files[0], key)
+    if reader is None:
+        refuse_known(files, key)
         raise InputError(
             f"{key}: {files[0]} is not of a kind that can be read. "
             f"Give files that end in {', '.join(sorted(known))}."
@@ -74,6 +82,12 @@ def _open_files(where: Any, skip: Collection[Path], options: ReaderOptions) -> O
     if not of_kind(files, _MAY_HAVE_PALETTE):
         _require_no_index(options)
     return reader.open(files, options)
+
+
+def _refuse_if_preview(picture: Path, found: Sequence[Path], key: str) -> None:
+    """One still picture is no input, so name what lies beside it, if that is known."""
+    if key == "input" and len(found) > 1 and len(images.ImageFiles([picture])) == 1:
+        refuse_known(found, key)
 
 
 def _require_no_index(options: ReaderOptions) -> None:

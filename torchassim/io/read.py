@@ -24,6 +24,10 @@ from torchassim.io.readers.arrays import image_stack, require_same_shape, single
 from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import OpenedRecording, is_path
 from torchassim.io.scene import Scene
+from torchassim.io.sequence.no_data import report_no_data
+from torchassim.io.sequence.repeats import Steps
+from torchassim.io.sequence.retiming import without_repeats
+from torchassim.io.sequence.stacked import STACKED, stacked_hint, unstacked
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +38,7 @@ def read(
     start: int | None = None,
     stop: int | None = None,
     stride: int = 1,
-    pairs: bool | None = None,
+    pairs: bool | str | None = None,
     times: str | Sequence[float] | None = None,
     variable: str | None = None,
     select: Mapping[str, int] | None = None,
@@ -50,7 +54,9 @@ def read(
     spacing: int = 1,
     probes: str | os.PathLike[str] | None = None,
 ) -> Frames:
-    """Open a sequence of images. Files are checked now, and read as they are needed.
+    """Open a sequence of images. Files are checked now, and read again as they are needed.
+
+    A frame that only repeats the one before it is left out, with a warning.
 
     Args:
         source: A folder, glob or file of images, video, NetCDF or .npy; an array or tensor
@@ -60,6 +66,7 @@ def read(
         start, stop, stride: Which frames to use, as in a Python slice. Of pairs, `stride` keeps
             every n-th.
         pairs: Whether frames (0, 1), (2, 3), ... are separate pairs. None goes by their names.
+            `stacked` says that each image holds frame A above frame B.
         times: `even`, or each frame's time in frames, in place of what the input says.
         variable, select: The NetCDF variable, or `"U,V"` for two components of a velocity, and an
             index along each extra dimension.
@@ -85,7 +92,8 @@ def read(
     require_integer("stride", stride, 1)
     require_integer("spacing", spacing, 1)
     require_number("dt", dt, 0, strict=True)
-    require_boolean("pairs", False if pairs is None else pairs)
+    is_stacked = isinstance(pairs, str) and pairs == STACKED
+    require(is_stacked or isinstance(pairs, bool | None), "pairs", pairs, "true, false or stacked")
     require_boolean("remove_still", remove_still)
     require(isinstance(variable, str | None), "variable", variable, "a variable's name")
     require(isinstance(select, Mapping | None), "select", select, "as in +select.depth=0")
@@ -95,20 +103,34 @@ def read(
     recording = open_recording(
         source, skip, variable, select, times is None, missing_index=_palette_indices(missing_index)
     )
-    used, paired = choose_frames(recording, start, stop, stride, pairs)
-    time_axis = choose_time_axis(recording, used, paired, times, dt)
-    shape = recording.images.check(used)
+    recording = unstacked(recording) if is_stacked else recording
+    asked, paired = choose_frames(
+        recording, start, stop, stride, None if pairs is None else bool(pairs)
+    )
+    time_axis = choose_time_axis(recording, asked, paired, times, dt)
+    shape = recording.images.check(asked)
     require_sides(recording.name, shape)
     roi_slices = region_of_interest(roi, shape, recording.name)
     spatial_axes = choose_spatial_axes(recording, shape, pixel_size, y_axis).part(*roi_slices)
     if dt is None and not time_axis.is_stored and spatial_axes.unit == "pixel":
         # A video's frame rate waits for pixel_size.
         time_axis = TimeAxis(time_axis.times, name=time_axis.name)
+    if times is None and not paired:
+        report_gaps(time_axis.times, asked, recording.label)
 
+    used, inspected = asked, recording.vectors is None and not recording.on_demand
+    if inspected and not paired:
+        within = range(len(recording.images))[start:stop]
+        steps = Steps(recording.images, within, roi_slices, shape)
+        given = times is not None or time_axis.is_stored
+        distinct, time_axis = without_repeats(steps, within, time_axis, given, recording.label)
+        used = distinct[::stride]
+        require(len(used) > 1, "stride", stride, f"under the {len(distinct)} distinct frames")
     if (vectors := recording.vectors) is not None:
         vectors, time_axis = vectors.in_terms_of(spatial_axes, time_axis)
-    fluid = read_region(mask, "mask", recording, used, shape)
-    visible = read_region(ignore, "ignore", recording, used, shape)
+    masked = asked if stride == 1 else used  # Masks may be given for the repeats too.
+    fluid = read_region(mask, "mask", recording, masked, shape)
+    visible = read_region(ignore, "ignore", recording, masked, shape)
     units = Units(spatial_axes, Regrid.of(spatial_axes), time_axis, spacing)
     scene = Scene(recording.images, shape, roi_slices, fluid, visible, absent, units, vectors)
     when = [time_axis.times[index] for index in used]
@@ -119,7 +141,11 @@ def read(
     require(bool(frames.fluid.any()), "roi", roi, "a region in which the mask leaves some fluid")
     if is_path(source):
         _report(recording, frames, shape)
-    _report_units(recording, frames, units, given=times is not None)
+    _report_units(recording, frames, units)
+    if inspected:
+        report_no_data(recording, scene, used)
+        if pairs is None and not paired and (hint := stacked_hint(recording, used[:2])):
+            log.warning("%s", hint)
     frames = replace(frames, remove_still=remove_still)
     return frames if probes is None else with_probes_file(frames, Path(probes).expanduser())
 
@@ -158,10 +184,8 @@ def _report(recording: OpenedRecording, frames: Frames, shape: tuple[int, int]) 
     )
 
 
-def _report_units(recording: OpenedRecording, frames: Frames, units: Units, given: bool) -> None:
+def _report_units(recording: OpenedRecording, frames: Frames, units: Units) -> None:
     """Say what could not be known."""
-    if not given and not frames.paired:
-        report_gaps(units.time_axis.times, frames.indices, recording.label)
     if frames.vectors is not None:  # They keep the units that they have.
         return
     unknown = {

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence, Sized
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -81,6 +81,8 @@ class OpenedRecording:
     """Whether the format says that frames (0, 1), (2, 3), ... are separate pairs, or are not."""
     palette_indices: Callable[[int], Tensor | None] | None = None
     """Gives a frame's indices (y, x) into its palette, or None if it has no palette."""
+    on_demand: bool = False
+    """Whether the images are a user's own object, which is asked only for those that a run needs."""
 
     @classmethod
     def of(cls, recording: Recording, name: str, timed: bool) -> "OpenedRecording":
@@ -89,7 +91,8 @@ class OpenedRecording:
         time_axis = None
         if timed and recording.timestamps is not None and len(images):
             time_axis = TimeAxis.of_timestamps(as_numpy(recording.timestamps, "timestamps"))
-        return cls(name, images, time_axis=time_axis, pixel_size=recording.pixel_size)
+        opened = cls(name, images, time_axis=time_axis, pixel_size=recording.pixel_size)
+        return replace(opened, on_demand=not is_array)
 
 
 @dataclass(frozen=True)

@@ -92,15 +92,26 @@ class Scene:
             del self._recent[next(iter(self._recent))]
         return frame
 
-    def _read(self, index: int) -> tuple[Tensor, Tensor]:
-        stored, wet = self.vectors.read(index) if self.vectors else (self.images[index], None)
-        image = stored[(..., *self.roi)]
+    def seen(self, index: int) -> Tensor:
+        """Return an image on the input's own cells, with NaN where no fluid is seen."""
+        image = self.images[index][self.roi]
+        fluid, visible = self._regions(image, index)
+        return seen_part(image, fluid & visible)
+
+    def _regions(self, image: Tensor, index: int) -> tuple[Tensor, Tensor]:
+        """Return where a cropped image has fluid, and where nothing hides it."""
         fluid, visible = (
             region.at(index)[self.roi].to(image.device) for region in (self.fluid, self.visible)
         )
         for value in self.missing:
             # A file may hold the value as single precision rounds it.
             visible = visible & (image != value) & (image != float(np.float32(value)))
+        return fluid, visible
+
+    def _read(self, index: int) -> tuple[Tensor, Tensor]:
+        stored, wet = self.vectors.read(index) if self.vectors else (self.images[index], None)
+        image = stored[(..., *self.roi)]
+        fluid, visible = self._regions(image, index)
         if self.vectors is not None and wet is not None:
             fluid = fluid & wet[self.roi]
             seen = (fluid & visible & image.isfinite()).all(0)

@@ -115,6 +115,8 @@ def report_gaps(times: Sequence[float], used: Sequence[int], label: Callable[[in
     """Warn if frames are absent among those used, or their times are uneven."""
     steps = np.diff(times[used[0] : used[-1] + 1])
     if not isinstance(times[-1], int):
+        if not steps.size or steps.min() == steps.max():  # Such as the fields of interlaced video.
+            return
         log.warning(
             "The frames are unevenly spaced in time, from %.3g to %.3g of the usual step. "
             "Their own times are used.",

@@ -15,13 +15,20 @@ from natsort import natsorted, ns
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.time import frame_numbers
+from torchassim.io.readers.unread import refuse_known
+from torchassim.io.sequence.cameras import first_camera, first_view, glob_for
+from torchassim.io.sequence.signs import report_signs, unsigned
 
 log = logging.getLogger(__name__)
 
 _COUNTER = re.compile(
-    r"(?<=[\d_\-. ])[a-z]$|(?<=[\d_\-. ]l)[ab]$|(?<=[\d_\-. ])[ab](?=[\d_\-. ])|\d+"
+    r"(?<=[\d_\-. ])[a-z]$|(?<=[\d_\-. ][lr])[ab]$|(?<=[\d_\-. ])[ab](?=[\d_\-. ])|\d+"
 )
 _MASK = re.compile(r"mask(?!ed)")
+_HEADERS = {".cih", ".cihx", ".set"}
+"""These describe the frames beside them, and are not worth a word when they are not opened."""
+_DEEPEST = 3
+"""How many levels of folders are searched for the one that a user may have meant."""
 _STAMPS = {
     4: ("%H%M",),
     6: ("%H%M%S", "%y%m%d", "%Y%m"),
@@ -90,17 +97,20 @@ def find_files(
     files = [file for file in of_kind(found, suffixes) if file.resolve() not in skipped]
     others = sorted(set(found) - set(files))
     if not files:
+        refuse_known(others, key)
         raise InputError(
             f"{key}: {where} holds no file that ends in {', '.join(sorted(suffixes))}"
             + (f", only {some(others)}. " if others else ". ")
-            + "Give the folder that holds the files themselves."
+            + _cure_for_none(others, suffixes)
         )
-    if others and key == "input":
-        log.info("Passed over in %s: %s", where, some(others))
+    if key == "input" and (strays := [f for f in others if split_name(f)[1] not in _HEADERS]):
+        log.info("Passed over in %s: %s", where, some(strays))
     kept = files
     if key == "input":
         kept = [file for file in files if not _MASK.search(split_name(file)[0])]
         kept = kept if len(kept) > 1 else files
+    if key == "input":
+        _require_one_camera(kept, where)
     kept = _one_series(kept, where, key) if path.is_dir() else kept
     if odd := sorted(set(files) - set(kept)):
         log.warning(
@@ -109,7 +119,20 @@ def find_files(
             some(odd),
         )
     _require_distinct(kept, key)
+    report_signs(kept)
     return kept
+
+
+def _cure_for_none(others: Sequence[Path], suffixes: Collection[str]) -> str:
+    level = list(others)
+    for _ in range(_DEEPEST):
+        folders = (path for path in level if path.is_dir() and not path.name.startswith("."))
+        level = [inner for folder in folders for inner in sorted(folder.glob("*"))]
+        if inside := of_kind(level, suffixes):
+            return f"Give the folder that holds the files themselves, such as {inside[0].parent}."
+    if any(path.is_file() and not path.name.startswith(".") for path in others):
+        return "Export the data in one of those formats."
+    return "Check the path."
 
 
 def _in_order(files: list[Path]) -> list[Path]:
@@ -122,22 +145,40 @@ def _in_order(files: list[Path]) -> list[Path]:
     def padded(file: Path) -> str:
         return re.sub(r"(?<=\d\.)\d+", lambda digits: digits[0].ljust(20, "0"), str(file))
 
-    return natsorted(files, key=str if counter else padded, alg=ns.IGNORECASE)
+    renamed, key = dict(zip(files, unsigned(files), strict=True)), str if counter else padded
+    return natsorted(files, key=lambda file: key(renamed[file]), alg=ns.IGNORECASE)
+
+
+def _stems(files: Sequence[Path]) -> list[str]:
+    """Return the stems in lower case, with signed frame numbers counted up from 0."""
+    return [split_name(file)[0] for file in unsigned(files)]
+
+
+def _require_one_camera(files: Sequence[Path], where: str | Path) -> None:
+    if found := first_camera(files):
+        own, other = found
+        raise InputError(
+            f"input: {where} holds the files of more than one camera, such as {own[0]} and {other}"
+            f", which make no sequence. Choose one with a glob: input='{glob_for(own, files)}'."
+        )
 
 
 def _one_series(files: list[Path], folder: str | Path, key: str) -> list[Path]:
     """Leave out files that are named unlike the numbered series among them."""
-    patterns = [_COUNTER.sub("#", split_name(file)[0]) for file in files]
+    patterns = [_COUNTER.sub("#", stem) for stem in _stems(files)]
     series = [pattern for pattern, count in Counter(patterns).items() if count > 1]
-    if len(series) > 1:
-        first, second = (files[patterns.index(pattern)].name for pattern in series[:2])
-        raise InputError(
-            f"{key}: {folder} holds more than one series of files, such as {first} and {second}. "
-            f"Choose with a glob; {Path(folder) / '*'} takes them all."
-        )
     if not series:
         return files
-    return [file for file, pattern in zip(files, patterns, strict=True) if pattern == series[0]]
+    kept = [file for file, pattern in zip(files, patterns, strict=True) if pattern == series[0]]
+    split = (kept, files[patterns.index(series[1])]) if len(series) > 1 else first_view(kept)
+    if split and (len(series) > 1 or not any(_readings(_stems(kept)))):
+        own, other = split
+        raise InputError(
+            f"{key}: {folder} holds more than one series of files, such as {own[0].name} and "
+            f"{other.name}. Choose one with a glob, as in {key}='{glob_for(own, files)}'; "
+            f"{Path(folder) / '*'} takes them all."
+        )
+    return kept
 
 
 def _require_distinct(files: Sequence[Path], key: str) -> None:
@@ -159,7 +200,7 @@ def times_from_names(files: Sequence[Path], warn: bool = True) -> Sequence[float
 
     The digits may be a counter, or a date and time. The reading that leaves fewest gaps is taken.
     """
-    stems = [split_name(file)[0] for file in files]
+    stems = _stems(files)
     readings = list(_readings(stems))
     if not readings:
         if warn and len({tuple(re.findall(r"\d+", stem)) for stem in stems}) > 2:

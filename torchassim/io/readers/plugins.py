@@ -61,7 +61,7 @@ class Plugin:
             opened = OpenedRecording.of(found, f"{options.name} (read by {self})", options.timed)
         if len(opened.images) == len(files):  # Their names then tell of gaps and double frames.
             opened = replace(opened, files=files, label=lambda index: files[index].name)
-        return replace(opened, name=options.name)
+        return replace(opened, name=options.name, on_demand=False)
 
     @contextmanager
     def _blamed(self, failure: str) -> Iterator[None]:
