@@ -14,16 +14,18 @@ from torchassim.errors import InputError
 from torchassim.io.recording import Images
 from torchassim.io.sequence.shifts import Array, Window, as_numbers, detail, shifts, windows_of
 
-_DIP = 0.3
-"""A repeat's RMS change is under this share of its neighbours'. Coarse H.264 reaches 0.2."""
+_DIP = 0.5
+"""A repeat's RMS change is under this share of its neighbours'. At a key frame it may reach 0.4."""
 _LONGEST_INEXACT = 4
 """More repeats in a row must be exact copies. A codec makes a flow at rest look like the others."""
-_LEAST_SHIFT = 0.05
-"""In pixels. Beside smaller shifts, rounding alone may leave a frame unchanged."""
-_SAME_SHIFT = 0.05
-"""The share of its neighbours' shift that a codec's error may show in a repeat."""
-_NEW_SCENE = 0.5
-"""A change of this share of a frame's contrast is real, even if it is too large for a shift."""
+_LEAST_SHIFT, _LONGEST_HELD = 0.05, 12
+"""In pixels a frame. Rounding, or a codec for so many frames, may hold a slower flow still."""
+_NO_SHIFT = 0.03
+"""In pixels: the shift that a codec's error may show in a repeat."""
+_NEW_SCENE, _DEEP_DIP = 0.5, 0.1
+"""Where no shift is found: a real change over the contrast, and a repeat's change over that."""
+_HABIT = 2
+"""Beside so many sure repeats, one that might be a short rest is taken for a repeat too."""
 _CORRELATED, _UNCHANGED = 0.15, 0.05
 """H.264's error has a correlation of 0.2 to 0.8 from row to row. MPEG-4 skips some 8x8 blocks."""
 _SIDE, _WINDOWS, _LONGEST_SIDE = 128, 4, 512
@@ -87,6 +89,11 @@ class Steps:
     def _shifts(self, first: int, second: int) -> Array:
         return shifts(self.parts(first)[1], self.parts(second)[1])
 
+    def beside(self, run: range) -> list[int]:
+        """Return the steps into and out of a run of frames, where they show a change."""
+        ends = (run[0] - 1, run[-1])
+        return [step for step in ends if 0 <= step < len(self.changes) and self.changes[step] > 0]
+
     def difference(self, first: int, second: int) -> Array:
         return np.nan_to_num(-self.parts(first)[0] + self.parts(second)[0], posinf=0, neginf=0)
 
@@ -94,10 +101,12 @@ class Steps:
 def find_repeats(steps: Steps) -> list[range]:
     """Return each run of frames that are one and the same."""
     runs: list[range] = []
+    sure: list[range] = []
     for run in _dips(steps.changes):
-        if (not runs or run[0] > runs[-1][-1]) and _is_repeat(steps, run):
+        if (not runs or run[0] > runs[-1][-1]) and _stands_still(steps, run):
             runs.append(run)
-    return runs
+            sure += [] if _may_be_rest(steps, run) else [run]
+    return runs if len(sure) >= _HABIT else sure
 
 
 def _dips(changes: Sequence[float] | Array) -> Iterator[range]:
@@ -115,23 +124,34 @@ def _dips(changes: Sequence[float] | Array) -> Iterator[range]:
                 yield range(first, last + 1)
 
 
-def _is_repeat(steps: Steps, run: range) -> bool:
-    first, last = run[0], run[-1]
-    beside = [n for n in (first - 1, last) if 0 <= n < len(steps.changes) and steps.changes[n] > 0]
+def _stands_still(steps: Steps, run: range) -> bool:
+    """Return whether nothing moves within a run, though the flow goes on beside it."""
+    first, last, beside = run[0], run[-1], steps.beside(run)
+    if len(beside) < 2 and last - first > _LONGEST_INEXACT:
+        return False  # Many recordings start or end at rest.
     for place in sorted({first, last, *beside, beside[-1] + 1}):  # Videos are slow to go back.
         steps.parts(place)
-    moves = [float(steps.shifts(n, n + 1).max()) for n in beside]
-    for step, shift in zip(beside, moves, strict=True):
-        if shift < _LEAST_SHIFT and steps.changes[step] < _NEW_SCENE * steps.contrast:
-            return False
-    if len(beside) == 2 and _turns_back(steps, run):
-        return False
-    if not steps.changes[first:last].any():
+    same_gaps = np.array_equal(*(np.isnan(steps.parts(place)[0]) for place in (first, last)))
+    return (
+        same_gaps
+        and np.median(steps.shifts(first, last)) <= _NO_SHIFT
+        and all(_moves(steps, step, run) for step in beside)
+        and not (len(beside) == 2 and _turns_back(steps, run))
+    )
+
+
+def _moves(steps: Steps, step: int, run: range) -> bool:
+    if steps.shifts(step, step + 1).max() >= _LEAST_SHIFT * min(len(run), _LONGEST_HELD):
         return True
-    if np.median(steps.shifts(first, last)) > _SAME_SHIFT * min(moves):
+    change, within = steps.changes[step], steps.changes[run[0] : run[-1]].max()
+    return bool(change > _NEW_SCENE * steps.contrast and within < _DEEP_DIP * change)
+
+
+def _may_be_rest(steps: Steps, run: range) -> bool:
+    """No flow stops for a single step. It may rest for longer, or at the start or the end."""
+    if len(steps.beside(run)) == len(run) == 2 or not steps.changes[run[0] : run[-1]].any():
         return False
-    # No flow stops for a single step. It may rest for longer, or at the start or the end.
-    return len(beside) == len(run) == 2 or _is_codec_error(steps, first, last)
+    return not _is_codec_error(steps, run[0], run[-1])
 
 
 def _turns_back(steps: Steps, run: range) -> bool:

@@ -15,6 +15,8 @@ _PASSED = 0.7, 4.0
 """The Gaussian widths, in pixels, between which detail is compared: above noise, below lighting."""
 _SIGNIFICANT = 5.0
 """In standard deviations. The highest of 10,000 independent normal values is about 4."""
+_TOP = 0.7
+"""A peak's place is the centroid of what lies above this share of its height."""
 
 
 def as_numbers(image: Tensor) -> Array:
@@ -76,5 +78,7 @@ def shifts(first: Array, second: Array) -> Array:
     height, peak = odd.max(1), forward.max((1, 2))
     noise = np.median(np.abs(odd), axis=1) / 0.6745
     share = (height / peak.clip(1e-30)).clip(0, 1)
-    lengths: Array = distance[odd.argmax(1)] * share * (height > _SIGNIFICANT * noise)
+    top = (odd - _TOP * height[:, None]).clip(0)
+    place = top @ distance / (top.sum(1) + 1e-30)
+    lengths: Array = place * share * (height > _SIGNIFICANT * noise)
     return lengths
