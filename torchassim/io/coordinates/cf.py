@@ -65,10 +65,14 @@ def plain(variable: xarray.Variable) -> xarray.Variable:
     """Return a coordinate in memory, unpacked, and without references to other variables."""
     dropped = (*_PACKING, *_RANGES, "bounds", "coordinates", "formula_terms")
     attributes = {key: value for key, value in variable.attrs.items() if key not in dropped}
-    numeric = variable.dtype.kind in "iuf" and "grid_mapping_name" not in attributes
+    numeric = variable.dtype.kind in "iuf" and not is_grid_mapping(variable)
     return xarray.Variable(
         variable.dims, unpacked(variable) if numeric else variable.values, attributes
     )
+
+
+def is_grid_mapping(variable: xarray.Variable) -> bool:
+    return variable.size <= 1 and not {"grid_mapping_name", "crs_wkt"}.isdisjoint(variable.attrs)
 
 
 def is_time(name: str, variable: xarray.Variable | None) -> bool:
@@ -151,6 +155,8 @@ def _as_numbers(variable: xarray.Variable) -> xarray.Variable:
 def geographic_role(name: str, values: xarray.Variable) -> str | None:
     """Return x for a longitude, and y for a latitude."""
     units = text(values, "units")
+    if text(values, "standard_name") in ("grid_longitude", "grid_latitude"):  # A rotated pole's.
+        return None
     for (role, (names, unit)), standard in zip(
         DEGREES.items(), ("longitude", "latitude"), strict=True
     ):

@@ -5,7 +5,12 @@ from pathlib import Path
 
 import xarray
 
+from torchassim.errors import InputError
 from torchassim.io.readers import netcdf
+from torchassim.io.readers.maps import hdf5
+from torchassim.io.readers.maps.knmi import is_knmi, knmi_dataset
+from torchassim.io.readers.maps.odim import is_odim, odim_dataset
+from torchassim.io.readers.netcdf_classic import is_classic
 from torchassim.io.readers.vectors import components, gridded_vectors
 from torchassim.io.recording import OpenedRecording, Reader, ReaderOptions
 
@@ -24,6 +29,30 @@ def _open_netcdf(files: Sequence[Path], options: ReaderOptions) -> OpenedRecordi
     return _gridded(datasets, options.variable, options, files)
 
 
+def _open_hdf5(files: Sequence[Path], options: ReaderOptions) -> OpenedRecording:
+    datasets = {str(file): _hdf5_dataset(file) for file in files}
+    return _gridded(datasets, options.variable, options, files)
+
+
+def _hdf5_dataset(path: Path) -> xarray.Dataset:
+    if not is_classic(path):
+        with hdf5.opened(path) as file:
+            if is_odim(file):
+                return odim_dataset(file, path)
+            if is_knmi(file):
+                return knmi_dataset(file, path)
+    return netcdf.open_netcdf(path)
+
+
+def _is_known_hdf5(path: Path) -> bool:
+    """Other layouts are left to plug-ins. A file that does not open is taken, to say why."""
+    try:
+        with hdf5.opened(path) as file:
+            return is_odim(file) or is_knmi(file) or hdf5.is_netcdf(file)
+    except InputError:
+        return hdf5.has_signature(path) or is_classic(path)
+
+
 def _gridded(
     datasets: Mapping[str, xarray.Dataset],
     variable: str | None,
@@ -39,4 +68,7 @@ def _gridded(
     return OpenedRecording(options.name, grid, grid.label, *axes, files, vectors)
 
 
-MAP_READERS = (Reader(netcdf.SUFFIXES, _open_netcdf),)
+MAP_READERS = (
+    Reader(netcdf.SUFFIXES, _open_netcdf),
+    Reader(hdf5.SUFFIXES, _open_hdf5, _is_known_hdf5),
+)

@@ -80,7 +80,8 @@ class Gridded:
 
     def label(self, index: int) -> str:
         part, record = self._records[index]
-        return f"record {record} of {Path(part.name).name}"
+        name = Path(part.name).name
+        return name if part.layout.time is None else f"record {record} of {name}"
 
     def dimensions_of(self, variable: str) -> tuple[str, ...] | None:
         """Return those of another variable, such as a mask, or None if there is no such one."""
@@ -197,9 +198,13 @@ def fields_of(data: xarray.Dataset) -> list[str]:
 
 def _only_field(name: str, data: xarray.Dataset) -> str:
     """Return the one variable that can be the frames, or list the choices."""
-    axes = " ".join(str(values.attrs.get("coordinates")) for values in data.values()).split()
+    axes, ancillary = (
+        " ".join(str(values.attrs.get(key)) for values in data.values()).split()
+        for key in ("coordinates", "ancillary_variables")
+    )
     fields = [field for field in fields_of(data) if field not in (*axes, "lon", "lat")]
-    likely = [field for field in fields if data[field].ndim > 2] or fields
+    likely = [field for field in fields if field not in ancillary] or fields
+    likely = [field for field in likely if data[field].ndim > 2] or likely
     likely = [field for field in likely if "mask" not in field.lower()] or likely
     if len(likely) == 1:
         return likely[0]

@@ -1,18 +1,26 @@
 """How long a classic NetCDF file should be. The library reads a cut-off one as ending in zeros."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 _SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
 """Bytes per value, by the number of its type."""
+_SIGNATURES = (b"CDF\1", b"CDF\2", b"CDF\5")
+
+
+def is_classic(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(4) in _SIGNATURES
+    return False
 
 
 def stated_size(path: Path) -> int:
     """Return where the last value ends by the header, or 0 for a file of another format."""
     with path.open("rb") as file:
         magic = file.read(4)
-        return _Header(file, magic[3]).end() if magic in (b"CDF\1", b"CDF\2", b"CDF\5") else 0
+        return _Header(file, magic[3]).end() if magic in _SIGNATURES else 0
 
 
 class _Header:

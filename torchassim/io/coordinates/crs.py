@@ -1,0 +1,139 @@
+"""The coordinate reference system that a file states, and its form as a CF grid mapping."""
+
+import logging
+import re
+import warnings
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from torchassim.io.coordinates.cf import is_grid_mapping
+
+log = logging.getLogger(__name__)
+
+_WKT = ("crs_wkt", "spatial_ref", "esri_pe_string")
+_DEFINITION = re.compile(r"proj(4|_4)?_?(params|string|str|text|def)?|projection|(pyproj_)?[cs]rs")
+_CODE = re.compile(r"epsg(_code)?")
+_LOOKS_DEFINED = re.compile(r"proj=|epsg:|^\s*[A-Z]+\[", re.IGNORECASE)
+_ELLIPSOID_IN_KM = re.compile(r"\+(a|R)=6\d{3}(\.\d*)?(?!\S)")
+_CF_DEFAULTS = {
+    "geostationary": {"sweep_angle_axis": "y"},
+    "polar_stereographic": {"straight_vertical_longitude_from_pole": 0.0},
+}
+"""Parameters that files leave out, with PROJ's own defaults."""
+
+
+@lru_cache(maxsize=32)
+def crs_of_text(definition: str, in_metres: bool = False) -> CRS:
+    """Return the horizontal system of a PROJ string, of WKT or of an EPSG code.
+
+    KNMI and DWD give the Earth's radius in kilometres, to get coordinates in kilometres.
+    """
+    definition = re.sub(r"\+init=(epsg:\d+).*", r"\1", definition.strip(), flags=re.IGNORECASE)
+    units = r"\+(units|to_meter)=\S+"
+    if _ELLIPSOID_IN_KM.search(definition):
+        lengths = r"(\+(?:a|b|R|h|x_0|y_0)=)(\S+)"
+        definition = re.sub(lengths, lambda m: f"{m[1]}{1e3 * float(m[2]):.12g}", definition)
+        definition = re.sub(units, "", definition) + " +units=km"
+    return _horizontal(CRS(re.sub(units, "", definition) if in_metres else definition))
+
+
+def _horizontal(crs: CRS) -> CRS:
+    """Leave out heights and datum shifts, which alone could make PROJ look for grid files."""
+    while crs.is_bound or crs.is_compound:
+        crs = crs.source_crs or crs.sub_crs_list[0]
+    return crs
+
+
+def grid_mapping(crs: CRS) -> xarray.Variable:
+    """Return the variable that describes a system in CF's terms, as far as it has any, and WKT."""
+    return xarray.Variable((), np.int32(0), dict(_cf_attributes(crs.srs)))
+
+
+@lru_cache(maxsize=32)
+def _cf_attributes(definition: str) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore"):  # What CF's parameters lose, the WKT keeps.
+        try:
+            found = CRS(definition).to_cf()
+        except KeyError:
+            found = {"crs_wkt": CRS(definition).to_wkt()}
+    if found.get("grid_mapping_name") == "polar_stereographic" and "standard_parallel" in found:
+        found.setdefault("latitude_of_projection_origin", 90 * np.sign(found["standard_parallel"]))
+    if found.get("grid_mapping_name") == "mercator" and found.get("standard_parallel") == 0:
+        found.pop("standard_parallel" if "scale_factor_at_projection_origin" in found else "", None)
+    # CF wants the names of the datum and its parts from a list of its own. The WKT has them.
+    names = {key for key in found if key.endswith("_name")} - {"grid_mapping_name"}
+    return {key: value for key, value in found.items() if key not in names}
+
+
+def mapping_name(data: xarray.Dataset, variable: str) -> str | None:
+    """Return the variable that holds a field's grid mapping: the one it names, or the only one."""
+    field = data.variables[variable]
+    stated = str(field.attrs.get("grid_mapping") or field.encoding.get("grid_mapping") or "")
+    if (name := stated.partition(":")[0].strip()) in data.variables:
+        return name
+    found = [
+        str(key)
+        for key, values in data.variables.items()
+        if values.size <= 1 and (is_grid_mapping(values) or _definitions(values.attrs))
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def stated_crs(data: xarray.Dataset, variable: str, metres: float, name: str) -> CRS | None:
+    """Return a field's system, from its grid mapping, or else its own or the file's attributes.
+
+    CF gives the false origin in the unit of the coordinates, which is so many `metres`.
+    """
+    key = mapping_name(data, variable)
+    mapping = data.variables[key].attrs if key else {}
+    candidates: list[Any] = [str(mapping[key]) for key in _WKT if key in mapping]
+    parameters = [_hashable(mapping)] if "grid_mapping_name" in mapping else []
+    others = _definitions(data.variables[variable].attrs) + _definitions(data.attrs)
+    candidates += _definitions(mapping) + parameters + others
+    found = next(filter(None, (_parsed(each, metres) for each in candidates)), None)
+    if candidates and found is None:
+        log.warning(
+            "%s: its projection is not understood, so lengths may be those on the map, not on "
+            "the ground. Give its grid mapping a valid crs_wkt.",
+            name,
+        )
+    return found
+
+
+def _definitions(attributes: Mapping[Any, Any]) -> list[str]:
+    texts = {str(key).lower(): str(value) for key, value in attributes.items()}
+    named = (text for key, text in texts.items() if key in _WKT or _DEFINITION.fullmatch(key))
+    codes = (text.rpartition(":")[2] for key, text in texts.items() if _CODE.fullmatch(key))
+    return [*filter(_LOOKS_DEFINED.search, named), *(f"EPSG:{c}" for c in codes if c.isdigit())]
+
+
+def _hashable(attributes: Mapping[Any, Any]) -> tuple[tuple[str, Any], ...]:
+    values = {key: np.ravel(value).tolist() for key, value in attributes.items() if key not in _WKT}
+    return tuple((key, each[0] if len(each) == 1 else tuple(each)) for key, each in values.items())
+
+
+@lru_cache(maxsize=32)
+def _parsed(candidate: str | tuple[tuple[str, Any], ...], metres: float) -> CRS | None:
+    try:
+        if isinstance(candidate, str):
+            return crs_of_text(candidate)
+        return _horizontal(CRS.from_cf(_completed(dict(candidate), metres)))
+    except (CRSError, LookupError, TypeError, ValueError, AttributeError):
+        return None
+
+
+def _completed(parameters: dict[str, Any], metres: float) -> dict[str, Any]:
+    defaults = _CF_DEFAULTS.get(parameters["grid_mapping_name"], {})
+    parameters = (defaults if "fixed_angle_axis" not in parameters else {}) | parameters
+    for key in {"false_easting", "false_northing"} & set(parameters):
+        parameters[key] = float(parameters[key]) * metres
+    for key in {"earth_radius", "semi_major_axis", "semi_minor_axis"} & set(parameters):
+        parameters[key] = float(parameters[key]) * (1e3 if float(parameters[key]) < 1e4 else 1)
+    # Without a meridian, pyproj spends half a second looking up Greenwich by its name.
+    return {"longitude_of_prime_meridian": 0.0} | parameters

@@ -1,0 +1,113 @@
+"""ODIM_H5, the radar format of EUMETNET's OPERA: its Cartesian images and composites."""
+
+import re
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray
+
+from torchassim.errors import InputError
+from torchassim.io.coordinates.crs import crs_of_text
+from torchassim.io.coordinates.ground import projected
+from torchassim.io.readers.maps.hdf5 import (
+    attributes,
+    image_reader,
+    image_shape,
+    members,
+    polar_volume,
+    required,
+)
+from torchassim.io.readers.maps.raster import (
+    Coding,
+    Layer,
+    dry_reflectivity,
+    raster_dataset,
+    regular_grid,
+)
+
+_POLAR, _CARTESIAN = ("PVOL", "SCAN", "RAY", "AZIM", "ELEV"), ("COMP", "IMAGE", "CVOL")
+_REFLECTIVITY = re.compile(r"U?DBZ.*|T[HV]")
+_AMOUNT = re.compile(r"U?RATE|ACRR|VIL|HGHT|.*PROB.*")
+"""Quantities that are 0 where there is no echo. Others, such as a velocity, have no value there."""
+_CORNER_SLACK = 2.0
+"""In cells. Some writers give the centres of the corner cells, or round the corners' degrees."""
+
+
+def is_odim(file: h5py.File) -> bool:
+    return "object" in attributes(file, "what") and bool(members(file, r"dataset\d+"))
+
+
+def odim_dataset(file: h5py.File, path: Path) -> xarray.Dataset:
+    """Return the quantities of a file, at its nominal time."""
+    what = attributes(file, "what")
+    if what["object"] in _POLAR:
+        raise polar_volume(path)
+    if what["object"] not in _CARTESIAN:
+        raise InputError(
+            f"{path} holds an ODIM object of the kind {what['object']}, which is no map. "
+            f"Give one of the kinds {', '.join(_CARTESIAN)}."
+        )
+    images = [
+        (image, what | attributes(dataset, "what") | attributes(group, "what"))
+        for dataset in members(file, r"dataset\d+")
+        for group in members(dataset, r"data\d+")
+        for image in members(group, "data")
+    ]
+    if not images:
+        raise ValueError("it holds no image")
+    first = images[0][0]
+    shape = image_shape(first, path)
+    images = [(image, own) for image, own in images if image_shape(image, path) == shape]
+    # Products at several heights are made one after another, but belong to one time.
+    alike = len({str((own.get("product"), own.get("prodpar"))) for _, own in images}) == 1
+    layers = [_layer(image, own, path, alike) for image, own in images]
+    where = attributes(file, "where") | attributes(first.parent.parent, "where")
+    date = _date(what, "") or _date(images[0][1], "end")
+    return raster_dataset(_grid(where, shape), layers, date)
+
+
+def _layer(image: h5py.Dataset, what: dict[str, Any], path: Path, dated: bool) -> Layer:
+    name = str(what.get("quantity", "data"))
+    product = (what.get(key, "") for key in ("product", "prodpar"))
+    description = " ".join(map(str, [*product, f"in {image.parent.name}"])).strip()
+    read = image_reader(image, path, _coding(name, what))
+    is_quality = name == "QIND"
+    return Layer(name, read, description, _date(what, "end") if dated else None, is_quality)
+
+
+def _coding(quantity: str, what: dict[str, Any]) -> Coding:
+    gain, offset = float(what.get("gain", 1)), float(what.get("offset", 0))
+    no_data = (float(what["nodata"]),) if "nodata" in what else ()
+    if "undetect" not in what:
+        return Coding(gain, offset, no_data)
+    no_echo, dry = float(what["undetect"]), 0.0 if _AMOUNT.fullmatch(quantity) else np.nan
+    if _REFLECTIVITY.fullmatch(quantity):
+        dry = dry_reflectivity(gain * no_echo + offset)
+    # A file that has 0 for both has it wherever the air is clear.
+    return Coding(gain, offset, () if no_data == (no_echo,) == (0,) else no_data, no_echo, dry)
+
+
+def _grid(where: dict[str, Any], shape: tuple[int, int]) -> xarray.Dataset:
+    """The first row is the northernmost. The corners are the outer ones of the corner cells."""
+    diagonals = (("LL", "UR"), ("UL", "LR"))
+    known = [d for d in diagonals if all(f"{c}_{n}" in where for c in d for n in ("lon", "lat"))]
+    if not known or "projdef" not in where:
+        width, height = (float(required(where, f"{axis}scale")) for axis in "xy")
+        return regular_grid(shape, (0, height * shape[0]), (width, -height), None)
+    crs = crs_of_text(where["projdef"], True)
+    lon, lat = ([float(where[f"{corner}_{n}"]) for corner in known[0]] for n in ("lon", "lat"))
+    corners, counts = projected(crs, lon, lat), np.array(shape[::-1])
+    extent = np.ptp(corners, axis=1)
+    stated = np.array([float(where.get(f"{axis}scale", 0)) for axis in "xy"])
+    agrees = np.abs(stated * counts - extent) <= _CORNER_SLACK * stated
+    steps = np.where(agrees, stated, extent / counts) * [1, -1]
+    corner = corners.mean(axis=1) - steps * counts / 2
+    return regular_grid(shape, corner.round(6 if crs.is_geographic else 0), steps, crs)
+
+
+def _date(what: dict[str, Any], prefix: str) -> datetime | None:
+    digits = f"{what.get(f'{prefix}date')}{str(what.get(f'{prefix}time')).ljust(6, '0')}"
+    return datetime.strptime(digits, "%Y%m%d%H%M%S") if re.fullmatch(r"\d{14}", digits) else None
