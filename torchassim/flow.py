@@ -94,7 +94,7 @@ class Flow:
     time: Tensor
     """(time,): each frame's number in the input, from 0, or its time in the input's units."""
     velocity: Tensor
-    """(time, 2, y, x): u = dx/dt and v = dy/dt."""
+    """(time, 2, y, x): u = dx/dt and v = dy/dt. On a map projection, they are over the ground."""
     vorticity: Tensor
     """(time, y, x): dv/dx - du/dy."""
     divergence: Tensor
@@ -158,12 +158,16 @@ def as_stored(flow: Flow) -> "xarray.Dataset":
 
     labels = flow.labels or Labels(DIMENSIONS, pixel_coordinates(*flow.flag.shape[1:]), {})
     dimensions, attributes = labels.dimensions, _ATTRIBUTES | dict(labels.attributes)
-    variables = {}
+    variables, mapped = {}, _reference_to_grid_mapping(labels.coordinates)
     for name, parts in _VARIABLES.items():
         if (values := getattr(flow, name)) is not None:
             planes = values.unbind(1) if len(parts) > 1 else [values]
             for part, plane in zip(parts, planes, strict=True):
-                variables[part] = (dimensions, plane.numpy(force=True), attributes[part])
+                variables[part] = (
+                    dimensions,
+                    plane.numpy(force=True),
+                    {**attributes[part], **mapped},
+                )
     time = (dimensions[0], flow.time.numpy(force=True).astype(np.float64), attributes["time"])
     return xarray.Dataset(
         variables,
@@ -177,6 +181,15 @@ def as_stored(flow: Flow) -> "xarray.Dataset":
             **labels.coordinates.attrs,
         },
     )
+
+
+def is_grid_mapping(variable: "xarray.Variable") -> bool:
+    return variable.size <= 1 and not {"grid_mapping_name", "crs_wkt"}.isdisjoint(variable.attrs)
+
+
+def _reference_to_grid_mapping(coordinates: "xarray.Dataset") -> dict[str, str]:
+    names = [str(name) for name, values in coordinates.variables.items() if is_grid_mapping(values)]
+    return {"grid_mapping": names[0]} if names else {}
 
 
 def from_stored(data: "xarray.Dataset") -> Flow:

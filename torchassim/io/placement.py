@@ -1,5 +1,6 @@
 """`pixel_size`, `y_axis` and `roi`: where the user says that the pixels lie."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -9,21 +10,37 @@ import numpy as np
 
 from torchassim.errors import InputError, require
 from torchassim.frames import SMALLEST_SIDE
+from torchassim.io.coordinates.directions import report_directions
 from torchassim.io.coordinates.space import SpatialAxes, width_and_height
 from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import OpenedRecording
+
+log = logging.getLogger(__name__)
 
 
 def choose_spatial_axes(
     recording: OpenedRecording, shape: tuple[int, int], pixel_size: Any, y_axis: Any
 ) -> SpatialAxes:
     """Return the input's own coordinates, or those of an image."""
+    spatial_axes = _spatial_axes(recording, shape, pixel_size, y_axis)
+    report_directions(spatial_axes)
+    return spatial_axes
+
+
+def _spatial_axes(
+    recording: OpenedRecording, shape: tuple[int, int], pixel_size: Any, y_axis: Any
+) -> SpatialAxes:
     require(y_axis in ("down", "up"), "y_axis", y_axis, "down or up")
     size = width_and_height(recording.pixel_size if pixel_size is None else pixel_size)
     spatial_axes, source = recording.spatial_axes, recording.images
     if spatial_axes is None:
         pixels = SpatialAxes.of_pixels(shape, size, upward=y_axis == "up")
         return pixels.renamed(*source.dimensions) if isinstance(source, Gridded) else pixels
+    if spatial_axes.is_of_image:
+        if size is None:
+            return spatial_axes
+        log.warning("pixel_size is given, so the georeference of %s is not used.", recording.name)
+        return SpatialAxes.of_pixels(shape, size, upward=y_axis == "up")
     given = {"y_axis": y_axis == "up", "pixel_size": size is not None and spatial_axes.unit == "m"}
     for key in filter(given.get, given):
         raise InputError(

@@ -10,7 +10,7 @@ import xarray
 from numpy.typing import NDArray
 
 from torchassim.errors import InputError
-from torchassim.flow import COUNTS_FRAMES
+from torchassim.flow import COUNTS_FRAMES, is_grid_mapping
 from torchassim.io.coordinates.quantities import DAY, size_in, unit_and_origin
 
 DEGREES = {
@@ -69,10 +69,6 @@ def plain(variable: xarray.Variable) -> xarray.Variable:
     return xarray.Variable(
         variable.dims, unpacked(variable) if numeric else variable.values, attributes
     )
-
-
-def is_grid_mapping(variable: xarray.Variable) -> bool:
-    return variable.size <= 1 and not {"grid_mapping_name", "crs_wkt"}.isdisjoint(variable.attrs)
 
 
 def is_time(name: str, variable: xarray.Variable | None) -> bool:

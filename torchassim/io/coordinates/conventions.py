@@ -43,7 +43,7 @@ def described_coordinates(spatial_axes: SpatialAxes) -> xarray.Dataset:
         if name in spatial_axes.axes and "units" in attributes:
             if text(variable, "units").startswith(("pixel", "px")):
                 attributes |= {"units": "1", "long_name": f"{name}, in pixels"}
-            if spatial_axes.is_map and spatial_axes.unit == "m":
+            if spatial_axes.is_map and spatial_axes.unit == "m" and not role:
                 letter = "xy"[spatial_axes.axes.index(name)]
                 attributes.setdefault("standard_name", f"projection_{letter}_coordinate")
         if "standard_name" not in attributes:

@@ -12,7 +12,7 @@ import xarray
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from torchassim.io.coordinates.cf import is_grid_mapping
+from torchassim.flow import is_grid_mapping
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +71,19 @@ def _cf_attributes(definition: str) -> dict[str, Any]:
     return {key: value for key, value in found.items() if key not in names}
 
 
+def axis_attributes(crs: CRS | None) -> list[dict[str, str]]:
+    """Return those of x and of y."""
+    if crs is not None and crs.is_geographic:
+        if crs.is_derived:
+            return [
+                {"standard_name": f"grid_{n}itude", "units": "degrees"} for n in ("long", "lat")
+            ]
+        return [{"units": "degrees_east"}, {"units": "degrees_north"}]
+    metres = 1.0 if crs is None else crs.axis_info[0].unit_conversion_factor
+    unit = {1.0: "m", 1e3: "km", 0.3048: "ft"}.get(metres, f"{metres:.15g} m")
+    return [{"standard_name": f"projection_{axis}_coordinate", "units": unit} for axis in "xy"]
+
+
 def mapping_name(data: xarray.Dataset, variable: str) -> str | None:
     """Return the variable that holds a field's grid mapping: the one it names, or the only one."""
     field = data.variables[variable]
@@ -103,7 +116,7 @@ def stated_crs(data: xarray.Dataset, variable: str, metres: float, name: str) ->
             "the ground. Give its grid mapping a valid crs_wkt.",
             name,
         )
-    return found
+    return found if found is not None and (found.is_projected or found.is_geographic) else None
 
 
 def _definitions(attributes: Mapping[Any, Any]) -> list[str]:

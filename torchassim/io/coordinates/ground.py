@@ -51,7 +51,7 @@ class Ground:
         metres = np.multiply(sizes, np.radians(radii[0]) if crs.is_geographic else 1)
         method = crs.coordinate_operation.method_name if crs.coordinate_operation else crs.name
         has_edge = any(word in method for word in ("Geostationary", "Orthographic", "Perspective"))
-        return cls(geocentric, tuple(metres), method, has_edge)
+        return cls(geocentric, tuple(metres), f"the file's projection ({method})", has_edge)
 
     @classmethod
     def of_table(
@@ -106,6 +106,12 @@ def projected(crs: CRS, lon: ArrayLike, lat: ArrayLike) -> Array:
     """Return (x or y, ...) of degrees on a system's own datum."""
     with _offline():
         return np.array(_to_geodetic(crs.srs).transform(lon, lat, direction="INVERSE"))
+
+
+def unprojected(crs: CRS, x: Array, y: Array) -> Array:
+    """Invert `projected`."""
+    with _offline():
+        return np.array(_to_geodetic(crs.srs).transform(x, y))
 
 
 def _geodetic(crs: CRS) -> CRS:

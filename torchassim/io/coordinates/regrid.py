@@ -17,6 +17,11 @@ from torchassim.io.coordinates.space import Array, SpatialAxes
 
 _SQUARE_ENOUGH = 0.02
 """Cells whose sides differ by a smaller share are not resampled. A heuristic."""
+_CONFORMAL_ENOUGH = 0.1
+"""A projection whose scales along x and y differ by a smaller share is worked on as it is.
+
+An equal-area map of a continent stays within it, and its sharp images are spared interpolation.
+"""
 _LARGEST_STRETCH = 4.0
 """The most square cells along one cell of the input. Towards a pole, any number is due."""
 _TAPS = 6
@@ -71,7 +76,8 @@ class Regrid:
         """Return cells as small as the input's along its finer axis, so that no detail is lost."""
         rows, columns = spatial_axes.orders()
         ordered = spatial_axes.part(rows, columns)
-        across, down = np.hypot(*ordered.jacobian(*ordered.positions()))
+        across, down = np.hypot(*ordered.map_jacobian(*ordered.positions()))
+        down = down * _anisotropy(ordered)
         widths = np.median(across, axis=0)
         heights = np.median(down / across * widths, axis=1)
         usual = np.median(widths), np.median(heights)
@@ -123,6 +129,18 @@ class Regrid:
 
         x, y = spatial_axes.part(self.rows.order, self.columns.order).positions()
         return resampled(x), resampled(y)
+
+
+def _anisotropy(spatial_axes: SpatialAxes) -> Array | float:
+    """Return (y, 1): a projection's scale along y over that along x, in the median of each row."""
+    if spatial_axes.ground is None:
+        return 1.0
+    x, y = spatial_axes.positions()
+    some = x[:, :: 1 + x.size // 32]
+    across, down = np.hypot(*spatial_axes.ground.scale(some, y, eastward=False))
+    ratios = np.ma.masked_invalid(down / across * spatial_axes.scales[0] / spatial_axes.scales[1])
+    ratio: Array = np.ma.median(ratios, axis=1, keepdims=True).filled(1.0)
+    return ratio if np.abs(ratio - 1).max() > _CONFORMAL_ENOUGH else 1.0
 
 
 def _interpolate(values: Tensor, places: Array, axis: int, taps: int) -> Tensor:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import xarray
@@ -10,12 +11,12 @@ from numpy.typing import NDArray
 
 from torchassim.errors import require, require_between
 from torchassim.flow import pixel_coordinates
+from torchassim.io.coordinates.ground import EARTH_RADIUS, Array, Ground
 
-EARTH_RADIUS = 6_371_000.0
+_SAME_PLACE = 100.0
+"""In metres. Two spellings of one projection may differ in their ellipsoids by so much."""
 _ROUNDED = 0.1
 """Of a cell: coordinates this near to evenly spaced ones are those, rounded."""
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,12 @@ class SpatialAxes:
     """Whether `axes` are longitude and latitude, in degrees."""
     is_map: bool = False
     """Whether the axes come from the file. It is then worked on and drawn with y upward."""
+    ground: Ground | None = None
+    """The projection of `axes`, if they are those of one. Lengths are then on the ground."""
+    components: Literal["axes", "compass", "cells"] = "axes"
+    """What u and v run along: `axes`, east and north on a projection, or a curvilinear grid."""
+    is_of_image: bool = False
+    """Whether they are those of a georeferenced image, which `pixel_size` may replace."""
 
     @classmethod
     def of_pixels(
@@ -61,6 +68,12 @@ class SpatialAxes:
         stated = (str(self.coordinates[name].attrs.get("units", "")) for name in self.axes)
         return ["pixels" if unit == "1" and not self.is_map else unit for unit in stated]
 
+    @property
+    def signs(self) -> list[int]:
+        """Whether the grid's own x rises (1) or falls (-1) with the column, and y with the row."""
+        lines = (self.coordinates[name].values for name in self.dimensions[::-1])
+        return [-1 if line[-1] < line[0] else 1 for line in lines]
+
     def renamed(self, y: str, x: str) -> "SpatialAxes":
         """Return the axes of an image under other names."""
         coordinates = self.coordinates.rename(
@@ -82,6 +95,19 @@ class SpatialAxes:
             x = np.unwrap(np.unwrap(x, period=360, axis=0), period=360, axis=1)
         return _evened(x), _evened(y)
 
+    def coincides_with(self, other: "SpatialAxes") -> bool:
+        """Return whether the cells have the same coordinates, on the same projection."""
+        pairs = list(zip(self.positions(), other.positions(), strict=True))
+        if any(
+            a.shape != b.shape or not np.allclose(a, b, 1e-6, 1e-4 * np.ptp(b)) for a, b in pairs
+        ):
+            return False
+        if self.ground is None or other.ground is None:
+            return True
+        x, y = (np.quantile(own, [0.25, 0.5]) for own, _ in pairs)
+        places = (axes.geocentric(x, y) for axes in (self.ground, other.ground))
+        return np.allclose(next(places), next(places), 0, _SAME_PLACE, equal_nan=True)
+
     def orders(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """Return the rows from top to bottom and the columns from left to right, as worked on."""
         rows, columns = (np.arange(self.coordinates.sizes[name]) for name in self.dimensions)
@@ -99,11 +125,38 @@ class SpatialAxes:
             columns = np.argsort(x) if whole else np.roll(columns, -1 - int(gaps.argmax()))
         return rows, columns
 
-    def jacobian(self, x: Array, y: Array) -> Array:
-        """Return the lengths along the axes of a step to the next column and to the next row.
+    @cached_property
+    def off_earth(self) -> NDArray[np.bool_] | None:
+        """The cells (y, x) of a view from space that miss the Earth, if there are any."""
+        if self.ground is None or not self.ground.has_edge:
+            return None
+        covered = self.ground.covers(*self.positions())
+        return None if covered.all() else ~covered
 
-        The result is (x or y, column or row, y, x), for any grid of `positions`.
+    def jacobian(self, x: Array, y: Array) -> Array:
+        """Return the lengths along u and v of a step to the next column and to the next row.
+
+        The result is (u or v, column or row, y, x), for any grid of `positions`.
         """
+        steps = self.map_jacobian(x, y)
+        if self.components == "cells":
+            return self._along_cells(steps)
+        if self.ground is None:
+            return steps
+        scale = self.ground.scale(x, y, eastward=self.components == "compass")
+        # Off the Earth, any regular matrix will do.
+        np.copyto(scale, np.diag(self.ground.metres)[..., None, None], where=np.isnan(scale))
+        return scale * np.stack([steps[n, n] / self.scales[n] for n in (0, 1)])
+
+    def _along_cells(self, steps: Array) -> Array:
+        """Turn east and north to the direction of the grid's x, and a right angle towards its y."""
+        across, down = self.signs
+        cos, sin = across * steps[:, 0] / np.hypot(*steps[:, 0])
+        side = down * np.sign(cos * steps[1, 1] - sin * steps[0, 1])
+        return np.stack([cos * steps[0] + sin * steps[1], side * (cos * steps[1] - sin * steps[0])])
+
+    def map_jacobian(self, x: Array, y: Array) -> Array:
+        """Return `jacobian` along `axes`, as if a projection had no distortion."""
         scales: tuple[Any, Any] = self.scales
         if self.spherical:
             degree = np.radians(EARTH_RADIUS)

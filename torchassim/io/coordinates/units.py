@@ -11,6 +11,7 @@ from torch import Tensor
 from torchassim.fields.resize import fill
 from torchassim.flow import Flag, Flow, Labels
 from torchassim.io.coordinates.conventions import described_coordinates, described_time
+from torchassim.io.coordinates.directions import ANGLE, Directions, directions_of
 from torchassim.io.coordinates.regrid import Regrid
 from torchassim.io.coordinates.space import Array, SpatialAxes
 from torchassim.io.coordinates.time import TimeAxis
@@ -52,8 +53,23 @@ class Units:
 
     @cached_property
     def jacobian(self) -> Tensor:
-        """(2, 2, y or 1, x or 1): the lengths along x and y of a step to the next column or row."""
+        """(2, 2, y or 1, x or 1): the lengths along u and v of a step to the next column or row."""
         return torch.from_numpy(self.spatial_axes.jacobian(*self._positions))
+
+    @property
+    def map_jacobian(self) -> Tensor:
+        """The same without a projection's distortion. It tells one input's grid from another's."""
+        return torch.from_numpy(self.spatial_axes.map_jacobian(*self._positions))
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        inverse: Tensor = torch.linalg.inv(self.jacobian.movedim((0, 1), (-2, -1)))
+        return inverse.movedim((-2, -1), (0, 1))
+
+    @cached_property
+    def directions(self) -> Directions:
+        """What u and v run along, on the result's cells."""
+        return directions_of(self.spatial_axes, self.kept)
 
     @cached_property
     def _positions(self) -> tuple[Array, Array]:
@@ -119,6 +135,8 @@ class Units:
     def express(self, flow: Flow, flag: Tensor) -> Flow:
         """Return a method's result as the user gets it, given the flags of the input's cells."""
         flow, flag = self.convert(flow), flag[:, *self.kept].clone()
+        if (off_earth := self.spatial_axes.off_earth) is not None:
+            flag[:, torch.from_numpy(off_earth[self.kept])] = Flag.NO_FLUID
         placed = partial(self.to_result_grid, flag=flag)
         return replace(
             flow,
@@ -154,11 +172,8 @@ class Units:
 
     def to_pixels(self, velocity: Tensor) -> Tensor:
         """Return a velocity (2, y, x) on the input's cells and in its units as a method sees it."""
-        inverse = torch.linalg.inv(self.jacobian.movedim((0, 1), (-2, -1)))
         square = self.regrid.to_square(velocity).double()
-        return (_transform_field(inverse.movedim((-2, -1), (0, 1)), square) * self.seconds).to(
-            velocity.dtype
-        )
+        return (_transform_field(self._inverse, square) * self.seconds).to(velocity.dtype)
 
     @cached_property
     def _labels(self) -> Labels:
@@ -168,6 +183,8 @@ class Units:
             attributes |= self._attributes()
         dimensions = (self.time_axis.name, *self.spatial_axes.dimensions)
         coordinates = described_coordinates(self.spatial_axes.part(*self.kept))
+        if (angle := self.directions.angle) is not None:
+            coordinates = coordinates.assign_coords({ANGLE: angle})
         return Labels(dimensions, coordinates, attributes)
 
     def _attributes(self) -> dict[str, Any]:
@@ -176,9 +193,7 @@ class Units:
         length = "" if self.spatial_axes.unit == "pixel" else self.spatial_axes.unit
         per = "" if self.time_axis.seconds is None else "s-1"
         velocity, per = f"{length} {per}".strip() or "1", per or "1"
-        u, v = "velocity along x, dx/dt", "velocity along y, dy/dt"
-        if self.spatial_axes.spherical:
-            u, v = "eastward velocity", "northward velocity"
+        u, v = self.directions.names
         described = {
             "u": (f"{u}, in {speed}", velocity),
             "v": (f"{v}, in {speed}", velocity),
@@ -187,11 +202,8 @@ class Units:
             "u_std": ("standard deviation of the error of u", velocity),
             "v_std": ("standard deviation of the error of v", velocity),
         }
-        variables = self.spatial_axes.coordinates.variables
-        maps = [str(name) for name in variables if "grid_mapping_name" in variables[name].attrs]
-        mapped = {"grid_mapping": maps[0]} if maps else {}
         return {
-            name: {"long_name": long_name, "units": units, **mapped}
+            name: {"long_name": long_name, "units": units}
             for name, (long_name, units) in described.items()
         }
 

@@ -1,13 +1,18 @@
 """The formats of gridded maps, and how each is opened."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import xarray
 
 from torchassim.errors import InputError
-from torchassim.io.readers import netcdf
+from torchassim.io.coordinates.directions import for_components
+from torchassim.io.readers import images, netcdf
+from torchassim.io.readers.camera_formats import open_images
+from torchassim.io.readers.files import pairs_together
 from torchassim.io.readers.maps import hdf5
+from torchassim.io.readers.maps.geotiff import geotiff_datasets, is_geotiff
 from torchassim.io.readers.maps.knmi import is_knmi, knmi_dataset
 from torchassim.io.readers.maps.odim import is_odim, odim_dataset
 from torchassim.io.readers.netcdf_classic import is_classic
@@ -53,6 +58,19 @@ def _is_known_hdf5(path: Path) -> bool:
         return hdf5.has_signature(path) or is_classic(path)
 
 
+def _open_geotiff(files: Sequence[Path], options: ReaderOptions) -> OpenedRecording:
+    """These are images too, so `pixel_size` and `dt` may replace what they say."""
+    if options.key != "input":
+        return open_images(files, options)
+    files = pairs_together(list(files))
+    found = _gridded(geotiff_datasets(files, options), options.variable, options, files)
+    return replace(
+        found,
+        time_axis=found.time_axis and replace(found.time_axis, is_stored=False),
+        spatial_axes=found.spatial_axes and replace(found.spatial_axes, is_of_image=True),
+    )
+
+
 def _gridded(
     datasets: Mapping[str, xarray.Dataset],
     variable: str | None,
@@ -64,11 +82,15 @@ def _gridded(
     grid = netcdf.Gridded(datasets, names[0] if names else variable, options.select, options.timed)
     vectors = gridded_vectors(grid, first, names, variable is not None) if names else None
     files = files if grid.time_axis is None and len(grid) == len(files) else ()
-    axes = grid.time_axis, grid.spatial_axes
+    spatial_axes = grid.spatial_axes
+    if names and spatial_axes is not None:
+        spatial_axes = for_components(spatial_axes, names[0], first.variables[names[0]])
+    axes = grid.time_axis, spatial_axes
     return OpenedRecording(options.name, grid, grid.label, *axes, files, vectors)
 
 
 MAP_READERS = (
     Reader(netcdf.SUFFIXES, _open_netcdf),
     Reader(hdf5.SUFFIXES, _open_hdf5, _is_known_hdf5),
+    Reader(images.TIFF_SUFFIXES, _open_geotiff, is_geotiff),
 )

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import xarray
 from torch import Tensor
 
 from torchassim.errors import InputError, nearest
 from torchassim.io.coordinates.cf import TimeScale, unpacked
+from torchassim.io.coordinates.crs import mapping_name
 from torchassim.io.coordinates.time import TimeAxis, frame_numbers, require_rising
 from torchassim.io.readers.decoding import explained_failure, require_size, to_tensor
 from torchassim.io.readers.netcdf_axes import Layout, layout_of, spatial_axes_of, time_variable
@@ -116,7 +118,10 @@ class Gridded:
                     f"{variable} in {part.name} is on {values.dims}, not on the grid of "
                     f"{self.variable}, {layout.y, layout.x}. Choose another variable."
                 )
-            return to_tensor(unpacked(plane.transpose(layout.y, layout.x)))
+            image = to_tensor(unpacked(plane.transpose(layout.y, layout.x)))
+        if self.spatial_axes is not None and (off_earth := self.spatial_axes.off_earth) is not None:
+            image[torch.from_numpy(off_earth)] = torch.nan
+        return image
 
     def _part(self, name: str, data: xarray.Dataset, select: Mapping[str, Any]) -> _Part:
         if self.variable not in (fields := fields_of(data)):
@@ -134,20 +139,28 @@ class Gridded:
 
     def _require_same_grid(self, part: _Part) -> None:
         same = self._shape_of(part) == self._shape
-        if same and self.spatial_axes is not None:
+        if same and self.spatial_axes is not None and not self._repeats_first_grid(part):
             with explained_failure(part.name, "NetCDF"), part.data:
                 spatial_axes = spatial_axes_of(part.data, self.variable, part.layout, part.name)
-            same = spatial_axes is not None and all(
-                own.shape == first.shape and np.allclose(own, first, 1e-6, 1e-4 * np.ptp(first))
-                for own, first in zip(
-                    spatial_axes.positions(), self.spatial_axes.positions(), strict=True
-                )
-            )
+            same = spatial_axes is not None and spatial_axes.coincides_with(self.spatial_axes)
         if not same:
             raise InputError(
                 f"{part.name} is on another grid than {self._parts[0].name}. "
                 "Put them on one grid, or choose the files of one with a glob."
             )
+
+    def _repeats_first_grid(self, part: _Part) -> bool:
+        """Return whether it stores the same coordinates and projection, which is quick to tell."""
+        first, axes = self._parts[0].data, self.spatial_axes
+        names = {*axes.axes, mapping_name(first, self.variable)} - {None} if axes else set()
+        with explained_failure(part.name, "NetCDF"), part.data as own:
+            return all(
+                n in own.variables and own.variables[n].identical(self._stored(n)) for n in names
+            )
+
+    def _stored(self, name: Any) -> xarray.Variable:
+        with self._parts[0].data as first:
+            return first.variables[name].load()
 
     def _order_by_time(self) -> None:
         scales = [_time_scale(part) for part in self._parts]

@@ -12,6 +12,9 @@ import xarray
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.cf import DEGREES, geographic_role, is_time, plain, text
+from torchassim.io.coordinates.crs import mapping_name, stated_crs
+from torchassim.io.coordinates.directions import ANGLE
+from torchassim.io.coordinates.georeference import georeferenced
 from torchassim.io.coordinates.quantities import size_in
 from torchassim.io.coordinates.space import SpatialAxes
 from torchassim.io.readers.selection import chosen_indices
@@ -67,7 +70,7 @@ def spatial_axes_of(
     data: xarray.Dataset, variable: str, layout: Layout, name: str
 ) -> SpatialAxes | None:
     """Return where the cells lie, or None if the file does not say."""
-    plane, mapping = (layout.y, layout.x), data[variable].attrs.get("grid_mapping")
+    plane, mapping = (layout.y, layout.x), mapping_name(data, variable)
     data = data.isel(dict(layout.selected))
     known = {
         str(key): plain(values)
@@ -80,6 +83,7 @@ def spatial_axes_of(
             or values.ndim == 1
         )
         and not is_time(str(key), values)
+        and key != ANGLE
     }
     coordinates = xarray.Dataset(coords=known).transpose(*plane, missing_dims="ignore")
     lines = [_line(coordinates, dim) for dim in plane[::-1]]
@@ -97,6 +101,8 @@ def spatial_axes_of(
         spatial_axes = on_plane((lines[0], lines[1]), unit, is_map=unit != "pixel")
     else:
         return None
+    crs = stated_crs(data, variable, metres[0] or 1.0, name) if all(lines) or all(angles) else None
+    spatial_axes = georeferenced(spatial_axes, crs, mapping, lines, angles, name)
     for axis in spatial_axes.axes:
         _require_usable(coordinates.variables[axis], f"{axis} in {name}", spatial_axes.spherical)
     return spatial_axes

@@ -46,7 +46,7 @@ def knmi_dataset(file: h5py.File, path: Path) -> xarray.Dataset:
     date = _date(overview.get("product_datetime_end")) or _date(
         overview.get("product_datetime_start")
     )
-    return raster_dataset(_grid(file["geographic"], shape), layers, date)
+    return raster_dataset(_grid(file["geographic"], shape), shape, layers, date)
 
 
 def _layer(group: h5py.Group, path: Path) -> Layer:

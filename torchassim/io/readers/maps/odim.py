@@ -66,7 +66,7 @@ def odim_dataset(file: h5py.File, path: Path) -> xarray.Dataset:
     layers = [_layer(image, own, path, alike) for image, own in images]
     where = attributes(file, "where") | attributes(first.parent.parent, "where")
     date = _date(what, "") or _date(images[0][1], "end")
-    return raster_dataset(_grid(where, shape), layers, date)
+    return raster_dataset(_grid(where, shape), shape, layers, date)
 
 
 def _layer(image: h5py.Dataset, what: dict[str, Any], path: Path, dated: bool) -> Layer:

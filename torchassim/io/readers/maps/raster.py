@@ -12,12 +12,14 @@ from pyproj import CRS
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from torchassim.io.coordinates.crs import grid_mapping
+from torchassim.io.coordinates.crs import axis_attributes, grid_mapping
 
 NO_ECHO_DBZ = -32.0
 """The bottom of the usual 8-bit scale of reflectivity, 0.5 n - 32."""
 _DRY_DBZ = (-40.0, 0.0)
 """Reflectivities that can stand for no echo: under 0.04 mm/h, and not far below any real echo."""
+FRAMES = "frame"
+"""The dimension of layers that follow each other in time, but have no dates."""
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -75,7 +77,7 @@ class Layer:
 
 
 def regular_grid(
-    shape: tuple[int, int], corner: Sequence[float], steps: Sequence[float], crs: CRS | None
+    shape: tuple[int, int], corner: Any, steps: Any, crs: CRS | None
 ) -> xarray.Dataset:
     """Return the centres of cells, given (x, y) of the first one's outer corner, and their size.
 
@@ -89,21 +91,12 @@ def regular_grid(
     return xarray.Dataset(coords={"y": ("y", y, along_y), "x": ("x", x, along_x), **mapping})
 
 
-def axis_attributes(crs: CRS | None) -> list[dict[str, str]]:
-    """Return those of x and of y."""
-    if crs is not None and crs.is_geographic:
-        if crs.is_derived:
-            return [
-                {"standard_name": f"grid_{n}itude", "units": "degrees"} for n in ("long", "lat")
-            ]
-        return [{"units": "degrees_east"}, {"units": "degrees_north"}]
-    metres = 1.0 if crs is None else crs.axis_info[0].unit_conversion_factor
-    unit = {1.0: "m", 1e3: "km", 0.3048: "ft"}.get(metres, f"{metres:.15g} m")
-    return [{"standard_name": f"projection_{axis}_coordinate", "units": unit} for axis in "xy"]
-
-
 def raster_dataset(
-    grid: xarray.Dataset, layers: Sequence[Layer], date: datetime | None, extra: str = "layer"
+    grid: xarray.Dataset,
+    shape: tuple[int, int],
+    layers: Sequence[Layer],
+    date: datetime | None,
+    extra: str = "layer",
 ) -> xarray.Dataset:
     """Return a variable for each quantity.
 
@@ -115,9 +108,11 @@ def raster_dataset(
         attributes["ancillary_variables"] = " ".join(quality)
     for name in dict.fromkeys(layer.name for layer in layers):
         own = [layer for layer in layers if layer.name == name]
-        values = _LazyLayers(own, (grid.sizes["y"], grid.sizes["x"]))
+        values = _LazyLayers(own, shape)
         dims = ["y", "x"]
-        if len(own) > 1:
+        if len(own) > 1 and extra == FRAMES and own[0].date is None:
+            dims = [FRAMES, *dims]
+        elif len(own) > 1:
             dimension, along = _leading_axis(own, extra)
             if dimension in data.coords and data[dimension].values.tolist() != along[0]:
                 dimension = f"{dimension}_{name}"
