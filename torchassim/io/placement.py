@@ -36,11 +36,11 @@ def _spatial_axes(
     if spatial_axes is None:
         pixels = SpatialAxes.of_pixels(shape, size, upward=y_axis == "up")
         return pixels.renamed(*source.dimensions) if isinstance(source, Gridded) else pixels
-    if spatial_axes.is_of_image:
-        if size is None:
-            return spatial_axes
+    if size is not None and (spatial_axes.is_of_image or spatial_axes.has_implied_size):
         log.warning("pixel_size is given, so the georeference of %s is not used.", recording.name)
-        return SpatialAxes.of_pixels(shape, size, upward=y_axis == "up")
+        spatial_axes = replace(spatial_axes, unit="", ground=None, components="axes")
+    if spatial_axes.is_of_image:
+        return spatial_axes if size is None else SpatialAxes.of_pixels(shape, size, y_axis == "up")
     given = {"y_axis": y_axis == "up", "pixel_size": size is not None and spatial_axes.unit == "m"}
     for key in filter(given.get, given):
         raise InputError(

@@ -37,6 +37,13 @@ def plane():
     return xarray.Dataset({"rain": rain, "crs": ((), 0, projection)}, coordinates)
 
 
+def radar():
+    """Its grid is turned from east, and it has only a PROJ string."""
+    data = plane().drop_vars("crs").assign_coords(y=lambda data: data.y - 4000)
+    data.y.attrs["units"] = "km"
+    return data.assign_attrs(proj4="+proj=stere +lat_0=90 +lat_ts=60 +lon_0=0 +ellps=WGS84")
+
+
 def swath():
     y, x = np.meshgrid(0.1 * ROWS, 0.1 * COLUMNS, indexing="ij")
     coordinates = {"time": DATED, "lon": (("j", "i"), x - y / 5), "lat": (("j", "i"), y + x / 5)}
@@ -50,6 +57,7 @@ INPUTS = {
     "pixels_per_second": lambda: torchassim.read(FILM, dt=0.25),
     "sea": lambda: torchassim.read(sea()),
     "plane": lambda: torchassim.read(plane()),
+    "radar": lambda: torchassim.read(radar()),
     "swath": lambda: torchassim.read(swath()),
 }
 

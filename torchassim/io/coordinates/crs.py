@@ -21,7 +21,7 @@ _DEFINITION = re.compile(r"proj(4|_4)?_?(params|string|str|text|def)?|projection
 _CODE = re.compile(r"epsg(_code)?")
 _LOOKS_DEFINED = re.compile(r"proj=|epsg:|^\s*[A-Z]+\[", re.IGNORECASE)
 _ELLIPSOID_IN_KM = re.compile(r"\+(a|R)=6\d{3}(\.\d*)?(?!\S)")
-_CF_DEFAULTS = {
+_CF_DEFAULTS: dict[str, dict[str, Any]] = {
     "geostationary": {"sweep_angle_axis": "y"},
     "polar_stereographic": {"straight_vertical_longitude_from_pole": 0.0},
 }
@@ -62,13 +62,29 @@ def _cf_attributes(definition: str) -> dict[str, Any]:
             found = CRS(definition).to_cf()
         except KeyError:
             found = {"crs_wkt": CRS(definition).to_wkt()}
-    if found.get("grid_mapping_name") == "polar_stereographic" and "standard_parallel" in found:
-        found.setdefault("latitude_of_projection_origin", 90 * np.sign(found["standard_parallel"]))
-    if found.get("grid_mapping_name") == "mercator" and found.get("standard_parallel") == 0:
-        found.pop("standard_parallel" if "scale_factor_at_projection_origin" in found else "", None)
+    kind, parallel = found.get("grid_mapping_name"), found.get("standard_parallel")
+    if kind in ("polar_stereographic", "lambert_conformal_conic") and parallel is not None:
+        origin = 90 * np.sign(parallel) if kind == "polar_stereographic" else parallel
+        found.setdefault("latitude_of_projection_origin", origin)
+    if kind == "mercator" and "scale_factor_at_projection_origin" in found:
+        found.pop("standard_parallel", None)  # CF wants only one of the two.
     # CF wants the names of the datum and its parts from a list of its own. The WKT has them.
     names = {key for key in found if key.endswith("_name")} - {"grid_mapping_name"}
     return {key: value for key, value in found.items() if key not in names}
+
+
+def completed_mapping(crs: CRS, own: Mapping[Any, Any]) -> xarray.Variable:
+    """Return a file's own grid mapping, with what it leaves out.
+
+    Its WKT stays, as that may hold a datum shift. Its GeoTransform goes, as a crop would belie it.
+    """
+    variable = grid_mapping(crs)
+    texts = [own[key] for key in _WKT if key in own and _parsed(str(own[key]), 1.0) is not None]
+    kept = {key: value for key, value in own.items() if key not in (*_WKT, "GeoTransform")}
+    if {"standard_parallel", "scale_factor_at_projection_origin"} & set(kept):
+        variable.attrs.pop("scale_factor_at_projection_origin", None)
+    variable.attrs |= kept | {"crs_wkt": text for text in texts[:1] if "[" in str(text)}
+    return variable
 
 
 def axis_attributes(crs: CRS | None) -> list[dict[str, str]]:

@@ -60,7 +60,7 @@ def directions_of(axes: SpatialAxes, kept: tuple[slice, slice]) -> Directions:
     if axes.ground is None and not axes.spherical:
         return Directions()
     angle, is_mirrored = _turn(axes)
-    if np.nanmax(np.abs(angle)) < _ALIGNED and not is_mirrored:
+    if not is_mirrored and not (np.abs(angle) >= _ALIGNED).any():
         return Directions(_COMPASS)
     values = angle[kept].astype(np.float32)
     return Directions(_ON_GRID, xarray.Variable(axes.dimensions, values, _ANGLE_ATTRIBUTES))

@@ -12,16 +12,14 @@ from pyproj.exceptions import ProjError
 
 from torchassim.flow import is_grid_mapping
 from torchassim.io.coordinates.cf import text
-from torchassim.io.coordinates.crs import axis_attributes, grid_mapping
-from torchassim.io.coordinates.ground import Ground
+from torchassim.io.coordinates.crs import axis_attributes, completed_mapping
+from torchassim.io.coordinates.ground import Ground, method_name
 from torchassim.io.coordinates.quantities import size_in
 from torchassim.io.coordinates.space import SpatialAxes
 
 log = logging.getLogger(__name__)
 
 _RADIANS = {r"rad(ian)?s?": 1.0, r"(micro|u|µ)rad(ian)?s?": 1e-6, r"deg(ree)?s?.*": np.pi / 180}
-_STALE = ("GeoTransform", "spatial_ref")
-"""Of a grid mapping. GDAL would trust these, though the result may be cropped or thinned."""
 _TRUE_ENOUGH, _LARGEST_DISTORTION = 0.01, 20.0
 """Of a scale found from degrees. The Earth's flattening explains less, and no map has more."""
 _SMALLEST_MAP = 1e4
@@ -52,19 +50,16 @@ def georeferenced(
         log.warning(
             "%s: %s and %s do not fit its projection, %s, which is therefore not used. "
             "Check their units.",
-            *(name, *lines, crs.coordinate_operation.method_name if crs.is_derived else crs.name),
+            *(name, *lines, method_name(crs)),
         )
     return found or georeferenced(spatial_axes, None, None, lines, angles, name)
 
 
 def _with_mapping(coordinates: xarray.Dataset, crs: CRS, name: str) -> xarray.Dataset:
-    """Return coordinates with one grid mapping: the file's own, and all that it leaves out."""
-    variable = grid_mapping(crs)
+    """Return coordinates with one grid mapping, under this name."""
     own = coordinates.variables[name].attrs if name in coordinates.variables else {}
-    kept = {key: value for key, value in own.items() if key not in (*_STALE, "crs_wkt")}
-    variable.attrs |= kept
     others = [key for key, values in coordinates.variables.items() if is_grid_mapping(values)]
-    return coordinates.drop_vars(others).assign_coords({name: variable})
+    return coordinates.drop_vars(others).assign_coords({name: completed_mapping(crs, own)})
 
 
 def _on_projection(axes: SpatialAxes, crs: CRS, lines: tuple[str, str]) -> SpatialAxes | None:
@@ -86,7 +81,7 @@ def _on_projection(axes: SpatialAxes, crs: CRS, lines: tuple[str, str]) -> Spati
         ground = Ground.of_crs(crs, (x, y))
     except ProjError:
         return None
-    placed = replace(placed, spherical=False, ground=ground)
+    placed = replace(placed, spherical=False, ground=ground, has_implied_size=axes.unit != "m")
     some = (np.linspace(line.min(), line.max(), 9) for line in placed.positions())
     covered = ground.covers(*some)
     has_edge = ground.has_edge or not covered.all()
@@ -101,7 +96,7 @@ def _size(unit: str, crs: CRS) -> float:
     if radians:  # A geostationary projection's metres are its scan angles times its height.
         parameters = crs.coordinate_operation.params if crs.coordinate_operation else []
         heights = (p for p in parameters if p.name.lower().replace("_", " ") == "satellite height")
-        return radians * next((p.value * p.unit_conversion_factor for p in heights), 0.0)
+        return radians * next((float(p.value) * p.unit_conversion_factor for p in heights), 0.0)
     if found := re.fullmatch(r"(\d+\.?\d*) *(\w+)", unit):
         return float(found[1]) * size_in("m", found[2])
     is_own = "foot" in unit or "feet" in unit or unit == "1"

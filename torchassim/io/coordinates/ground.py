@@ -49,7 +49,7 @@ class Ground:
             return _on_ellipsoid(angles[0] * radians, angles[1] * radians, *radii)
 
         metres = np.multiply(sizes, np.radians(radii[0]) if crs.is_geographic else 1)
-        method = crs.coordinate_operation.method_name if crs.coordinate_operation else crs.name
+        method = method_name(crs)
         has_edge = any(word in method for word in ("Geostationary", "Orthographic", "Perspective"))
         return cls(geocentric, tuple(metres), f"the file's projection ({method})", has_edge)
 
@@ -100,6 +100,11 @@ class Ground:
             first = np.stack([-np.sin(longitude), np.cos(longitude), 0 * longitude])
         frame = np.stack([first, np.cross(normal, first, axis=0)])
         return np.einsum("ik...,jk...->ij...", frame, np.stack([along_x, along_y]))
+
+
+def method_name(crs: CRS) -> str:
+    """Return the kind of a projection, or the name of a system that has none."""
+    return crs.coordinate_operation.method_name if crs.coordinate_operation else crs.name
 
 
 def projected(crs: CRS, lon: ArrayLike, lat: ArrayLike) -> Array:

@@ -39,6 +39,8 @@ class SpatialAxes:
     """The projection of `axes`, if they are those of one. Lengths are then on the ground."""
     components: Literal["axes", "compass", "cells"] = "axes"
     """What u and v run along: `axes`, east and north on a projection, or a curvilinear grid."""
+    has_implied_size: bool = False
+    """Whether only the projection makes lengths of `axes`, so that `pixel_size` may instead."""
     is_of_image: bool = False
     """Whether they are those of a georeferenced image, which `pixel_size` may replace."""
 

@@ -104,7 +104,7 @@ def crs_of_keys(keys: Keys) -> CRS | None:
         crs = crs_of_text(f"EPSG:{code}")
         if math.isclose(own := crs.axis_info[0].unit_conversion_factor, metres(keys) or own):
             return crs
-        return crs_of_text(f"{_conversion(crs.coordinate_operation)} {_frame(keys, crs)}")
+        return _projected(_conversion(crs.coordinate_operation), keys, crs.geodetic_crs)
     for text in keys.values():
         if isinstance(text, str) and _WKT_MARK in text:
             return crs_of_text(text.partition(_WKT_MARK)[2].partition("|")[0])
@@ -118,7 +118,7 @@ def crs_of_keys(keys: Keys) -> CRS | None:
         conversion = _user_defined(keys)
     else:
         return None
-    return crs_of_text(f"{conversion} {_frame(keys, geodetic)}")
+    return _projected(conversion, keys, geodetic)
 
 
 def metres(keys: Keys) -> float | None:
@@ -160,8 +160,12 @@ def _user_defined(keys: Keys) -> str:
     return f"+proj={name} " + " ".join(f"+{key}={value!r}" for key, value in parameters.items())
 
 
-def _frame(keys: Keys, geodetic: CRS | None) -> str:
-    return f"{_figure(keys, geodetic)} +to_meter={metres(keys) or 1!r}"
+def _projected(conversion: str, keys: Keys, geodetic: CRS | None) -> CRS:
+    """A PROJ string knows only the ellipsoid of a datum, so one with a code is put back."""
+    crs = crs_of_text(f"{conversion} {_figure(keys, geodetic)} +to_meter={metres(keys) or 1!r}")
+    if geodetic is None:
+        return crs
+    return CRS.from_json_dict(crs.to_json_dict() | {"base_crs": geodetic.to_json_dict()})
 
 
 def _figure(keys: Keys, geodetic: CRS | None) -> str:

@@ -27,7 +27,7 @@ from torchassim.io.readers.maps.raster import (
     raster_dataset,
 )
 from torchassim.io.readers.maps.stamps import dates_of
-from torchassim.io.readers.tiff import _strictly
+from torchassim.io.readers.stated_size import tiff_faults
 from torchassim.io.recording import ReaderOptions
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ _OWN_TAGS = (*PLACING_TAGS, _METADATA, _NO_DATA)
 _READ_TAGS = (*GRID_TAGS, _DATE_TIME, _METADATA, _NO_DATA)
 _ITEM = re.compile(r"<Item\s([^<>]*)>([^<]*)</Item>")
 _TIME_ITEM = re.compile(r"(observation|valid|acquisition)[ _]?(date)?[ _]?time|time|datetime")
+_DAMAGE = re.compile(r"offset|corrupted|first page|segments")
 _COLOURS = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
 _ALPHAS = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
 
@@ -48,6 +49,7 @@ class _Header:
     layers: Sequence[Layer]
     """Its bands, or its pages if it has several."""
     is_stack: bool
+    is_placed: bool
     stated_time: str
     """In its metadata, or nothing."""
     written: str
@@ -64,11 +66,12 @@ def geotiff_datasets(files: Sequence[Path], options: ReaderOptions) -> dict[str,
     """Return each file by its name. The bands of a single file are frames if `times` is given."""
     headers = [_header(file, options.missing_index) for file in files]
     first, is_single = headers[0], len(files) == 1 and not options.select
-    if first.grid.coords and "crs" not in first.grid.coords:
+    if first.is_placed and "crs" not in first.grid.coords:
         log.warning(
-            "%s states no projection that is known, so lengths are those on the map, which may "
-            "not be those on the ground. gdal_edit -a_srs gives it one.",
+            "%s states no projection that is known, so lengths are in %s, not on the ground. "
+            "gdal_edit -a_srs gives it one.",
             files[0],
+            "metres on the map" if first.grid.coords else "pixels",
         )
     has_bands = len(first.layers) > 1 and not first.is_stack and first.layers[0].date is None
     if is_single and has_bands and options.timed:
@@ -113,8 +116,9 @@ def _header(path: Path, missing_index: Sequence[int]) -> _Header:
             layers = [replace(layer, date=date) for layer, date in zip(layers, dates, strict=True)]
         items = _items(tags, 0)
         stated = next((items[name] for name in items if _TIME_ITEM.fullmatch(name)), "")
-        grid = grid_of_tags(shape, tags)
-        return _Header(grid, shape, layers, len(images) > 1, stated, str(tags.get(_DATE_TIME, "")))
+        grid = grid_of_tags(shape, tags, path)
+        is_placed, written = any(tag in tags for tag in PLACING_TAGS), str(tags.get(_DATE_TIME, ""))
+        return _Header(grid, shape, layers, len(images) > 1, is_placed, stated, written)
 
 
 def _dates_of_files(files: Sequence[Path], headers: Sequence[_Header]) -> list[datetime] | None:
@@ -139,10 +143,13 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
     with (
         explained_failure(path, "GeoTIFF"),
         unzipped(path) as file,
-        _strictly(),
+        tiff_faults() as faults,
         tifffile.TiffFile(file, name=path.name) as tiff,
     ):
         yield tiff
+        # tifffile only logs a fault, and passes over the pages or the tags that are cut off.
+        for fault in filter(_DAMAGE.search, faults):
+            raise EOFError(fault)
 
 
 def _require_whole(page: Any, shape: tuple[int, int], path: Path) -> None:

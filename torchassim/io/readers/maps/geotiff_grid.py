@@ -1,15 +1,18 @@
 """Where the pixels of a GeoTIFF lie."""
 
+import html
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray
 from pyproj.exceptions import ProjError
 
-from torchassim.io.coordinates.crs import grid_mapping
+from torchassim.io.coordinates.crs import crs_of_text, grid_mapping
 from torchassim.io.coordinates.ground import unprojected
 from torchassim.io.readers.maps import geokeys
 from torchassim.io.readers.maps.raster import regular_grid
@@ -19,11 +22,21 @@ PLACING_TAGS = (_TIE_POINTS, _TRANSFORMATION)
 GRID_TAGS = (*PLACING_TAGS, _PIXEL_SCALE, *range(geokeys.DIRECTORY, geokeys.DIRECTORY + 3))
 
 
-def grid_of_tags(shape: tuple[int, int], tags: Mapping[int, Any]) -> xarray.Dataset:
+def grid_of_tags(shape: tuple[int, int], tags: Mapping[int, Any], path: Path) -> xarray.Dataset:
     """Return the coordinates, with `crs` if the projection is known, or none without a unit."""
     keys = geokeys.read_keys(tags)
     affine = _affine(tags, geokeys.pixel_is_point(keys))
-    return xarray.Dataset() if affine is None else _grid(shape, affine, tuple(keys.items()))
+    if affine is None:
+        return xarray.Dataset()
+    return _grid(shape, affine, tuple(keys.items()), _sidecar_wkt(path))
+
+
+def _sidecar_wkt(path: Path) -> str:
+    """GDAL puts a system that GeoTIFF cannot hold, such as a rotated pole, in a file beside it."""
+    with suppress(OSError), path.with_name(f"{path.name}.aux.xml").open(errors="replace") as file:
+        if found := re.search(r"<SRS[^<>]*>([^<]*)</SRS>", file.read(2**16)):
+            return html.unescape(found[1])
+    return ""
 
 
 def _affine(tags: Mapping[int, Any], is_point: bool) -> tuple[float, ...] | None:
@@ -41,13 +54,13 @@ def _affine(tags: Mapping[int, Any], is_point: bool) -> tuple[float, ...] | None
 
 @lru_cache(maxsize=1)
 def _grid(
-    shape: tuple[int, int], affine: tuple[float, ...], keys: tuple[tuple[int, Any], ...]
+    shape: tuple[int, int], affine: tuple[float, ...], keys: tuple[tuple[int, Any], ...], wkt: str
 ) -> xarray.Dataset:
     """The files of a sequence share one. A turned grid gets each cell's longitude and latitude."""
     matrix, crs, metres = np.reshape(affine, (2, 3)), None, None
     with suppress(ProjError, LookupError, StopIteration):
         metres = geokeys.metres(dict(keys))
-        crs = geokeys.crs_of_keys(dict(keys))
+        crs = crs_of_text(wkt) if wkt else geokeys.crs_of_keys(dict(keys))
     is_turned = matrix[0, 1] or matrix[1, 0]
     if crs is None or not (crs.is_projected or crs.is_geographic):
         if not metres:
