@@ -1,27 +1,17 @@
-"""Velocity fields as input. `Unsmoothed` gives back what was read, in the result's terms."""
+"""Velocity fields as input."""
 
 import numpy as np
 import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
+from vector_fields import as_read, table
 
 import torchassim
 from torchassim import InputError
-from torchassim.experiments.papadakis import Unsmoothed
 
 X, Y = np.meshgrid(8.0 + 16 * np.arange(12), 8.0 + 16 * np.arange(10))
 U, V = 1.5 - Y / 80, X / 80 - 0.25
 """A solid rotation, of vorticity 1/40."""
-
-
-def as_read(source, **options):
-    frames = torchassim.read(source, **options)
-    return torchassim.assimilate(frames, Unsmoothed(torchassim.HornSchunck())).to_xarray()
-
-
-def table(*columns, separator="\t", order="C"):
-    rows = np.stack([np.ravel(column, order) for column in columns], axis=1)
-    return "".join(separator.join(f"{value:.8g}" for value in row) + "\n" for row in rows)
 
 
 def save(folder, text, count=2, suffix="txt", encoding="utf-8"):

@@ -10,6 +10,7 @@ _METRES = {
     r"mm|millimet(er|re)s?": 1e-3,
     r"[uµμ]m|microns?|micromet(er|re)s?": 1e-6,
     r"ft|feet|foot": 0.3048,
+    r"in|inch(es)?": 0.0254,
 }
 DAY = 86400.0
 SECONDS = {

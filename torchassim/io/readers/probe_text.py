@@ -34,7 +34,7 @@ def read_probes(path: Path, units: Mapping[str, str], time_axis: TimeAxis) -> Pr
     places, stated = _columns(headings, where)
     rows = _rows(lines, index, headings, path)
     stated = {name: unit or stated[name] for name, unit in _pop_units_row(rows, places).items()}
-    _require_one_decimal_mark(rows, list(places.values()), path)
+    text.require_one_decimal_mark(rows, list(places.values()), path)
     cells = {name: {n: row[place] for n, row in rows.items()} for name, place in places.items()}
     columns = {}
     if any(map(_DATE.match, cells["time"].values())):
@@ -124,22 +124,6 @@ def _pop_units_row(rows: _Rows, places: Mapping[str, int]) -> dict[str, str]:
         return dict.fromkeys(places, "")
     del rows[line]
     return {name: "" if unit in {"nan", *text.ABSENT} else unit for name, unit in units.items()}
-
-
-def _require_one_decimal_mark(rows: _Rows, places: Sequence[int], path: Path) -> None:
-    """Beside 0.5, the comma of 1,234 may stand between thousands, and likewise the other way."""
-    seen: dict[str, tuple[int, str]] = {}
-    for line, cells in rows.items():
-        for cell in (cells[place] for place in places):
-            for mark in ".,":
-                if mark not in seen and mark in cell and text.NUMBER.fullmatch(cell):
-                    seen[mark] = line, cell
-    if len(seen) > 1:
-        (first, one), (second, other) = seen.values()
-        raise InputError(
-            f"Line {second} of {path} has {other}, but line {first} has {one}. Use one decimal "
-            "mark throughout, and no mark between thousands."
-        )
 
 
 def _dates(cells: Mapping[int, str], unit: str, time_axis: TimeAxis, path: Path) -> Array:

@@ -1,127 +1,161 @@
-"""Velocity fields with one file for each: Middlebury's .flo, or tables of text."""
+"""A series of velocity fields on one grid, in one file or in many."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 import xarray
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.coordinates.quantities import size_in
+from torchassim.io.coordinates.quantities import in_base_units
 from torchassim.io.coordinates.space import SpatialAxes
-from torchassim.io.readers import vector_text
-from torchassim.io.readers.decoding import to_tensor, unzipped
-from torchassim.io.readers.files import split_name
-from torchassim.io.readers.vector_text import VectorTable, read_table
+from torchassim.io.coordinates.time import TimeAxis
+from torchassim.io.readers.decoding import to_tensor
+from torchassim.io.readers.piv.acquisition import JITTER, acquisition_times
+from torchassim.io.readers.piv.field import SAME_PLACE, FieldFile, VectorField
+from torchassim.io.readers.piv.flo import read_flo as read_flo
 
 log = logging.getLogger(__name__)
 
-_FLO = ".flo"
-SUFFIXES = {_FLO, *vector_text.SUFFIXES}
-_FLO_TAG = b"PIEH"
-_FLO_UNKNOWN = 1e9
-_SAME_PLACE = 0.02
-"""Of a cell."""
-
-
-def read_flo(path: Path) -> NDArray[Any]:
-    """Read a Middlebury file: a tag, the width, the height, then (u, v) row by row."""
-    try:
-        with unzipped(path) as file:
-            data = file.read()
-        width, height = map(int, np.frombuffer(data, "<i4", count=2, offset=4))
-        if data[:4] != _FLO_TAG:
-            raise ValueError("it does not start with PIEH")
-        values = np.frombuffer(data, "<f4", offset=12).reshape(height, width, 2).transpose(2, 0, 1)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"{path} is not a whole .flo file ({error}). Replace it.") from error
-    return np.where((np.abs(values) < _FLO_UNKNOWN).all(0), values, np.nan)
-
-
-def holds_vectors(path: Path) -> bool:
-    return split_name(path)[1] == _FLO or vector_text.starts_like_vectors(path)
-
 
 class VectorFiles:
-    def __init__(self, files: Sequence[Path]) -> None:
-        self._files = files
-        self.has_coordinates = split_name(files[0])[1] != _FLO
-        self.first = self._table(0)
+    def __init__(self, files: Sequence[Path], open_file: Callable[[Path], FieldFile]) -> None:
+        self.files, self._open = files, lru_cache(maxsize=1)(open_file)
+        self.one_each = len(self._open(files[0]).numbers) == 1
+        """Whether each file holds one field. The others are then not opened until they are used."""
+        self._records = [
+            (file, place)
+            for file in files
+            for place in range(1 if self.one_each else len(self._open(file).numbers))
+        ]
+        self.first = self._field(0)
 
     def __len__(self) -> int:
-        return len(self._files)
+        return len(self._records)
 
     def __getitem__(self, index: int) -> Tensor:
         return self.read(index)[0].norm(dim=0)
 
+    def label(self, index: int) -> str:
+        file, place = self._records[index]
+        return file.name if self.one_each else f"field {place + 1} of {file.name}"
+
     def read(self, index: int) -> tuple[Tensor, Tensor]:
-        """Return the vectors (2, y, x) in the first file's order, and where there is fluid."""
-        table = self._table(index)
-        velocity, fluid = to_tensor(table.velocity), torch.from_numpy(table.fluid)
-        ends = ((table.y, self.first.y, -2), (table.x, self.first.x, -1))
-        flipped = [axis for own, first, axis in ends if (own[-1] - own[0]) * np.diff(first)[0] < 0]
+        """Return the vectors (2, y, x) in the first field's order, and where there is fluid."""
+        field = self._field(index) if index else self.first
+        velocity, fluid = to_tensor(field.velocity), torch.from_numpy(field.fluid)
+        ends = ((field.y, self.first.y, -2), (field.x, self.first.x, -1))
+        flipped = [
+            axis for own, first, axis in ends if (own[-1] > own[0]) != (first[-1] > first[0])
+        ]
         return velocity.flip(flipped), fluid.flip(flipped)
 
     def check(self, indices: Sequence[int]) -> tuple[int, int]:
-        incomplete = []
+        incomplete, with_zeros, doubtful = [], [], []
         for index in indices:
-            table, file = self._table(index), self._files[index]
-            self._require_same_grid(table, file)
-            if np.isnan(table.velocity).all():
+            field, name = self._field(index) if index else self.first, self._name(index)
+            self._require_same_grid(field, name)
+            doubtful.append(field.doubtful_share)
+            if np.isnan(field.velocity).all():
                 raise InputError(
-                    f"{file} has no valid vector: all are flagged, masked or NaN. Move it away."
+                    f"{name} has no valid vector: all are flagged, masked or NaN. Move it away."
                 )
-            incomplete += [file] * bool(table.absent)
-        if incomplete:
-            log.warning(
-                "%s and %d more files have no line for some points of the grid, which are filled "
-                "in. Check that they are not cut off.",
-                incomplete[0],
-                len(incomplete) - 1,
+            incomplete += [name] * (field.listed is not None)
+            with_zeros += [name] * field.has_block_of_zeros()
+        if np.mean(doubtful) > 0.5:
+            raise InputError(
+                f"{name} has most of its vectors marked by a flag, a mask or a status, which may "
+                "mean either valid or invalid. Give that column the heading valid or invalid."
             )
+        _warn(
+            incomplete,
+            "some points of the grid have no line, and are filled in. Check for a cut-off file.",
+        )
+        _warn(
+            with_zeros,
+            "a block of vectors is exactly zero, and is taken as fluid at rest. If zeros mark "
+            "masked or rejected vectors, add missing=0.",
+        )
         return len(self.first.y), len(self.first.x)
 
-    def spatial_axes(self) -> SpatialAxes | None:
+    def spatial_axes(self) -> SpatialAxes:
         """Return the files' coordinates. With no unit, they are taken as pixels."""
-        if not self.has_coordinates:
-            return None
-        metres = size_in("m", self.first.length_unit)
-        unit = {"units": self.first.length_unit if metres else "1"}
+        first = self.first
+        size, base = in_base_units(first.length_unit)
+        if base == "degree" and np.abs(first.y).max() <= 90:
+            axes = {"lat": ("lat", first.y, {"units": "degrees_north"})}
+            axes["lon"] = ("lon", first.x, {"units": "degrees_east"})
+            globe = xarray.Dataset(coords=axes)
+            return SpatialAxes(
+                globe, ("lat", "lon"), ("lon", "lat"), "m", spherical=True, is_map=True
+            )
+        unit = {"m": "m", "pixel": "pixel", "": "pixel"}.get(base, "")
+        stated = {"units": "1" if unit == "pixel" else first.length_unit}
         axes = {
-            name: (name, values, {"long_name": f"{name} of the vector", **unit})
-            for name, values in (("y", self.first.y), ("x", self.first.x))
+            name: (name, values, {"long_name": f"{name} of the vector", **stated})
+            for name, values in (("y", first.y), ("x", first.x))
         }
-        scales = (metres or 1.0,) * 2
-        coordinates = xarray.Dataset(coords=axes)
-        return SpatialAxes(coordinates, ("y", "x"), ("x", "y"), "m" if metres else "pixel", scales)
+        return SpatialAxes(xarray.Dataset(coords=axes), ("y", "x"), ("x", "y"), unit, (size, size))
 
-    def _table(self, index: int) -> VectorTable:
-        if self.has_coordinates:
-            return read_table(self._files[index])
-        velocity = read_flo(self._files[index])
-        y, x = (np.arange(float(size)) for size in velocity.shape[1:])
-        return VectorTable(x, y, velocity, np.ones(velocity.shape[1:], bool))
+    def time_axis(self) -> TimeAxis | None:
+        """Return the times that the files state, or the numbers of the fields in a single file.
 
-    def _require_same_grid(self, table: VectorTable, file: Path) -> None:
+        Shifts in pixels are between two pulses, which the time between fields would not convert.
+        """
+        if in_base_units(self.first.speed_unit)[1].endswith("/s") and self.first.time is not None:
+            times = acquisition_times(len(self), lambda index: self._field(index).time)
+            if times is not None:
+                return TimeAxis.of(times.tolist(), JITTER * np.diff(times).min())
+        if self.one_each or len(self.files) > 1:
+            return None
+        numbers = self._open(self.files[0]).numbers
+        return TimeAxis([number - numbers[0] for number in numbers])
+
+    def _name(self, index: int) -> str:
+        file, place = self._records[index]
+        return str(file) if self.one_each else f"{file} (field {place + 1})"
+
+    def _field(self, index: int) -> VectorField:
+        file, place = self._records[index]
+        fields = self._open(file)
+        if self.one_each and len(fields.numbers) > 1:
+            raise InputError(
+                f"{file} holds {len(fields.numbers)} fields, but {self.files[0]} holds one. "
+                "Choose the files of one series with a glob."
+            )
+        return fields.read(fields.numbers[place])
+
+    def _require_same_grid(self, field: VectorField, name: str) -> None:
         first = self.first
         same = all(
             len(own) == len(wanted)
-            and np.allclose(np.sort(own), np.sort(wanted), 0, _SAME_PLACE * np.ptp(own) / len(own))
-            for own, wanted in ((table.x, first.x), (table.y, first.y))
+            and np.allclose(np.sort(own), np.sort(wanted), 0, SAME_PLACE * np.ptp(own) / len(own))
+            for own, wanted in ((field.x, first.x), (field.y, first.y))
         )
-        if not same or table.speed_unit != first.speed_unit:
+        if not same or _frame_of_reference(field) != _frame_of_reference(first):
             raise InputError(
-                f"{file} is on another grid than {self._files[0]}: {_described(table)}, against "
+                f"{name} is on another grid than {self._name(0)}: {_described(field)}, against "
                 f"{_described(first)}. Choose the files of one grid with a glob."
             )
 
 
-def _described(table: VectorTable) -> str:
-    unit = f" in {table.speed_unit}" if table.speed_unit else ""
-    corners = " to ".join(f"({table.x[end]:g}, {table.y[end]:g})" for end in (0, -1))
-    return f"{len(table.x)}x{len(table.y)} vectors{unit} from {corners}"
+def _frame_of_reference(field: VectorField) -> tuple[object, ...]:
+    return in_base_units(field.length_unit), in_base_units(field.speed_unit), field.z or 0
+
+
+def _warn(names: Sequence[str], finding: str) -> None:
+    if names:
+        more = f" and {len(names) - 1} more" * (len(names) > 1)
+        log.warning("In %s%s, %s", names[0], more, finding)
+
+
+def _described(field: VectorField) -> str:
+    unit = f" in {field.speed_unit}" if field.speed_unit else ""
+    corners = " to ".join(f"({field.x[end]:g}, {field.y[end]:g})" for end in (0, -1))
+    plane = "" if field.z is None else f" at z = {field.z:g}"
+    where = f"{corners} {field.length_unit}".strip()
+    return f"{len(field.x)}x{len(field.y)} vectors{unit} from {where}{plane}"

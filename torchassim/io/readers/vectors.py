@@ -43,6 +43,8 @@ class Vectors:
         self, spatial_axes: SpatialAxes, time_axis: TimeAxis
     ) -> tuple["Vectors", TimeAxis]:
         """Return the vectors with their factors, and a time axis in the result's unit of time."""
+        if self.keeps_unit:
+            return self, time_axis
         size, base = in_base_units(self.unit)
         length, _, time = base.partition("/")
         if time == "s" and time_axis.seconds is None:
