@@ -154,7 +154,9 @@ def test_a_header_that_claims_a_huge_frame_is_refused(tmp_path, images, suffix):
         read(tmp_path)
 
 
-def test_each_file_is_decoded_once_and_few_are_held(tmp_path, monkeypatch):
+def test_each_file_is_decoded_once_to_find_repeats_once_in_the_run_and_few_are_held(
+    tmp_path, monkeypatch
+):
     noise = np.random.default_rng(0).integers(0, 255, (30, 16, 16), dtype="u1")
     for number, image in enumerate(noise):
         Image.fromarray(image).save(tmp_path / f"{number}.png")
@@ -162,6 +164,9 @@ def test_each_file_is_decoded_once_and_few_are_held(tmp_path, monkeypatch):
     monkeypatch.setattr(ImageFiles, "__getitem__", lambda s, n: decoded.append(n) or decode(s, n))
     monkeypatch.setattr("torchassim.io.scene._PIXELS_KEPT", 0)
     frames = replace(read(tmp_path), room=4 * 16 * 16)
+    assert decoded[:30] == list(range(30))
+    assert len(decoded) <= 30 + 7  # These are looked at for no-data codes and stacked pairs.
+    decoded.clear()
     assimilate(frames, HornSchunck(warps=1))
     assert decoded == list(range(30))
     frames.load(0, 1)

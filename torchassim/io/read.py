@@ -21,11 +21,12 @@ from torchassim.io.observations import with_probes_file
 from torchassim.io.opening import open_recording
 from torchassim.io.placement import choose_spatial_axes, region_of_interest
 from torchassim.io.readers.arrays import image_stack, require_same_shape, single_image
+from torchassim.io.readers.missing_colours import warn_if_indices_were_meant
 from torchassim.io.readers.netcdf import Gridded
 from torchassim.io.recording import OpenedRecording, is_path
 from torchassim.io.scene import Scene
 from torchassim.io.sequence.no_data import report_no_data
-from torchassim.io.sequence.repeats import Steps
+from torchassim.io.sequence.repeats import survey
 from torchassim.io.sequence.retiming import without_repeats
 from torchassim.io.sequence.stacked import STACKED, stacked_hint, unstacked
 
@@ -121,11 +122,11 @@ def read(
     used, inspected = asked, recording.vectors is None and not recording.on_demand
     if inspected and not paired:
         within = range(len(recording.images))[start:stop]
-        steps = Steps(recording.images, within, roi_slices, shape)
-        given = times is not None or time_axis.is_stored
-        distinct, time_axis = without_repeats(steps, within, time_axis, given, recording.label)
-        used = distinct[::stride]
-        require(len(used) > 1, "stride", stride, f"under the {len(distinct)} distinct frames")
+        if steps := survey(recording, within, stride, roi_slices, shape):
+            given = times is not None or time_axis.is_stored
+            distinct, time_axis = without_repeats(steps, within, time_axis, given, recording.label)
+            used = distinct[::stride]
+            require(len(used) > 1, "stride", stride, f"under the {len(distinct)} distinct frames")
     if (vectors := recording.vectors) is not None:
         vectors, time_axis = vectors.in_terms_of(spatial_axes, time_axis)
     masked = asked if stride == 1 else used  # Masks may be given for the repeats too.
@@ -143,6 +144,7 @@ def read(
         _report(recording, frames, shape)
     _report_units(recording, frames, units)
     if inspected:
+        warn_if_indices_were_meant(recording, used[0], absent)
         report_no_data(recording, scene, used)
         if pairs is None and not paired and (hint := stacked_hint(recording, used[:2])):
             log.warning("%s", hint)

@@ -81,6 +81,8 @@ class OpenedRecording:
     """Whether the format says that frames (0, 1), (2, 3), ... are separate pairs, or are not."""
     palette_indices: Callable[[int], Tensor | None] | None = None
     """Gives a frame's indices (y, x) into its palette, or None if it has no palette."""
+    is_predictive: bool = False
+    """Whether a codec stores frames as changes to others, and so may hold a slow flow still."""
     on_demand: bool = False
     """Whether the images are a user's own object, which is asked only for those that a run needs."""
 

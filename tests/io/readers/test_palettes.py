@@ -4,8 +4,6 @@ import tifffile
 from PIL import Image
 
 from torchassim import InputError, read
-from torchassim.io.opening import open_recording
-from torchassim.io.readers.missing_colours import warn_if_indices_were_meant
 
 INDICES = np.random.default_rng(0).choice([0, 3, 7, 90, 255], (3, 16, 20)).astype("uint8")
 GREY = np.arange(256)
@@ -69,5 +67,5 @@ def test_missing_index_is_refused_without_a_palette(tmp_path, suffix):
 def test_a_brightness_that_looks_like_an_index_is_pointed_out(
     tmp_path, caplog, levels, missing, warning
 ):
-    warn_if_indices_were_meant(open_recording(write_each(tmp_path, levels)), 0, [missing])
+    read(write_each(tmp_path, levels), missing=missing)
     assert warning in caplog.text if warning else not caplog.text

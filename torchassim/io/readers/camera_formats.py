@@ -36,8 +36,11 @@ def _open_video(files: Sequence[Path], options: ReaderOptions) -> OpenedRecordin
     path = _only_file(files, options, "videos")
     film = video.Video(path)
     time_axis = _video_times(film, path) if options.timed else None
+    whole = OpenedRecording(
+        options.name, film, time_axis=time_axis, is_predictive=film.is_predictive
+    )
     if options.key != "input" or (first := interlace.first_field(film, path)) is None:
-        return OpenedRecording(options.name, film, time_axis=time_axis)
+        return whole
     log.warning(
         "%s is interlaced, so each frame is split into two fields, with the %s field first. "
         "Each field counts as a frame for start, stop, stride, pairs and times. %s",
@@ -49,7 +52,7 @@ def _open_video(files: Sequence[Path], options: ReaderOptions) -> OpenedRecordin
     )
     fields = interlace.Fields(film, first)
     time_axis = time_axis and fields.time_axis(time_axis)
-    return OpenedRecording(options.name, fields, fields.label, time_axis)
+    return replace(whole, images=fields, label=fields.label, time_axis=time_axis)
 
 
 def _video_times(film: video.Video, path: Path) -> TimeAxis:

@@ -171,7 +171,8 @@ def _one_series(files: list[Path], folder: str | Path, key: str) -> list[Path]:
         return files
     kept = [file for file, pattern in zip(files, patterns, strict=True) if pattern == series[0]]
     split = (kept, files[patterns.index(series[1])]) if len(series) > 1 else first_view(kept)
-    if split and (len(series) > 1 or not any(_readings(_stems(kept)))):
+    # What looks like a label may be part of a date, if few frames would then be missing.
+    if split and (len(series) > 1 or all(t[-1] > 2 * len(kept) for t in _readings(_stems(kept)))):
         own, other = split
         raise InputError(
             f"{key}: {folder} holds more than one series of files, such as {own[0].name} and "
@@ -276,7 +277,7 @@ def double_frames(files: Sequence[Path], anywhere: bool = True) -> list[tuple[st
     Such names differ in one mark: a last A or B, or a last number that takes only two values. With
     `anywhere`, the A or B may stand alone in any place.
     """
-    stems = [str(file.parent / split_name(file)[0]) for file in files]
+    stems = [str(file.parent / split_name(file)[0]) for file in unsigned(files)]
     for pattern in (_LAST_LETTER, _INNER_LETTER, _LAST_NUMBER):
         parts = [found for stem in stems if (found := re.fullmatch(pattern, stem))]
         sides, pairs = sorted({part[2] for part in parts}), [part[1] + part[3] for part in parts]

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
@@ -22,11 +21,9 @@ def stated_size(file: IO[bytes]) -> int | None:
     Of a file that is not yet whole, only the pages that have begun are counted.
     """
     file.seek(0)
-    start = file.read(12)
+    start = file.read(4)
     file.seek(0)
     try:
-        if start.startswith(b"PIEH"):
-            return 8 * math.prod(struct.unpack("<4x2I", start))
         return _tiff_size(file) if start.startswith(TIFF_STARTS) else _picture_size(file)
     except Exception:  # The reader of the format says what is wrong with it.
         return None

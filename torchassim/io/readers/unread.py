@@ -88,7 +88,9 @@ def refuse_known(files: Iterable[Path], key: str) -> None:
 
 
 def _refusal(known: _Format, file: Path, key: str) -> InputError:
-    return InputError(f"{key}: {file} is {known.name}, which torchassim does not read. {known.cure}")
+    return InputError(
+        f"{key}: {file} is {known.name}, which torchassim does not read. {known.cure}"
+    )
 
 
 def _start_of(file: Path) -> bytes:

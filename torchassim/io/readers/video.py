@@ -38,6 +38,8 @@ class Video:
     """The seconds that those are rounded to."""
     rate: float | None
     """The frames a second that the file states."""
+    is_predictive: bool
+    """Whether its codec stores frames as changes to others, and may lose small ones."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._next = path, 0
@@ -51,6 +53,8 @@ class Video:
             stream = container.streams.video[0]
             require_size(path, stream.height, stream.width)
             self._index(container, stream)
+            codec = stream.codec_context.codec
+            self.is_predictive = codec.lossy and not codec.intra_only
             if stream.sample_aspect_ratio not in (None, 0, 1):
                 log.warning(
                     "%s says that its pixels are %s times as wide as high. They are taken as "

@@ -1,7 +1,7 @@
 """A warning for a code that means "no data", where it would be taken for a tracer."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +32,7 @@ def report_no_data(recording: OpenedRecording, scene: Scene, used: Sequence[int]
     samples: dict[str, list[_Values]] = {"missing_index": [], "missing": []}
     for index in (used[place] for place in places):
         samples["missing"].append(values := sampled(scene.seen(index)))
-        if (indices := _indices(recording.palette_indices, index)) is not None:
+        if recording.palette_indices and (indices := recording.palette_indices(index)) is not None:
             indexed = np.where(np.isnan(values), np.nan, sampled(indices[scene.roi]))
             samples["missing_index"].append(indexed)
     for key, images in samples.items():
@@ -45,10 +45,6 @@ def report_no_data(recording: OpenedRecording, scene: Scene, used: Sequence[int]
                 *(value, key, value),
             )
             return
-
-
-def _indices(read: Callable[[int], Tensor | None] | None, index: int) -> Tensor | None:
-    return None if read is None else read(index)
 
 
 def _fixed_extreme(images: _Values) -> tuple[float, float] | None:

@@ -11,23 +11,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchassim.errors import InputError
-from torchassim.io.recording import Images
+from torchassim.io.recording import OpenedRecording
 from torchassim.io.sequence.shifts import Array, Window, as_numbers, detail, shifts, windows_of
 
 _DIP = 0.5
 """A repeat's RMS change is under this share of its neighbours'. At a key frame it may reach 0.4."""
 _LONGEST_INEXACT = 4
 """More repeats in a row must be exact copies. A codec makes a flow at rest look like the others."""
-_LEAST_SHIFT, _LONGEST_HELD = 0.05, 12
-"""In pixels a frame. Rounding, or a codec for so many frames, may hold a slower flow still."""
+_LEAST_SHIFT, _LEAST_SHIFT_CODED, _LONGEST_HELD = 0.05, 0.2, 12
+"""In pixels a frame. Rounding may hold a slower flow still, and so may a codec for so many frames:
+H.264 moves its blocks by quarters of a pixel, and MPEG-4 by halves."""
 _NO_SHIFT = 0.03
-"""In pixels: the shift that a codec's error may show in a repeat."""
-_NEW_SCENE, _DEEP_DIP = 0.5, 0.1
+"""In pixels: the shift that a codec's error may show in any repeat."""
+_ABRUPT = 0.075
+"""A flow that slows smoothly to a halt and goes on keeps 1/13 of the steps beside, or more."""
+_SLOWER = 0.7
+"""Such a flow's nearest step is 0.27 to 0.4 of the next, which `shifts` may find as 0.6."""
+_NEW_SCENE, _DEEP_DIP = 0.5, 0.15
 """Where no shift is found: a real change over the contrast, and a repeat's change over that."""
-_HABIT = 2
-"""Beside so many sure repeats, one that might be a short rest is taken for a repeat too."""
+_ENOUGH_SURE = 2
+"""Beside so many sure repeats, a short rest or a deep dip is taken for a repeat too."""
 _CORRELATED, _UNCHANGED = 0.15, 0.05
 """H.264's error has a correlation of 0.2 to 0.8 from row to row. MPEG-4 skips some 8x8 blocks."""
+_SURVEYED_PER_FRAME, _FEWEST_SURVEYED = 4, 64
+"""The frames that may be read for each that is used, and in any case. Reading one takes about a
+hundredth of the time that the default method spends on one."""
 _SIDE, _WINDOWS, _LONGEST_SIDE = 128, 4, 512
 """In pixels, the side of a window; how many are used; and the size at which changes are taken."""
 
@@ -38,8 +46,11 @@ class Steps:
     Frames go by their place among `indices`. Step n leads from frame n to frame n + 1.
     """
 
-    def __init__(self, images: Images, indices: Sequence[int], roi: Window, shape: Sequence[int]):
-        self._images, self._indices, self._roi, self._shape = images, indices, roi, tuple(shape)
+    def __init__(
+        self, recording: OpenedRecording, indices: Sequence[int], roi: Window, shape: Sequence[int]
+    ) -> None:
+        self._images, self.is_predictive = recording.images, recording.is_predictive
+        self._indices, self._roi, self._shape = indices, roi, tuple(shape)
         self._thinning = -(-max(np.empty(shape, bool)[roi].shape) // _LONGEST_SIDE)
         self.changes = np.full(len(indices) - 1, np.nan)
         """The RMS change in each step, or NaN if either frame shows nothing."""
@@ -94,19 +105,40 @@ class Steps:
         ends = (run[0] - 1, run[-1])
         return [step for step in ends if 0 <= step < len(self.changes) and self.changes[step] > 0]
 
+    def depth(self, run: range) -> float:
+        """Return the largest change within a run, over the least beside it. Copies give 0."""
+        return float(self.changes[run[0] : run[-1]].max() / self.changes[self.beside(run)].min())
+
     def difference(self, first: int, second: int) -> Array:
         return np.nan_to_num(-self.parts(first)[0] + self.parts(second)[0], posinf=0, neginf=0)
 
 
+def survey(
+    recording: OpenedRecording, within: range, stride: int, roi: Window, shape: Sequence[int]
+) -> Steps | None:
+    """Return the steps between all these frames, unless a long stride makes that wasteful.
+
+    Then only a stretch at the start is read, and the rest only if that stretch has repeats.
+    """
+    count = max(_FEWEST_SURVEYED, _SURVEYED_PER_FRAME * len(within[::stride]))
+    if count < len(within) and not find_repeats(Steps(recording, within[:count], roi, shape)):
+        return None
+    return Steps(recording, within, roi, shape)
+
+
 def find_repeats(steps: Steps) -> list[range]:
     """Return each run of frames that are one and the same."""
-    runs: list[range] = []
+    likely: list[range] = []
     sure: list[range] = []
     for run in _dips(steps.changes):
-        if (not runs or run[0] > runs[-1][-1]) and _stands_still(steps, run):
-            runs.append(run)
-            sure += [] if _may_be_rest(steps, run) else [run]
-    return runs if len(sure) >= _HABIT else sure
+        if (likely and run[0] <= likely[-1][-1]) or not _interrupts_flow(steps, run):
+            continue
+        is_still = _stands_still(steps, run)
+        if is_still or steps.depth(run) < _DEEP_DIP:
+            likely.append(run)
+        if is_still and not _may_be_rest(steps, run):
+            sure.append(run)
+    return likely if len(sure) >= _ENOUGH_SURE else sure
 
 
 def _dips(changes: Sequence[float] | Array) -> Iterator[range]:
@@ -124,32 +156,39 @@ def _dips(changes: Sequence[float] | Array) -> Iterator[range]:
                 yield range(first, last + 1)
 
 
-def _stands_still(steps: Steps, run: range) -> bool:
-    """Return whether nothing moves within a run, though the flow goes on beside it."""
+def _interrupts_flow(steps: Steps, run: range) -> bool:
+    """Return whether the flow goes on, in the same sense, on both sides of a run."""
     first, last, beside = run[0], run[-1], steps.beside(run)
     if len(beside) < 2 and last - first > _LONGEST_INEXACT:
         return False  # Many recordings start or end at rest.
-    for place in sorted({first, last, *beside, beside[-1] + 1}):  # Videos are slow to go back.
-        steps.parts(place)
+    for place in (first - 2, first - 1, first, last, last + 1, last + 2):
+        if 0 <= place <= len(steps.changes):  # They are read in order: videos are slow to go back.
+            steps.parts(place)
     same_gaps = np.array_equal(*(np.isnan(steps.parts(place)[0]) for place in (first, last)))
     return (
         same_gaps
-        and np.median(steps.shifts(first, last)) <= _NO_SHIFT
         and all(_moves(steps, step, run) for step in beside)
         and not (len(beside) == 2 and _turns_back(steps, run))
+        and not _slows_down(steps, run)
     )
 
 
+def _stands_still(steps: Steps, run: range) -> bool:
+    within = np.median(steps.shifts(run[0], run[-1]))
+    beside = min(np.median(steps.shifts(step, step + 1)) for step in steps.beside(run))
+    return bool(within <= max(_NO_SHIFT, _ABRUPT * beside) or steps.depth(run) < _ABRUPT)
+
+
 def _moves(steps: Steps, step: int, run: range) -> bool:
-    if steps.shifts(step, step + 1).max() >= _LEAST_SHIFT * min(len(run), _LONGEST_HELD):
+    least = _LEAST_SHIFT_CODED if steps.is_predictive or steps.depth(run) else _LEAST_SHIFT
+    if steps.shifts(step, step + 1).max() >= least * min(len(run), _LONGEST_HELD):
         return True
-    change, within = steps.changes[step], steps.changes[run[0] : run[-1]].max()
-    return bool(change > _NEW_SCENE * steps.contrast and within < _DEEP_DIP * change)
+    return bool(steps.changes[step] > _NEW_SCENE * steps.contrast and steps.depth(run) < _DEEP_DIP)
 
 
 def _may_be_rest(steps: Steps, run: range) -> bool:
     """No flow stops for a single step. It may rest for longer, or at the start or the end."""
-    if len(steps.beside(run)) == len(run) == 2 or not steps.changes[run[0] : run[-1]].any():
+    if len(steps.beside(run)) == len(run) == 2 or steps.depth(run) == 0:
         return False
     return not _is_codec_error(steps, run[0], run[-1])
 
@@ -160,6 +199,14 @@ def _turns_back(steps: Steps, run: range) -> bool:
     pairs = (before, after), (before, run[0]), (run[-1], after)
     across, *beside = (np.square(steps.difference(*pair), dtype=float).sum() for pair in pairs)
     return bool(across < 0.5 * max(beside))
+
+
+def _slows_down(steps: Steps, run: range) -> bool:
+    """A pulsing flow slows before it halts, and gathers speed after."""
+    sides = [(run[0] - 1, run[0] - 2), (run[-1], run[-1] + 1)]
+    known = [side for side in sides if 0 <= side[1] < len(steps.changes)]
+    lengths = [[np.median(steps.shifts(step, step + 1)) for step in side] for side in known]
+    return bool(known) and all(near < _SLOWER * far for near, far in lengths)
 
 
 def _is_codec_error(steps: Steps, first: int, last: int) -> bool:

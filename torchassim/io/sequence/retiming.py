@@ -63,7 +63,7 @@ def without_repeats(
 def _is_steady(runs: Sequence[range], count: int) -> bool:
     """Return whether repeats come at one rate from the start to the end, as from a conversion."""
     periods = np.diff([run[0] for run in runs])
-    if not periods.size:
+    if len(periods) < 2:
         return False
     return bool(np.ptp(periods) <= 1 and max(runs[0][0], count - 1 - runs[-1][-1]) <= periods.max())
 

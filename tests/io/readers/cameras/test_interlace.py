@@ -23,11 +23,11 @@ def write(path, frames, flag=None, **options):
     return film(path, frames, "libx264", "yuv420p", coding=coding, **options)
 
 
-def flagged_bottom_first(path, frames):
+def flagged(path, frames, order):
     """FFmpeg takes the field order from the frames, which only a filter can set."""
     graph = av.filter.Graph()
     source = graph.add_buffer(None, *frames.shape[:0:-1], "gray", None, "1/30")
-    graph.link_nodes(source, graph.add("setfield", "bff"), graph.add("buffersink")).configure()
+    graph.link_nodes(source, graph.add("setfield", order), graph.add("buffersink")).configure()
     with av.open(str(path), "w") as file:
         stream = file.add_stream("ffv1", rate=30)
         stream.height, stream.width, stream.pix_fmt = *frames.shape[1:], "gray"
@@ -73,19 +73,25 @@ def test_fields_give_the_flow_in_the_pixels_and_time_of_frames(tmp_path, u, v):
 
 @pytest.mark.parametrize("flag", ["tff", None])
 @pytest.mark.parametrize("motion", [(3, 1.5), (0, 1), (0.4, 0), (12, 0), (0, 0)])
-def test_progressive_frames_stay_whole_though_flagged(tmp_path, motion, flag):
+def test_progressive_frames_stay_whole_though_flagged(tmp_path, caplog, motion, flag):
     images = instants(*motion, noise=2)[::2]
     found = read(write(tmp_path / "a.mts", images, flag)).load().numpy()
     assert found.shape == images.shape
     assert np.abs(found - images).mean() < 1.5
+    assert flag or "interlaced" not in caplog.text
 
 
 @pytest.mark.parametrize("first", [0, 1])
 def test_the_flag_gives_the_order_where_no_two_fields_match(tmp_path, first):
     images = np.stack([instants(0, 0, 1, shape=(96, 128), seed=seed)[0] for seed in range(12)])
-    frames, path = woven(images, first), tmp_path / "a.mkv"
-    path = flagged_bottom_first(path, frames) if first else write(path, frames, "tff")
+    path = flagged(tmp_path / "a.mkv", woven(images, first), ["tff", "bff"][first])
     assert_shows(read(path), images, first)
+
+
+def test_with_no_flag_either_the_frames_stay_whole_with_a_warning(tmp_path, caplog):
+    images = np.stack([instants(0, 0, 1, shape=(96, 128), seed=seed)[0] for seed in range(8)])
+    assert len(read(write(tmp_path / "a.mkv", woven(images)))) == 4
+    assert "a.mkv may be interlaced" in caplog.text
 
 
 @pytest.mark.parametrize("timed_fields", [True, False])

@@ -78,8 +78,10 @@ def test_channels_in_files_of_their_own_are_not_interleaved(tmp_path, companion)
     for name, (t, c) in places.items():
         xml = f'{start} UUID="urn:uuid:{t}{c}">{content}</OME>'
         tifffile.imwrite(tmp_path / name, STACKS[0, t, c], description=xml, metadata=None)
-    with pytest.raises(InputError, match=r"\+select.C=INDEX"):
+    with pytest.raises(InputError, match="more than one series of files"):
         read(tmp_path)
-    frames = read(tmp_path, select={"C": 1})
+    with pytest.raises(InputError, match=r"\+select.C=INDEX"):
+        read(tmp_path / "*.tif")
+    frames = read(tmp_path / "*.tif", select={"C": 1})
     np.testing.assert_array_equal(frames.load(), STACKS[0, :, 1])
     assert list(frames.times) == [0, 1, 2]

@@ -22,8 +22,9 @@ _HALF_WAY = np.array([3, -25, 150, 150, -25, 3], np.float32) / 256
 _TILE = 8
 """In pixels. The scatter among tiles of this side gives the standard error of a mismatch."""
 _STANDARD_ERRORS = 4
-_CLEAR, _CLEAR_UNFLAGGED = 0.02, 0.3
-"""The least share by which two mismatches must differ as well, with a flag and against none."""
+_CLEAR, _SUSPECT_UNFLAGGED, _CLEAR_UNFLAGGED = 0.02, 0.15, 0.3
+"""The least share by which two mismatches must differ as well: with a flag, and against none for a
+warning and for a split. Progressive PIV recordings reach 0.1, and woven ones 0.13 or more."""
 _PLACES = 4
 """At so many places, the fields of a video that is flagged as interlaced are compared."""
 _NEAR_START = 50
@@ -103,10 +104,10 @@ class _Mismatches:
         is_largest_step = (nearer - self.within_frame).mean() > (further - nearer).mean()
         return bool(is_largest_step) and _exceeds(nearer, self.within_frame, _CLEAR)
 
-    def first_field(self, flagged: bool) -> int | None:
+    def first_field(self, flagged: bool, unflagged_share: float = _CLEAR_UNFLAGGED) -> int | None:
         """Return the parity of the earlier field, if the motion shows it."""
         nearer, further = self._nearer_and_further
-        clear = _exceeds(further, nearer, _CLEAR if flagged else _CLEAR_UNFLAGGED)
+        clear = _exceeds(further, nearer, _CLEAR if flagged else unflagged_share)
         halves_agree = 3 * abs((nearer - self.within_frame).mean()) < (further - nearer).mean()
         return int(nearer is self.even_to_odd) if clear and (flagged or halves_agree) else None
 
@@ -154,13 +155,20 @@ def first_field(video: Video, path: Path) -> int | None:
     if (first := found.first_field(flagged is not None)) is not None:
         # Against the flag, the next two frames must show the same.
         again = [min(2, last)]
-        confirmed = flagged is not None or _Mismatches.of(video, again).first_field(False) == first
-        return first if confirmed else None
-    if flagged is not None and not found.show_combing():
+        if flagged is not None or _Mismatches.of(video, again).first_field(False) == first:
+            return first
+    is_combed = found.show_combing()
+    if flagged is None and (is_combed or found.first_field(False, _SUSPECT_UNFLAGGED) is not None):
         log.warning(
-            "%s is flagged as interlaced, but too little moves in the frames that were compared "
-            "to tell its fields apart. Its frames are read whole.",
+            "%s may be interlaced, as its even and odd lines do not match, but it is not flagged "
+            "so. Its frames are read whole. If each holds two instants, split them first, as with "
+            "FFmpeg's filter bwdif=mode=send_field.",
             path,
         )
-        return None
-    return flagged  # The motion is too fast for any two fields to match.
+    elif flagged is not None and not is_combed:
+        log.warning(
+            "%s is flagged as interlaced, but the frames that were compared do not tell its fields "
+            "apart, as when little moves. Its frames are read whole.",
+            path,
+        )
+    return flagged if is_combed else None  # The motion may be too fast for any fields to match.
