@@ -10,7 +10,7 @@ FILM = np.random.default_rng(0).random((3, 16, 16))
 
 @pytest.mark.parametrize("index", [-1, 1.5, True, "255", [3, None], 2**16])
 def test_what_is_no_index_is_refused(index):
-    with pytest.raises(InputError, match="missing_index=.* an index of a palette"):
+    with pytest.raises(InputError, match=r"missing_index=.* an index of a palette"):
         read(FILM, missing_index=index)
 
 

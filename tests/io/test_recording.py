@@ -190,5 +190,5 @@ def test_the_command_runs_on_a_plugin_s_file_and_knows_it_by_its_frames(install,
 
     before = fingerprint()
     assert differences(before, fingerprint()) == []
-    np.stack([*IMAGES[:2], IMAGES[2, ::-1], IMAGES[3]]).tofile(film)
+    IMAGES[[0, 1, 3, 2]].tofile(film)
     assert "frame 2 of the input" in differences(before, fingerprint())[0]

@@ -84,7 +84,7 @@ class OpenedRecording:
     is_predictive: bool = False
     """Whether a codec stores frames as changes to others, and so may hold a slow flow still."""
     on_demand: bool = False
-    """Whether the images are a user's own object, which is asked only for those that a run needs."""
+    """Whether the images are a user's own object, which is asked only for what a run needs."""
 
     @classmethod
     def of(cls, recording: Recording, name: str, timed: bool) -> "OpenedRecording":

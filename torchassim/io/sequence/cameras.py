@@ -1,10 +1,10 @@
 """Telling from their names that files are of several cameras, and a glob that takes one."""
 
-import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
+from itertools import takewhile
 from pathlib import Path
 
 _SIDE = re.compile(r".*(?<![a-z])(left|right|l|r)(?=[ab]?(?![a-z]))")
@@ -60,12 +60,17 @@ def glob_for(own: Sequence[Path], files: Sequence[Path]) -> str:
 def _wildcard(tokens: set[str], digits: str) -> str:
     if len(tokens) == 1:
         return tokens.pop()
-    return digits if all(map(str.isdigit, tokens)) else os.path.commonprefix(list(tokens)) + "*"
+    return digits if all(map(str.isdigit, tokens)) else "".join(_shared_start(tokens)) + "*"
+
+
+def _shared_start(sequences: Iterable[Sequence[str]]) -> list[str]:
+    columns = map(set, zip(*sequences, strict=False))
+    return [column.pop() for column in takewhile(lambda column: len(column) == 1, columns)]
 
 
 def _names(files: Sequence[Path]) -> dict[Path, str]:
     """A camera may be named by its folder, if the files lie in several."""
-    shared = len(os.path.commonprefix([file.parent.parts for file in files]))
+    shared = len(_shared_start(file.parent.parts for file in files))
     return {file: "/".join((*file.parent.parts[shared:], file.stem)).lower() for file in files}
 
 
