@@ -5,14 +5,16 @@ from camera_files import film
 from scenes import drifting
 
 from torchassim import HornSchunck, InputError, assimilate, read
+from torchassim.io.readers.cameras.video_frames import pixels_of
 
 IMAGES = drifting(1, -0.5, frames=24).clip(0, 255).round().astype("uint8")
 
 
 @pytest.mark.parametrize(("factor", "pixels"), [(np.uint8(1), "gray"), (np.uint16(16), "gray16le")])
 def test_lossless_video_gives_the_grey_levels(tmp_path, factor, pixels):
-    film(tmp_path / "a b.MKV", factor * IMAGES, pixels=pixels)
-    np.testing.assert_array_equal(read(tmp_path).load(), factor * IMAGES)
+    images = factor * IMAGES.astype(factor.dtype)
+    film(tmp_path / "a b.MKV", images, pixels=pixels)
+    np.testing.assert_array_equal(read(tmp_path).load(), images)
 
 
 @pytest.mark.parametrize(
@@ -103,3 +105,12 @@ def test_limited_range_is_stretched_and_not_clipped(tmp_path, pixels, scale, col
 def test_full_range_is_kept_as_it_is(tmp_path, pixels, scale):
     levels = scale * np.array([0, 8, 16, 126, 235, 245, 255, 100])
     np.testing.assert_array_equal(stripes(tmp_path / "a.mp4", levels, pixels, 2), levels)
+
+
+@pytest.mark.parametrize("colour_range", [0, 1, 2])
+def test_packed_pixels_are_not_clipped_either(colour_range):
+    luma = np.tile(np.array([0, 8, 16, 126, 235, 245, 255, 100], "uint8"), (8, 4))
+    frame = av.VideoFrame.from_ndarray(np.dstack([luma, np.full_like(luma, 90)]), "yuyv422")
+    frame.color_range = colour_range
+    expected = luma if colour_range == 2 else (luma - 16.0) / 219 * 255
+    np.testing.assert_allclose(pixels_of(frame), expected, atol=0.5)

@@ -29,7 +29,7 @@ def flagged(path, frames, order):
     source = graph.add_buffer(None, *frames.shape[:0:-1], "gray", None, "1/30")
     graph.link_nodes(source, graph.add("setfield", order), graph.add("buffersink")).configure()
     with av.open(str(path), "w") as file:
-        stream = file.add_stream("ffv1", rate=30)
+        stream = file.add_stream("libx264", rate=30, options={"x264-params": "tff=1", "crf": "4"})
         stream.height, stream.width, stream.pix_fmt = *frames.shape[1:], "gray"
         for number, image in enumerate(frames):
             frame = av.VideoFrame.from_ndarray(image, "gray")

@@ -36,7 +36,8 @@ def test_ten_bits_are_made_linear_as_in_the_makers_table(tmp_path):
 def test_frames_are_the_same_way_up_as_in_ffmpeg(tmp_path, flipped):
     path = cine(tmp_path / "a.cine", counts(16), flips=(0, flipped))
     with av.open(str(path)) as file:
-        expected = [frame.to_ndarray() for frame in file.decode()]
+        # Older releases of PyAV misread a frame that is stored bottom up, unless it is converted.
+        expected = [frame.to_ndarray(format="gray16be") for frame in file.decode()]
     np.testing.assert_array_equal(read(path).load(), expected)
 
 

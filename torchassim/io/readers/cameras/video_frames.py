@@ -1,5 +1,6 @@
 """A decoded frame of a video: its grey levels, its orientation and its field order."""
 
+import re
 from fractions import Fraction
 from typing import Any
 
@@ -10,7 +11,8 @@ from numpy.typing import NDArray
 
 _FULL_RANGE = 2
 """FFmpeg's AVCOL_RANGE_JPEG. Unless a frame has it, black is at 16 and white at 235 of 255."""
-_ALWAYS_FULL = ("gray", "ya", "mono", "yuvj")
+_GREY = ("gray", "ya", "mono")
+_PLANAR = re.compile(r"(gray|yuv[aj]?\d{3}p)(\d+le)?")
 
 
 def pixels_of(frame: av.VideoFrame) -> NDArray[Any]:
@@ -19,14 +21,15 @@ def pixels_of(frame: av.VideoFrame) -> NDArray[Any]:
     bits = max(component.bits for component in form.components)
     if form.is_rgb or form.has_palette:
         return frame.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le")
-    is_full = frame.color_range == _FULL_RANGE or form.name.startswith(_ALWAYS_FULL)
-    depth = 8 if bits <= 8 else bits if bits in (9, 10, 12, 14) else 16
-    name = "gray" if depth == 8 else f"gray{depth}le"
-    # Told that the range is full already, FFmpeg neither stretches nor clips it.
-    grey = frame.reformat(format=name, src_color_range=_FULL_RANGE, dst_color_range=_FULL_RANGE)
-    rows = np.frombuffer(bytes(grey.planes[0]), "u1" if depth == 8 else "<u2")
+    is_full = frame.color_range == _FULL_RANGE or form.name.startswith((*_GREY, "yuvj"))
+    # The luma is taken from its own plane, since FFmpeg clips it on the way to grey.
+    if not _PLANAR.fullmatch(form.name):
+        bits = 8 if bits <= 8 else bits if bits in (9, 10, 12, 14) else 16
+        name = "gray" if form.name.startswith(_GREY) else "yuv444p"
+        frame = frame.reformat(format=name + f"{bits}le" * (bits > 8))
+    rows = np.frombuffer(bytes(frame.planes[0]), "u1" if bits == 8 else "<u2")
     luma = rows.reshape(frame.height, -1)[:, : frame.width]
-    return luma if is_full else _stretched(luma, depth)
+    return luma if is_full else _stretched(luma, bits)
 
 
 def _stretched(luma: NDArray[Any], bits: int) -> NDArray[Any]:
