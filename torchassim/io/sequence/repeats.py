@@ -34,8 +34,8 @@ _ENOUGH_SURE = 2
 _CORRELATED, _UNCHANGED = 0.15, 0.05
 """H.264's error has a correlation of 0.2 to 0.8 from row to row. MPEG-4 skips some 8x8 blocks."""
 _SURVEYED_PER_FRAME, _FEWEST_SURVEYED = 4, 64
-"""The frames that may be read for each that is used, and in any case. Reading one takes about a
-hundredth of the time that the default method spends on one."""
+"""The frames that may be read for each that is used, and in any case. Surveying a frame of
+256x256 pixels takes about a hundredth of the time that the default method spends on it."""
 _SIDE, _WINDOWS, _LONGEST_SIDE = 128, 4, 512
 """In pixels, the side of a window; how many are used; and the size at which changes are taken."""
 
@@ -99,6 +99,9 @@ class Steps:
 
     def _shifts(self, first: int, second: int) -> Array:
         return shifts(self.parts(first)[1], self.parts(second)[1])
+
+    def usual_shift(self, first: int, second: int) -> float:
+        return float(np.median(self.shifts(first, second)))
 
     def beside(self, run: range) -> list[int]:
         """Return the steps into and out of a run of frames, where they show a change."""
@@ -164,9 +167,8 @@ def _interrupts_flow(steps: Steps, run: range) -> bool:
     for place in (first - 2, first - 1, first, last, last + 1, last + 2):
         if 0 <= place <= len(steps.changes):  # They are read in order: videos are slow to go back.
             steps.parts(place)
-    same_gaps = np.array_equal(*(np.isnan(steps.parts(place)[0]) for place in (first, last)))
     return (
-        same_gaps
+        np.array_equal(np.isnan(steps.parts(first)[0]), np.isnan(steps.parts(last)[0]))
         and all(_moves(steps, step, run) for step in beside)
         and not (len(beside) == 2 and _turns_back(steps, run))
         and not _slows_down(steps, run)
@@ -174,9 +176,9 @@ def _interrupts_flow(steps: Steps, run: range) -> bool:
 
 
 def _stands_still(steps: Steps, run: range) -> bool:
-    within = np.median(steps.shifts(run[0], run[-1]))
-    beside = min(np.median(steps.shifts(step, step + 1)) for step in steps.beside(run))
-    return bool(within <= max(_NO_SHIFT, _ABRUPT * beside) or steps.depth(run) < _ABRUPT)
+    beside = min(steps.usual_shift(step, step + 1) for step in steps.beside(run))
+    within = steps.usual_shift(run[0], run[-1])
+    return within <= max(_NO_SHIFT, _ABRUPT * beside) or steps.depth(run) < _ABRUPT
 
 
 def _moves(steps: Steps, step: int, run: range) -> bool:
@@ -205,7 +207,7 @@ def _slows_down(steps: Steps, run: range) -> bool:
     """A pulsing flow slows before it halts, and gathers speed after."""
     sides = [(run[0] - 1, run[0] - 2), (run[-1], run[-1] + 1)]
     known = [side for side in sides if 0 <= side[1] < len(steps.changes)]
-    lengths = [[np.median(steps.shifts(step, step + 1)) for step in side] for side in known]
+    lengths = [[steps.usual_shift(step, step + 1) for step in side] for side in known]
     return bool(known) and all(near < _SLOWER * far for near, far in lengths)
 
 
