@@ -6,6 +6,7 @@ from scenes import drifting
 
 from torchassim import HornSchunck, InputError, assimilate, read
 from torchassim.io.readers.cameras.video_frames import pixels_of
+from torchassim.run.checkpoint.fingerprint import _frame_checksum
 
 IMAGES = drifting(1, -0.5, frames=24).clip(0, 255).round().astype("uint8")
 
@@ -99,6 +100,13 @@ def test_limited_range_is_stretched_and_not_clipped(tmp_path, pixels, scale, col
     levels = np.array([0, 8, 16, 126, 235, 245, 255, 100])
     found = stripes(tmp_path / "a.mp4", scale * levels, pixels, colour_range)
     np.testing.assert_allclose(found, (levels - 16) / 219 * (256 * scale - 1), atol=0.5)
+
+
+def test_a_run_that_was_stopped_on_clipped_video_finds_its_checksums_again(tmp_path):
+    stripes(tmp_path / "a.mp4", np.array([0, 8, 16, 126, 235, 245, 255, 100]), "yuv420p", 1)
+    frames = read(tmp_path / "a.mp4")
+    assert frames.load().min() < 0
+    assert _frame_checksum(frames, 0) == _frame_checksum(read(frames.load().clamp(0, 255)), 0)
 
 
 @pytest.mark.parametrize(("pixels", "scale"), [("yuvj420p", 1), ("yuv420p10le", 4)])

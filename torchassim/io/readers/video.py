@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.readers.cameras.video_frames import is_top_field_first, pixels_of, upright
+from torchassim.io.readers.cameras.video_frames import grey_depth, is_top_field_first, pixels_of, upright
 from torchassim.io.readers.decoding import explained_failure, require_size, to_grey
 
 log = logging.getLogger(__name__)
@@ -40,6 +40,8 @@ class Video:
     """The frames a second that the file states."""
     is_predictive: bool
     """Whether its codec stores frames as changes to others, and may lose small ones."""
+    white: int
+    """The grey level of white. Limited range may reach beyond it, and below 0."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._next = path, 0
@@ -55,6 +57,7 @@ class Video:
             self._index(container, stream)
             codec = stream.codec_context.codec
             self.is_predictive = codec.lossy and not codec.intra_only
+            self.white = 2 ** grey_depth(stream.format) - 1
             if stream.sample_aspect_ratio not in (None, 0, 1):
                 log.warning(
                     "%s says that its pixels are %s times as wide as high. They are taken as "

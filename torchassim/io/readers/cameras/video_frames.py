@@ -15,16 +15,20 @@ _GREY = ("gray", "ya", "mono")
 _PLANAR = re.compile(r"(gray|yuv[aj]?\d{3}p)(\d+le)?")
 
 
+def grey_depth(form: av.VideoFormat) -> int:
+    """Return the bits of the values that `pixels_of` gives."""
+    bits = max(component.bits for component in form.components)
+    return 8 if bits <= 8 else bits if bits in (9, 10, 12, 14) and not form.is_rgb else 16
+
+
 def pixels_of(frame: av.VideoFrame) -> NDArray[Any]:
     """Return a frame's colours, or its brightness from 0 to white, at its own depth."""
-    form = frame.format
-    bits = max(component.bits for component in form.components)
+    form, bits = frame.format, grey_depth(frame.format)
     if form.is_rgb or form.has_palette:
         return frame.to_ndarray(format="rgb24" if bits <= 8 else "rgb48le")
     is_full = frame.color_range == _FULL_RANGE or form.name.startswith((*_GREY, "yuvj"))
     # The luma is taken from its own plane, since FFmpeg clips it on the way to grey.
     if not _PLANAR.fullmatch(form.name):
-        bits = 8 if bits <= 8 else bits if bits in (9, 10, 12, 14) else 16
         name = "gray" if form.name.startswith(_GREY) else "yuv444p"
         frame = frame.reformat(format=name + f"{bits}le" * (bits > 8))
     rows = np.frombuffer(bytes(frame.planes[0]), "u1" if bits == 8 else "<u2")
