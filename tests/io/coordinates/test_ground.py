@@ -98,16 +98,106 @@ def test_speed_and_direction_are_those_of_the_geodesic(case):
     )
     assert ("eastward" in data.u.long_name) == (case == "mercator") == ("grid_angle" not in data)
     assert {data[name].grid_mapping for name in ("u", "v_std", "vorticity", "flag")} == {"crs"}
-    own = CRS(data.crs.crs_wkt)
-    scale = size if own.is_geographic else size / own.axis_info[0].unit_conversion_factor
-    placed = Transformer.from_crs(own, own.source_crs, always_xy=True).transform
-    assert placed(*np.multiply(centre, scale)) == pytest.approx(to_degrees(*start), abs=1e-6)
+    if "crs_wkt" in data.crs.attrs:  # GDAL then takes x and y as they stand.
+        own = CRS(data.crs.crs_wkt)
+        placed = Transformer.from_crs(own, own.source_crs, always_xy=True).transform
+        assert placed(*centre) == pytest.approx(to_degrees(*start), abs=1e-6)
+    else:
+        np.testing.assert_equal({key: data.crs.attrs[key] for key in mapping}, mapping)
+    assert data.x.attrs.get("axis") == ("X" if crs.is_geographic else None)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_vorticity_divergence_and_error_bars_are_those_of_geodesic_triangles(case):
+    """A flow deforms a small triangle, whose sides Geod measures in the plane of one corner."""
+    mapping, unit, centre, cell, definition, size = CASES[case]
+    crs, frames = CRS(definition), read(dataset(mapping, unit, centre, 8 * cell))
+    to_degrees = Transformer.from_crs(crs, crs.source_crs, always_xy=True).transform
+
+    def steps(column, row):
+        return np.array([1 + 0.02 * column + 0.05 * row, -0.5 - 0.03 * column + 0.01 * row])
+
+    def in_plane(cells):
+        lon, lat = to_degrees(*(size * (np.array([centre]).T + 8 * cell * cells * [[1], [-1]])))
+        origin = (np.full(len(lon), angle) for angle in to_degrees(*np.multiply(size, centre)))
+        azimuth, _, metres = crs.get_geod().inv(*origin, lon, lat)
+        return metres * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+
+    corners = 0.01 * np.array([[0, 1, 0], [0, 0, 1]])
+    ahead, behind = (in_plane(corners + t * steps(*corners)) for t in (0.005, -0.005))
+    velocity, sides = ahead - behind, in_plane(corners)[:, 1:]
+    gradient = (velocity[:, 1:] - velocity[:, :1]) @ np.linalg.inv(sides)
+    units = frames.scene.units
+    field = torch.from_numpy(steps(*np.meshgrid(np.arange(32) - 16, np.arange(24) - 12)))
+    flow = expressed(frames, units.regrid.steps_to_square(field))
+    found = [flow.vorticity[0, 12, 16], flow.divergence[0, 12, 16]]
+    expected = [gradient[1, 0] - gradient[0, 1], np.trace(gradient)]
+    assert found == pytest.approx(expected, rel=0.01)
+    squares = np.array(frames.shape[::-1]) - 1
+    spread = 0.1 * np.linalg.norm(sides * [31, 23] / squares)
+    assert flow.velocity_std[0, :, 12, 16].norm() == pytest.approx(spread, rel=0.02)
+
+
+def velocity_at_centre(data):
+    return moving(read(data), 1, 0.5).velocity[0, :, 12, 16].tolist()
+
+
+def test_other_spellings_of_a_projection_give_the_same_velocity():
+    place = ("m", (2e6, -2e6), 2e3)
+    one_parallel = "+proj=lcc +lat_1=25 +lat_0=40 +lon_0=-97 +x_0=900 +ellps=WGS84"
+    plain = dataset({}, *place).drop_vars("crs")
+    del plain.f.attrs["grid_mapping"]
+    expected = velocity_at_centre(dataset({"proj4": one_parallel}, *place))
+    for data in (
+        dataset(LAMBERT | {"standard_parallel": 25.0}, *place),
+        dataset({k: str(v) for k, v in (LAMBERT | {"standard_parallel": 25}).items()}, *place),
+        plain.assign_attrs(gdal_projection=one_parallel),
+    ):
+        assert velocity_at_centre(data) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_rotated_poles_degrees_may_wrap_and_be_called_eastward():
+    data = dataset(ROTATED, "degrees", (0, 35), 0.02)
+    odd = data.assign_coords(x=("x", data.x.values % 360, {"units": "degrees_east"}))
+    odd.y.attrs["units"] = "degrees_north"
+    assert velocity_at_centre(odd) == pytest.approx(velocity_at_centre(data), rel=1e-6)
+    assert moving(read(odd), 1, 0).to_xarray().x.standard_name == "grid_longitude"
+
+
+def test_scan_angles_need_no_unit(caplog):
+    stated, bare = (dataset(GOES, unit, (0.07, 0.1), 56e-6) for unit in ("rad", ""))
+    assert velocity_at_centre(bare) == pytest.approx(velocity_at_centre(stated))
+    assert "have no unit, and are taken to be in rad" in caplog.text
+
+
+def with_degrees(data, definition, size=1):
+    lon, lat = Proj(definition)(*np.meshgrid(size * data.x, size * data.y), inverse=True)
+    return data.assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat))
+
+
+def test_the_cells_own_degrees_overrule_a_projection_that_puts_them_elsewhere(caplog):
+    data = with_degrees(dataset(MERCATOR, "m", (0, SIXTY_NORTH), 1e3), f"+proj=merc +R={RADIUS}")
+    assert velocity_at_centre(data) == pytest.approx([5, -2.5], rel=1e-3)
+    assert "do not fit" not in caplog.text
+    from_zero = data.assign_coords(y=data.y.copy(data=data.y.values - SIXTY_NORTH))
+    assert velocity_at_centre(from_zero) == pytest.approx([5, -2.5], rel=1e-3)
+    assert "do not fit" in caplog.text
+
+
+def test_a_grid_around_a_pole_has_no_seam():
+    data = with_degrees(dataset({"proj4": POLAR}, "100 km", (0.005, 0.005), 0.01), POLAR, 1e5)
+    speed = moving(read(data), 1, 0).velocity[0].norm(dim=0)
+    np.testing.assert_allclose(speed, 10 * 2 / (1 + np.sin(np.radians(60))), rtol=1e-4)
+
+
+def test_a_field_that_has_lost_its_grid_mapping_gets_a_warning(caplog):
+    read(dataset(MERCATOR, "m", (0, SIXTY_NORTH), 1e3).f)
+    assert "lacks the variable crs" in caplog.text
 
 
 def test_a_wind_at_sixty_north_on_mercators_map_is_half_as_fast_as_it_looks():
     data = dataset(MERCATOR, "m", (0, SIXTY_NORTH), 1e3)
-    lon, lat = Proj(f"+proj=merc +R={RADIUS}")(*np.meshgrid(data.x, data.y), inverse=True)
-    unstated = data.drop_vars("crs").assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat))
+    unstated = with_degrees(data.drop_vars("crs"), f"+proj=merc +R={RADIUS}")
     for source in (data, unstated):
         flow = assimilate(read(source), HornSchunck())
         assert [flow.u.median(), flow.v.median()] == pytest.approx([5, -2.5], rel=0.02)
@@ -159,7 +249,7 @@ def test_error_bars_probes_and_the_way_back_to_pixels_share_the_scale():
     np.testing.assert_allclose(back.flatten(1).T, [[1, 0.5]] * 768)
     probe = Probes(time=[0], x=[0], y=[SIXTY_NORTH], u=[5], v=[-3.5], std=[1])
     (observed,) = with_observations(frames, [probe]).observations
-    residual = observed.residual(observed.numbers, torch.tensor([[[1, 0.5]]]))
+    residual = observed.residual(torch.tensor([[[1, 0.5]]]))
     assert residual.abs().flatten().tolist() == pytest.approx([0, 1], abs=1e-3)
 
 

@@ -1,5 +1,6 @@
 """NetCDF input. The tracer is a closed form on a sphere or a plane, so its velocity is known."""
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray
@@ -191,6 +192,25 @@ def test_a_fault_is_named_with_the_choices(tmp_path, message):
     change(ocean()).to_netcdf(tmp_path / "a.nc")
     with pytest.raises(InputError, match=message):
         read(tmp_path, **options)
+
+
+def test_a_file_is_not_held_open_between_frames(tmp_path):
+    ocean().to_netcdf(tmp_path / "a.nc")
+    frames = read(tmp_path)
+    first = frames.scene.images[0]
+    (ocean() + 1).to_netcdf(tmp_path / "a.nc")  # HDF5 refuses to replace a file that is open.
+    np.testing.assert_allclose(frames.scene.images[0], first + 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("sizes", [(10**9, 16, 16), (2, 10**9, 16), (2, 10**5, 10**5)])
+def test_a_vast_variable_is_refused_before_its_coordinates_are_read(tmp_path, sizes):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        for name, size in zip(("time", "y", "x"), sizes, strict=True):
+            file.createDimension(name, size)
+            file.createVariable(name, "f8", name, chunksizes=[2])
+        file.createVariable("rain", "f4", ("time", "y", "x"), chunksizes=[1, 8, 8])
+    with pytest.raises(InputError, match=r"a\.nc.* claims"):
+        read(tmp_path)
 
 
 def test_files_on_different_grids_are_refused(tmp_path):

@@ -16,6 +16,8 @@ _GEOGRAPHIC = {
     "x": {"standard_name": "longitude", "units": "degrees_east"},
     "y": {"standard_name": "latitude", "units": "degrees_north"},
 }
+_ROTATED = {"grid_longitude": "X", "grid_latitude": "Y"}
+"""GDAL finds a rotated pole's coordinates only by their `axis`."""
 
 
 def described_time(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,6 +42,8 @@ def described_coordinates(spatial_axes: SpatialAxes) -> xarray.Dataset:
             attributes |= _GEOGRAPHIC[role]
         elif attributes.pop("axis", None) == "Z":  # VTK would wrap an X and a Y around a globe.
             attributes["axis"] = "Z"
+        if axis := _ROTATED.get(text(variable, "standard_name")):
+            attributes["axis"] = axis
         if name in spatial_axes.axes and "units" in attributes:
             if text(variable, "units").startswith(("pixel", "px")):
                 attributes |= {"units": "1", "long_name": f"{name}, in pixels"}

@@ -1,9 +1,11 @@
 """The coordinate reference system that a file states, and its form as a CF grid mapping."""
 
 import logging
+import math
 import re
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -17,15 +19,12 @@ from torchassim.flow import is_grid_mapping
 log = logging.getLogger(__name__)
 
 _WKT = ("crs_wkt", "spatial_ref", "esri_pe_string")
-_DEFINITION = re.compile(r"proj(4|_4)?_?(params|string|str|text|def)?|projection|(pyproj_)?[cs]rs")
+_DEFINITION = re.compile(r"(gdal_|map_|grid_)?proj\w*|(pyproj_)?[cs]rs")
+"""The names of attributes that may hold a PROJ string, WKT or an EPSG code."""
 _CODE = re.compile(r"epsg(_code)?")
 _LOOKS_DEFINED = re.compile(r"proj=|epsg:|^\s*[A-Z]+\[", re.IGNORECASE)
 _ELLIPSOID_IN_KM = re.compile(r"\+(a|R)=6\d{3}(\.\d*)?(?!\S)")
-_CF_DEFAULTS: dict[str, dict[str, Any]] = {
-    "geostationary": {"sweep_angle_axis": "y"},
-    "polar_stereographic": {"straight_vertical_longitude_from_pole": 0.0},
-}
-"""Parameters that files leave out, with PROJ's own defaults."""
+_FALSE_ORIGIN = ("false_easting", "false_northing")
 
 
 @lru_cache(maxsize=32)
@@ -73,18 +72,39 @@ def _cf_attributes(definition: str) -> dict[str, Any]:
     return {key: value for key, value in found.items() if key not in names}
 
 
-def completed_mapping(crs: CRS, own: Mapping[Any, Any]) -> xarray.Variable:
-    """Return a file's own grid mapping, with what it leaves out.
+def completed_mapping(crs: CRS, own: Mapping[Any, Any], metres: float | None) -> xarray.Variable:
+    """Return a file's own grid mapping with what it leaves out, for x and y of so many `metres`.
 
     Its WKT stays, as that may hold a datum shift. Its GeoTransform goes, as a crop would belie it.
     """
-    variable = grid_mapping(crs)
-    texts = [own[key] for key in _WKT if key in own and _parsed(str(own[key]), 1.0) is not None]
+    found = dict(_cf_attributes(crs.srs))
+    texts = [str(own[key]) for key in _WKT if key in own and _parsed(str(own[key]), 1.0)]
     kept = {key: value for key, value in own.items() if key not in (*_WKT, "GeoTransform")}
-    if {"standard_parallel", "scale_factor_at_projection_origin"} & set(kept):
-        variable.attrs.pop("scale_factor_at_projection_origin", None)
-    variable.attrs |= kept | {"crs_wkt": text for text in texts[:1] if "[" in str(text)}
-    return variable
+    if metres and crs.is_projected and not math.isclose(metres, unit_length(crs), rel_tol=1e-5):
+        # GDAL takes x and y in the unit of the WKT. Only with none does it read their own unit.
+        for key in set(_FALSE_ORIGIN) & set(found):
+            found[key] *= unit_length(crs) / metres
+        found["crs_wkt"], texts = _in_unit(crs, metres).to_wkt(), []
+        if "grid_mapping_name" in own and own.keys().isdisjoint(_WKT):
+            del found["crs_wkt"]
+    if "standard_parallel" in kept:
+        found.pop("scale_factor_at_projection_origin", None)
+    if texts and "[" in texts[0]:
+        found["crs_wkt"] = texts[0]
+    return xarray.Variable((), np.int32(0), found | kept)
+
+
+def unit_length(crs: CRS) -> float:
+    """Return a projection's unit of x and y in metres, or that of longitude in radians."""
+    return crs.axis_info[0].unit_conversion_factor
+
+
+def _in_unit(crs: CRS, metres: float) -> CRS:
+    definition = {key: value for key, value in crs.to_json_dict().items() if key != "id"}
+    name = {1.0: "metre", 1e3: "kilometre"}.get(metres, f"{metres:.15g} metres")
+    for axis in definition["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
+    return CRS.from_json_dict(definition)
 
 
 def axis_attributes(crs: CRS | None) -> list[dict[str, str]]:
@@ -95,16 +115,14 @@ def axis_attributes(crs: CRS | None) -> list[dict[str, str]]:
                 {"standard_name": f"grid_{n}itude", "units": "degrees"} for n in ("long", "lat")
             ]
         return [{"units": "degrees_east"}, {"units": "degrees_north"}]
-    metres = 1.0 if crs is None else crs.axis_info[0].unit_conversion_factor
+    metres = 1.0 if crs is None else unit_length(crs)
     unit = {1.0: "m", 1e3: "km", 0.3048: "ft"}.get(metres, f"{metres:.15g} m")
     return [{"standard_name": f"projection_{axis}_coordinate", "units": unit} for axis in "xy"]
 
 
 def mapping_name(data: xarray.Dataset, variable: str) -> str | None:
     """Return the variable that holds a field's grid mapping: the one it names, or the only one."""
-    field = data.variables[variable]
-    stated = str(field.attrs.get("grid_mapping") or field.encoding.get("grid_mapping") or "")
-    if (name := stated.partition(":")[0].strip()) in data.variables:
+    if (name := _named_mapping(data.variables[variable])) in data.variables:
         return name
     found = [
         str(key)
@@ -114,7 +132,12 @@ def mapping_name(data: xarray.Dataset, variable: str) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def stated_crs(data: xarray.Dataset, variable: str, metres: float, name: str) -> CRS | None:
+def _named_mapping(field: xarray.Variable) -> str:
+    stated = field.attrs.get("grid_mapping") or field.encoding.get("grid_mapping") or ""
+    return str(stated).partition(":")[0].strip()
+
+
+def stated_crs(data: xarray.Dataset, variable: str, metres: float) -> CRS | None:
     """Return a field's system, from its grid mapping, or else its own or the file's attributes.
 
     CF gives the false origin in the unit of the coordinates, which is so many `metres`.
@@ -126,13 +149,25 @@ def stated_crs(data: xarray.Dataset, variable: str, metres: float, name: str) ->
     others = _definitions(data.variables[variable].attrs) + _definitions(data.attrs)
     candidates += _definitions(mapping) + parameters + others
     found = next(filter(None, (_parsed(each, metres) for each in candidates)), None)
-    if candidates and found is None:
-        log.warning(
-            "%s: its projection is not understood, so lengths may be those on the map, not on "
-            "the ground. Give its grid mapping a valid crs_wkt.",
-            name,
-        )
-    return found if found is not None and (found.is_projected or found.is_geographic) else None
+    return found if found is not None and is_usable(found) else None
+
+
+def is_usable(crs: CRS) -> bool:
+    """Return whether a system is a projection, or has longitudes and latitudes in degrees."""
+    return crs.is_projected or (crs.is_geographic and math.isclose(unit_length(crs), math.pi / 180))
+
+
+def report_unused_mapping(data: xarray.Dataset, variable: str, name: str) -> None:
+    """Warn of a projection that a field claims to have, and that `stated_crs` did not find."""
+    named = _named_mapping(data.variables[variable])
+    if named and named not in data.variables:
+        cause = f"lacks the variable {named}, which holds the projection of {variable}"
+        cure = "Keep that variable with the field"
+    elif named or mapping_name(data, variable) or _definitions(data.attrs):
+        cause, cure = "has a projection that is not understood", "Give it a valid crs_wkt"
+    else:
+        return
+    log.warning("%s %s, so lengths are those on the map, not on the ground. %s.", name, cause, cure)
 
 
 def _definitions(attributes: Mapping[Any, Any]) -> list[str]:
@@ -143,8 +178,16 @@ def _definitions(attributes: Mapping[Any, Any]) -> list[str]:
 
 
 def _hashable(attributes: Mapping[Any, Any]) -> tuple[tuple[str, Any], ...]:
-    values = {key: np.ravel(value).tolist() for key, value in attributes.items() if key not in _WKT}
+    values = {key: _listed(value) for key, value in attributes.items() if key not in _WKT}
     return tuple((key, each[0] if len(each) == 1 else tuple(each)) for key, each in values.items())
+
+
+def _listed(value: Any) -> list[Any]:
+    """Some writers give numbers as text."""
+    with suppress(ValueError):
+        if isinstance(value, str) and value.strip():
+            return [float(word) for word in value.replace(",", " ").split()]
+    return list(np.ravel(value).tolist())
 
 
 @lru_cache(maxsize=32)
@@ -158,9 +201,18 @@ def _parsed(candidate: str | tuple[tuple[str, Any], ...], metres: float) -> CRS 
 
 
 def _completed(parameters: dict[str, Any], metres: float) -> dict[str, Any]:
-    defaults = _CF_DEFAULTS.get(parameters["grid_mapping_name"], {})
-    parameters = (defaults if "fixed_angle_axis" not in parameters else {}) | parameters
-    for key in {"false_easting", "false_northing"} & set(parameters):
+    """Return CF's parameters as pyproj needs them. Those left out have PROJ's own defaults."""
+    kind, parallel = parameters["grid_mapping_name"], parameters.get("standard_parallel")
+    if kind == "geostationary" and "fixed_angle_axis" not in parameters:
+        parameters.setdefault("sweep_angle_axis", "y")
+    if kind == "polar_stereographic":  # This parameter goes by two names.
+        longitude = parameters.get("longitude_of_projection_origin", 0.0)
+        parameters.setdefault("straight_vertical_longitude_from_pole", longitude)
+    if kind == "lambert_conformal_conic" and np.isscalar(parallel):
+        # Given only one, pyproj would put the origin on it, whatever the file says.
+        parameters.setdefault("latitude_of_projection_origin", parallel)
+        parameters["standard_parallel"] = parallel, parallel
+    for key in set(_FALSE_ORIGIN) & set(parameters):
         parameters[key] = float(parameters[key]) * metres
     for key in {"earth_radius", "semi_major_axis", "semi_minor_axis"} & set(parameters):
         parameters[key] = float(parameters[key]) * (1e3 if float(parameters[key]) < 1e4 else 1)

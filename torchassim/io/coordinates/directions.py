@@ -48,8 +48,7 @@ class Directions:
 def report_directions(axes: SpatialAxes) -> None:
     """Say what the velocities on a projection, or along a curvilinear grid, will mean."""
     if axes.ground is not None or axes.components == "cells":
-        strides = (slice(None, None, 1 + axes.coordinates.sizes[n] // 64) for n in axes.dimensions)
-        directions = directions_of(axes.part(*strides), (slice(None), slice(None)))
+        directions = directions_of(axes.thinned(64), (slice(None), slice(None)))
         source = "" if axes.ground is None else f", by {axes.ground.name}"
         log.info("Velocities are over the ground%s. u and v run %s.", source, directions)
 

@@ -12,8 +12,8 @@ from pyproj.exceptions import ProjError
 
 from torchassim.flow import is_grid_mapping
 from torchassim.io.coordinates.cf import text
-from torchassim.io.coordinates.crs import axis_attributes, completed_mapping
-from torchassim.io.coordinates.ground import Ground, method_name
+from torchassim.io.coordinates.crs import axis_attributes, completed_mapping, unit_length
+from torchassim.io.coordinates.ground import Ground, method_name, on_sphere
 from torchassim.io.coordinates.quantities import size_in
 from torchassim.io.coordinates.space import SpatialAxes
 
@@ -24,10 +24,12 @@ _TRUE_ENOUGH, _LARGEST_DISTORTION = 0.01, 20.0
 """Of a scale found from degrees. The Earth's flattening explains less, and no map has more."""
 _SMALLEST_MAP = 1e4
 """In metres. Over less, degrees in single precision are too coarse to give a scale."""
+_SAME_REGION = 1e5
+"""In metres. A sphere taken for an ellipsoid moves a place by less, and its scale by under 1%."""
 
 
 def georeferenced(
-    spatial_axes: SpatialAxes,
+    axes: SpatialAxes,
     crs: CRS | None,
     mapping: str | None,
     lines: Sequence[str],
@@ -36,49 +38,82 @@ def georeferenced(
 ) -> SpatialAxes:
     """Return axes with their projection, given the names of x and y, and of the cells' degrees."""
     if crs is None:
-        is_flat_map = all(angles) and not spatial_axes.spherical and spatial_axes.unit == "m"
-        return _by_table(spatial_axes, angles) if is_flat_map else spatial_axes
-    coordinates = _with_mapping(spatial_axes.coordinates, crs, mapping or "crs")
-    described = replace(spatial_axes, coordinates=coordinates)
-    # Longitudes and latitudes need no projection, unless some cells are off the Earth.
-    if described.spherical and all(np.isfinite(coordinates[a]).all() for a in angles):
+        is_flat_map = all(angles) and not axes.spherical and axes.unit == "m"
+        return _by_table(axes, angles) if is_flat_map else axes
+    has_lines = all(lines) and not _counts_cells(axes, lines)
+    units = [text(axes.coordinates.variables[line], "units") for line in lines if has_lines]
+    sizes = [_size(axes.coordinates.variables[line], crs) for line in lines if has_lines]
+    described = _with_mapping(axes, crs, mapping or "crs", sizes[0] if sizes else None)
+    if axes.spherical and (not has_lines or _degrees_suffice(axes, crs)):
         return described
-    if not all(lines):
-        return described
-    found = _on_projection(described, crs, (lines[0], lines[1]))
-    if found is None and not (crs.is_geographic and not crs.is_derived and described.unit == "m"):
+    found = None
+    if has_lines and all(sizes):
+        found = _on_projection(described, crs, (lines[0], lines[1]), (sizes[0], sizes[1]))
+    if found is not None and _agrees_with_table(found, angles):
+        if not all(units) and crs.is_projected:
+            log.warning(
+                "%s: %s and %s have no unit, and are taken to be in %s, as the projection "
+                "suggests. If they are not, give them units, or add pixel_size.",
+                *(name, *lines, found.coordinate_units[0]),
+            )
+        return found
+    if not (crs.is_geographic and not crs.is_derived and axes.unit == "m"):
         log.warning(
             "%s: %s and %s do not fit its projection, %s, which is therefore not used. "
-            "Check their units.",
-            *(name, *lines, method_name(crs)),
+            "Check their units and their origin.",
+            *(name, *axes.axes, method_name(crs)),
         )
-    return found or georeferenced(spatial_axes, None, None, lines, angles, name)
+    return georeferenced(axes, None, None, lines, angles, name)
 
 
-def _with_mapping(coordinates: xarray.Dataset, crs: CRS, name: str) -> xarray.Dataset:
-    """Return coordinates with one grid mapping, under this name."""
-    own = coordinates.variables[name].attrs if name in coordinates.variables else {}
-    others = [key for key, values in coordinates.variables.items() if is_grid_mapping(values)]
-    return coordinates.drop_vars(others).assign_coords({name: completed_mapping(crs, own)})
+def _counts_cells(axes: SpatialAxes, lines: Sequence[str]) -> bool:
+    values = (axes.coordinates.variables[line] for line in lines)
+    return all(
+        text(line, "units") in ("", "1")
+        and line.values.min() in (0, 1)
+        and (np.abs(np.diff(line.values.astype(np.float64))) == 1).all()
+        for line in values
+    )
 
 
-def _on_projection(axes: SpatialAxes, crs: CRS, lines: tuple[str, str]) -> SpatialAxes | None:
-    coordinates = axes.coordinates.copy()
-    for line, attributes in zip(lines, axis_attributes(crs), strict=True):
-        own = coordinates.variables[line]
-        if not text(own, "units") and axes.unit == "pixel" and own.values.min() in (0, 1):
-            return None  # It only counts the cells.
-        own.attrs = attributes | {key: value for key, value in own.attrs.items() if value != ""}
-    x, y = (_size(text(coordinates.variables[line], "units"), crs) for line in lines)
-    if not (x and y):
-        return None
+def _degrees_suffice(axes: SpatialAxes, crs: CRS) -> bool:
+    """Return whether the axes are true degrees, all on the Earth, that do not go round a pole."""
+    longitude = axes.coordinates.variables[axes.axes[0]]
+    if crs.is_geographic and crs.is_derived and longitude.ndim == 1:
+        return text(longitude, "standard_name") == "longitude"
+    x, y = axes.positions()
+    return bool(np.isfinite(x + y).all() and (np.abs(np.diff(x, axis=0)) < 180).all())
+
+
+def _with_mapping(axes: SpatialAxes, crs: CRS, name: str, metres: float | None) -> SpatialAxes:
+    """Return axes with one grid mapping, under this name."""
+    variables = axes.coordinates.variables
+    mapping = completed_mapping(crs, variables[name].attrs if name in variables else {}, metres)
+    others = [key for key, values in variables.items() if is_grid_mapping(values)]
+    coordinates = axes.coordinates.drop_vars(others).assign_coords({name: mapping})
+    return replace(axes, coordinates=coordinates)
+
+
+def _on_projection(
+    axes: SpatialAxes, crs: CRS, lines: tuple[str, str], sizes: tuple[float, float]
+) -> SpatialAxes | None:
+    """Return axes that are the x and y of a system, or None if they lie nowhere on the Earth."""
+    is_rotated, described = crs.is_geographic and crs.is_derived, {}
+    for line, size, usual in zip(lines, sizes, axis_attributes(crs), strict=True):
+        own = axes.coordinates.variables[line]
+        values, attributes = own.values, {k: v for k, v in own.attrs.items() if str(v)}
+        if size == _satellite_height(crs):
+            usual["units"] = "rad"
+        if is_rotated and size == 1:  # Files mislabel these as true degrees, or wrap them at 360.
+            values, attributes = np.unwrap(values, period=360), attributes | usual
+        described[line] = own.dims, values, usual | attributes
+    coordinates = axes.coordinates.assign_coords(described)
     placed = replace(axes, coordinates=coordinates, axes=lines, unit="m", is_map=True)
-    if crs.is_geographic and not crs.is_derived:
-        return (
-            replace(placed, spherical=True) if np.abs(placed.positions()[1]).max() <= 90 else None
-        )
+    if crs.is_geographic and not is_rotated:
+        is_latitude = np.abs(coordinates[lines[1]]).max() <= 90
+        return replace(placed, spherical=True) if is_latitude else None
     try:
-        ground = Ground.of_crs(crs, (x, y))
+        ground = Ground.of_crs(crs, sizes)
     except ProjError:
         return None
     placed = replace(placed, spherical=False, ground=ground, has_implied_size=axes.unit != "m")
@@ -88,19 +123,38 @@ def _on_projection(axes: SpatialAxes, crs: CRS, lines: tuple[str, str]) -> Spati
     return replace(placed, ground=replace(ground, has_edge=has_edge)) if covered.any() else None
 
 
-def _size(unit: str, crs: CRS) -> float:
-    """Return a unit in the projection's metres, or a rotated pole's degrees, or else 0."""
+def _size(line: xarray.Variable, crs: CRS) -> float:
+    """Return the unit of x or y in the projection's metres, or a rotated pole's degrees, or 0."""
+    unit = text(line, "units")
     radians = next((size for form, size in _RADIANS.items() if re.fullmatch(form, unit)), 0.0)
     if crs.is_geographic:
-        return float(np.degrees(radians))
-    if radians:  # A geostationary projection's metres are its scan angles times its height.
-        parameters = crs.coordinate_operation.params if crs.coordinate_operation else []
-        heights = (p for p in parameters if p.name.lower().replace("_", " ") == "satellite height")
-        return radians * next((float(p.value) * p.unit_conversion_factor for p in heights), 0.0)
-    if found := re.fullmatch(r"(\d+\.?\d*) *(\w+)", unit):
+        return float(np.degrees(radians)) if unit else 1.0
+    height = _satellite_height(crs)
+    if radians or (height and not unit and np.abs(line.values).max() < 1):
+        return (radians or 1.0) * height
+    if found := re.fullmatch(r"(\d+\.?\d*) *([a-z]+)", unit):
         return float(found[1]) * size_in("m", found[2])
-    is_own = "foot" in unit or "feet" in unit or unit == "1"
-    return size_in("m", unit) or crs.axis_info[0].unit_conversion_factor * is_own
+    is_own = "foot" in unit or "feet" in unit or unit in ("", "1")
+    return size_in("m", unit) or unit_length(crs) * is_own
+
+
+def _satellite_height(crs: CRS) -> float:
+    """A geostationary projection's metres are its scan angles times this. Others have 0."""
+    parameters = crs.coordinate_operation.params if crs.coordinate_operation else []
+    heights = (p for p in parameters if p.name.lower().replace("_", " ") == "satellite height")
+    return next((float(p.value) * p.unit_conversion_factor for p in heights), 0.0)
+
+
+def _agrees_with_table(axes: SpatialAxes, angles: Sequence[str]) -> bool:
+    """Return whether the projection puts some cells where their own degrees, if any, put them."""
+    if axes.ground is None or not all(angles) or set(angles) & set(axes.axes):
+        return True
+    some = axes.thinned(4)
+    lon, lat, x, y = xarray.broadcast(*(some.coordinates[name] for name in (*angles, *axes.axes)))
+    places = axes.ground.geocentric(*(line.values.astype(np.float64) for line in (x, y)))
+    valid = np.where(np.abs(lat.values) <= 90, lat.values, np.nan)
+    distances = np.linalg.norm(places - on_sphere(lon.values, valid), axis=0)
+    return not (distances > _SAME_REGION).sum() > np.isfinite(distances).sum() / 2
 
 
 def _by_table(axes: SpatialAxes, angles: Sequence[str]) -> SpatialAxes:

@@ -59,11 +59,11 @@ class Ground:
     ) -> "Ground":
         """Take the degrees (y, x) of a grid's cells, with x and y along its lines."""
         rows, columns = (np.argsort(line)[_spread(len(line), _KNOTS)] for line in (y, x))
-        angles = (np.radians(angle[np.ix_(rows, columns)]) for angle in (lon, lat))
+        knots = np.ix_(rows, columns)
         beyond = [(line.min() - np.ptp(line), line.max() + np.ptp(line)) for line in (y, x)]
         splines = [
             RectBivariateSpline(y[rows], x[columns], part, np.ravel(beyond))
-            for part in _on_ellipsoid(next(angles), next(angles), EARTH_RADIUS, EARTH_RADIUS)
+            for part in on_sphere(lon[knots], lat[knots])
         ]
 
         def geocentric(x: Array, y: Array) -> Array:
@@ -117,6 +117,11 @@ def unprojected(crs: CRS, x: Array, y: Array) -> Array:
     """Invert `projected`."""
     with _offline():
         return np.array(_to_geodetic(crs.srs).transform(x, y))
+
+
+def on_sphere(lon: Array, lat: Array) -> Array:
+    """Return Cartesian metres (3, ...) about the Earth's centre, given degrees."""
+    return _on_ellipsoid(np.radians(lon), np.radians(lat), EARTH_RADIUS, EARTH_RADIUS)
 
 
 def _geodetic(crs: CRS) -> CRS:

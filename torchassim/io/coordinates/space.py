@@ -87,6 +87,11 @@ class SpatialAxes:
         chosen: Mapping[str, Any] = dict(zip(self.dimensions, (rows, columns), strict=True))
         return replace(self, coordinates=self.coordinates.isel(chosen))
 
+    def thinned(self, most: int) -> "SpatialAxes":
+        """Return evenly spread rows and columns, at most so many of each."""
+        sizes = (self.coordinates.sizes[name] for name in self.dimensions)
+        return self.part(*(slice(None, None, 1 + size // most) for size in sizes))
+
     def positions(self) -> tuple[Array, Array]:
         """Return both axes as arrays (y or 1, x or 1), with no jump at the date line."""
         x, y = (

@@ -1,5 +1,6 @@
 """The formats of gridded maps, and how each is opened."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,9 +16,12 @@ from torchassim.io.readers.maps import hdf5
 from torchassim.io.readers.maps.geotiff import geotiff_datasets, is_geotiff
 from torchassim.io.readers.maps.knmi import is_knmi, knmi_dataset
 from torchassim.io.readers.maps.odim import is_odim, odim_dataset
+from torchassim.io.readers.maps.raster import DOUBT
 from torchassim.io.readers.netcdf_classic import is_classic
 from torchassim.io.readers.vectors import components, gridded_vectors
 from torchassim.io.recording import OpenedRecording, Reader, ReaderOptions
+
+log = logging.getLogger(__name__)
 
 
 def open_xarray(data: xarray.Dataset | xarray.DataArray, options: ReaderOptions) -> OpenedRecording:
@@ -79,6 +83,8 @@ def _gridded(
 ) -> OpenedRecording:
     first = next(iter(datasets.values()))
     names = components(first, variable)
+    if DOUBT in first.attrs:
+        log.warning("%s %s", next(iter(datasets)), first.attrs[DOUBT])
     grid = netcdf.Gridded(datasets, names[0] if names else variable, options.select, options.timed)
     vectors = gridded_vectors(grid, first, names, variable is not None) if names else None
     files = files if grid.time_axis is None and len(grid) == len(files) else ()

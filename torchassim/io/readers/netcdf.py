@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +12,31 @@ import numpy as np
 import torch
 import xarray
 from torch import Tensor
+from xarray.backends import NetCDF4DataStore
 
 from torchassim.errors import InputError, nearest
 from torchassim.io.coordinates.cf import TimeScale, unpacked
 from torchassim.io.coordinates.crs import mapping_name
 from torchassim.io.coordinates.time import TimeAxis, frame_numbers, require_rising
 from torchassim.io.readers.decoding import explained_failure, require_size, to_tensor
+from torchassim.io.readers.maps.raster import LAYERS
 from torchassim.io.readers.netcdf_axes import Layout, layout_of, spatial_axes_of, time_variable
 from torchassim.io.readers.netcdf_classic import stated_size
 
 log = logging.getLogger(__name__)
 
 SUFFIXES = {".nc", ".nc4", ".cdf", ".netcdf"}
+_LONGEST_AXIS = 2**22
+"""Of any dimension: 40 years of frames every 5 minutes. More would take minutes just to list."""
+
+
+class _Reopening(xarray.Dataset):
+    """xarray opens a closed file again to read from it, but closes it only the first time."""
+
+    __slots__ = ()
+
+    def close(self) -> None:
+        self.encoding.get("close", super().close)()
 
 
 def open_netcdf(path: Path) -> xarray.Dataset:
@@ -32,8 +47,12 @@ def open_netcdf(path: Path) -> xarray.Dataset:
         if (size := path.stat().st_size) < (stated := stated_size(path)):
             raise EOFError(f"it holds {size} of {stated} bytes")
         options: dict[str, Any] = {"decode_cf": False, "create_default_indexes": False}
-        with xarray.open_dataset(path.resolve(), engine="netcdf4", cache=False, **options) as data:
-            return data
+        store = NetCDF4DataStore.open(str(path.resolve()))
+        with closing(store):
+            stored = xarray.open_dataset(store, cache=False, **options)
+        data = _Reopening(stored.data_vars.variables, stored.coords, stored.attrs)
+        data.encoding["close"] = store.close
+        return data
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +131,10 @@ class Gridded:
         chosen: dict[Any, int] = {dim: 0 for dim, size in values.sizes.items() if size == 1}
         chosen |= dict([(layout.time, record), *layout.selected.items()])
         with explained_failure(part.name, "NetCDF"):
+            chunks = dict(zip(values.dims, values.encoding.get("chunksizes") or (), strict=False))
             plane = values.isel(chosen, missing_dims="ignore").load()
+            if chunks.get(layout.time, 1) == 1:  # Otherwise its cache holds the next frames.
+                part.data.close()
             if set(plane.dims) != {layout.y, layout.x}:
                 raise InputError(
                     f"{variable} in {part.name} is on {values.dims}, not on the grid of "
@@ -131,7 +153,12 @@ class Gridded:
                 f"Choose from {_described(data, fields) or 'another file'}."
             )
         with explained_failure(name, "NetCDF"), data:
-            return _Part(name, data, layout_of(data, self.variable, select, name))
+            for dimension, size in data[self.variable].sizes.items():
+                if size > _LONGEST_AXIS:
+                    raise ValueError(f"it claims {size:,} values along {dimension}")
+            part = _Part(name, data, layout_of(data, self.variable, select, name))
+        self._shape_of(part)  # A vast grid is refused before its coordinates are read.
+        return part
 
     def _shape_of(self, part: _Part) -> tuple[int, int]:
         sizes = part.data.sizes
@@ -151,16 +178,16 @@ class Gridded:
 
     def _repeats_first_grid(self, part: _Part) -> bool:
         """Return whether it stores the same coordinates and projection, which is quick to tell."""
-        first, axes = self._parts[0].data, self.spatial_axes
-        names = {*axes.axes, mapping_name(first, self.variable)} - {None} if axes else set()
         with explained_failure(part.name, "NetCDF"), part.data as own:
-            return all(
-                n in own.variables and own.variables[n].identical(self._stored(n)) for n in names
-            )
+            stored = self._stored_grid.items()
+            return all(n in own.variables and own.variables[n].identical(v) for n, v in stored)
 
-    def _stored(self, name: Any) -> xarray.Variable:
+    @cached_property
+    def _stored_grid(self) -> dict[str, xarray.Variable]:
         with self._parts[0].data as first:
-            return first.variables[name].load()
+            axes = self.spatial_axes.axes if self.spatial_axes else ()
+            names = filter(None, (*axes, mapping_name(first, self.variable)))
+            return {name: first.variables[name].compute() for name in names}
 
     def _order_by_time(self) -> None:
         scales = [_time_scale(part) for part in self._parts]
@@ -217,7 +244,7 @@ def _only_field(name: str, data: xarray.Dataset) -> str:
     )
     fields = [field for field in fields_of(data) if field not in (*axes, "lon", "lat")]
     likely = [field for field in fields if field not in ancillary] or fields
-    likely = [field for field in likely if data[field].ndim > 2] or likely
+    likely = [field for field in likely if len(set(data[field].dims) - {LAYERS}) > 2] or likely
     likely = [field for field in likely if "mask" not in field.lower()] or likely
     if len(likely) == 1:
         return likely[0]

@@ -12,7 +12,7 @@ import xarray
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.cf import DEGREES, geographic_role, is_time, plain, text
-from torchassim.io.coordinates.crs import mapping_name, stated_crs
+from torchassim.io.coordinates.crs import mapping_name, report_unused_mapping, stated_crs
 from torchassim.io.coordinates.directions import ANGLE
 from torchassim.io.coordinates.georeference import georeferenced
 from torchassim.io.coordinates.quantities import size_in
@@ -101,10 +101,13 @@ def spatial_axes_of(
         spatial_axes = on_plane((lines[0], lines[1]), unit, is_map=unit != "pixel")
     else:
         return None
-    crs = stated_crs(data, variable, metres[0] or 1.0, name) if all(lines) or all(angles) else None
+    crs = stated_crs(data, variable, metres[0] or 1.0)
     spatial_axes = georeferenced(spatial_axes, crs, mapping, lines, angles, name)
+    if crs is None and spatial_axes.ground is None and not spatial_axes.spherical:
+        report_unused_mapping(data, variable, name)
     for axis in spatial_axes.axes:
-        _require_usable(coordinates.variables[axis], f"{axis} in {name}", spatial_axes.spherical)
+        values = spatial_axes.coordinates.variables[axis]
+        _require_usable(values, f"{axis} in {name}", spatial_axes.spherical)
     return spatial_axes
 
 

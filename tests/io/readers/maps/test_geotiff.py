@@ -150,7 +150,7 @@ def test_a_time_in_the_metadata_counts_and_that_of_writing_does_not(tmp_path):
 
 def test_pixel_size_and_dt_still_replace_what_the_files_say(tmp_path):
     units = read(series(tmp_path), pixel_size=2, dt=4).scene.units
-    assert (units.jacobian.flatten().tolist(), units.seconds) == ([2, 0, 0, 2], 4)
+    assert [*units.jacobian.flatten().tolist(), units.seconds] == pytest.approx([2, 0, 0, 2, 4])
 
 
 def test_bands_are_asked_for_and_pages_are_frames(tmp_path):

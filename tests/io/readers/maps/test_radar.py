@@ -14,6 +14,7 @@ SHAPE = (20, 24)
 STORED = np.random.default_rng(0).integers(1, 200, SHAPE)
 STORED[:4], STORED[4:8] = 255, 0
 OPERA = "+proj=laea +lat_0=55 +lon_0=10 +x_0=1950000 +y_0=-2100000 +units=m +ellps=WGS84"
+MERCATOR_AT_60 = (0, 48e3, 8.37e6, 8.41e6)
 KNMI = "+proj=stere +lat_0=90 +lon_0=0.0 +lat_ts=60.0 +a=6378.137 +b=6356.752 +x_0=0 +y_0=0"
 
 
@@ -102,6 +103,21 @@ def test_the_corners_overrule_a_scale_in_another_unit(tmp_path):
     np.testing.assert_allclose(axes.coordinates.y, 51.95 - 0.1 * np.arange(20))
 
 
+@pytest.mark.parametrize(
+    ("options", "cell", "warns"),
+    [
+        ({"scale": 2.0}, 2000, False),
+        ({"projdef": "+proj=merc +R=6371000", "edges": MERCATOR_AT_60, "scale": 1e3}, 2000, False),
+        ({"scale": 500.0}, 500, True),
+    ],
+)
+def test_corners_that_belie_the_scale_get_a_warning(tmp_path, caplog, options, cell, warns):
+    """A scale in kilometres, or one that holds on the ground, does not belie them."""
+    axes = read(two_odim(tmp_path, **options)).scene.units.spatial_axes
+    np.testing.assert_allclose(np.diff(axes.coordinates.x), cell)
+    assert caplog.text.count("If the image was cropped") == warns
+
+
 def test_files_on_different_projections_are_not_joined(tmp_path):
     odim(two_odim(tmp_path) / "r3.hdf", 30, projdef=OPERA.replace("lon_0=10", "lon_0=11"))
     with pytest.raises(InputError, match=r"r3.hdf is on another grid"):
@@ -126,6 +142,12 @@ def test_a_knmi_file_may_hold_many_times_and_call_clear_air_missing(tmp_path):
     frames = read(knmi(tmp_path / "a.h5", [0, 5, 10], "REFLECTIVITY_[DBZ]", formula, missing=0))
     assert (len(frames), frames.scene.units.time_axis.seconds) == (3, 300)
     np.testing.assert_allclose(frames.scene.images[2], expected(0.5, -32, -32))
+
+
+def test_knmis_later_images_may_share_a_calibration_and_a_satellites_zero_is_missing(tmp_path):
+    with h5py.File(knmi(tmp_path / "a.h5", [0, 5], "ALBEDO_[-]", missing=0), "a") as file:
+        del file["image2/calibration"]
+    np.testing.assert_allclose(read(tmp_path).scene.images[1], expected(0.01, 0, np.nan), 1e-6)
 
 
 @pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])

@@ -49,7 +49,6 @@ class _Header:
     layers: Sequence[Layer]
     """Its bands, or its pages if it has several."""
     is_stack: bool
-    is_placed: bool
     stated_time: str
     """In its metadata, or nothing."""
     written: str
@@ -66,13 +65,6 @@ def geotiff_datasets(files: Sequence[Path], options: ReaderOptions) -> dict[str,
     """Return each file by its name. The bands of a single file are frames if `times` is given."""
     headers = [_header(file, options.missing_index) for file in files]
     first, is_single = headers[0], len(files) == 1 and not options.select
-    if first.is_placed and "crs" not in first.grid.coords:
-        log.warning(
-            "%s states no projection that is known, so lengths are in %s, not on the ground. "
-            "gdal_edit -a_srs gives it one.",
-            files[0],
-            "metres on the map" if first.grid.coords else "pixels",
-        )
     has_bands = len(first.layers) > 1 and not first.is_stack and first.layers[0].date is None
     if is_single and has_bands and options.timed:
         raise InputError(
@@ -116,9 +108,8 @@ def _header(path: Path, missing_index: Sequence[int]) -> _Header:
             layers = [replace(layer, date=date) for layer, date in zip(layers, dates, strict=True)]
         items = _items(tags, 0)
         stated = next((items[name] for name in items if _TIME_ITEM.fullmatch(name)), "")
-        grid = grid_of_tags(shape, tags, path)
-        is_placed, written = any(tag in tags for tag in PLACING_TAGS), str(tags.get(_DATE_TIME, ""))
-        return _Header(grid, shape, layers, len(images) > 1, is_placed, stated, written)
+        grid, written = grid_of_tags(shape, tags, path), str(tags.get(_DATE_TIME, ""))
+        return _Header(grid, shape, layers, len(images) > 1, stated, written)
 
 
 def _dates_of_files(files: Sequence[Path], headers: Sequence[_Header]) -> list[datetime] | None:

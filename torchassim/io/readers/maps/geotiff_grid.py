@@ -12,14 +12,18 @@ import numpy as np
 import xarray
 from pyproj.exceptions import ProjError
 
-from torchassim.io.coordinates.crs import crs_of_text, grid_mapping
+from torchassim.io.coordinates.crs import crs_of_text, grid_mapping, is_usable
 from torchassim.io.coordinates.ground import unprojected
 from torchassim.io.readers.maps import geokeys
-from torchassim.io.readers.maps.raster import regular_grid
+from torchassim.io.readers.maps.raster import DOUBT, regular_grid
 
 _PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION = 33550, 33922, 34264
 PLACING_TAGS = (_TIE_POINTS, _TRANSFORMATION)
 GRID_TAGS = (*PLACING_TAGS, _PIXEL_SCALE, *range(geokeys.DIRECTORY, geokeys.DIRECTORY + 3))
+_UNKNOWN = (
+    "states no projection that is known, so lengths are in {}, not on the ground. "
+    "gdal_edit -a_srs gives it one."
+)
 
 
 def grid_of_tags(shape: tuple[int, int], tags: Mapping[int, Any], path: Path) -> xarray.Dataset:
@@ -27,7 +31,8 @@ def grid_of_tags(shape: tuple[int, int], tags: Mapping[int, Any], path: Path) ->
     keys = geokeys.read_keys(tags)
     affine = _affine(tags, geokeys.pixel_is_point(keys))
     if affine is None:
-        return xarray.Dataset()
+        doubt = "has control points but no grid, so lengths are in pixels. gdalwarp gives it one."
+        return xarray.Dataset(attrs={DOUBT: doubt} if _TIE_POINTS in tags else {})
     return _grid(shape, affine, tuple(keys.items()), _sidecar_wkt(path))
 
 
@@ -62,11 +67,12 @@ def _grid(
         metres = geokeys.metres(dict(keys))
         crs = crs_of_text(wkt) if wkt else geokeys.crs_of_keys(dict(keys))
     is_turned = matrix[0, 1] or matrix[1, 0]
-    if crs is None or not (crs.is_projected or crs.is_geographic):
+    if crs is None or not is_usable(crs):
         if not metres:
-            return xarray.Dataset()
+            return xarray.Dataset(attrs={DOUBT: _UNKNOWN.format("pixels")})
         steps = np.hypot(*matrix[:, :2]) * [1, -1] if is_turned else matrix.diagonal()
-        return regular_grid(shape, matrix[:, 2] * metres, steps * metres, None)
+        grid = regular_grid(shape, matrix[:, 2] * metres, steps * metres, None)
+        return grid.assign_attrs({DOUBT: _UNKNOWN.format("metres on the map")})
     if not is_turned:
         return regular_grid(shape, matrix[:, 2], matrix.diagonal(), crs)
     rows, columns = np.indices(shape) + 0.5

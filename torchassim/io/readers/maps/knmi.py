@@ -27,6 +27,7 @@ from torchassim.io.readers.maps.raster import (
 
 _NUMBER = r"[-+]*(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?"
 _FORMULA = re.compile(rf"GEO=({_NUMBER})\*PV(?=[-+]|$)({_NUMBER})?")
+_OF_RADAR = re.compile(r"DBZ|REFLECTIVITY|PRECIP|RAIN|ECHO|HAIL")
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
 _DATE = re.compile(r"(\d\d?)-([A-Z]{3})-(\d{4});(\d\d):(\d\d):(\d\d(?:\.\d*)?)")
 
@@ -53,21 +54,27 @@ def _layer(group: h5py.Group, path: Path) -> Layer:
     own, description = attributes(group), group.name.strip("/")
     quantity = str(own.get("image_geo_parameter", description))
     name = re.sub(r"\W+", "_", quantity.partition("[")[0]).strip("_").lower() or description
-    coding = _coding(attributes(group, "calibration"), "DBZ" in quantity.upper())
+    # Later images of a quantity may leave their calibration to the first.
+    first = members(group.parent, r"image\d+")[0]
+    is_alike = attributes(first).get("image_geo_parameter") == own.get("image_geo_parameter")
+    calibration = attributes(first, "calibration") if is_alike else {}
+    coding = _coding(calibration | attributes(group, "calibration"), quantity.upper())
     read = image_reader(group["image_data"], path, coding)
     is_quality = "quality" in name or "adjustment" in name
     return Layer(name, read, description, _date(own.get("image_datetime_valid")), is_quality)
 
 
-def _coding(calibration: dict[str, Any], is_reflectivity: bool) -> Coding:
+def _coding(calibration: dict[str, Any], quantity: str) -> Coding:
     formula = str(calibration.get("calibration_formulas", "GEO=1*PV"))
     if (found := _FORMULA.fullmatch("".join(formula.upper().split()))) is None:
         raise ValueError(f"its calibration {formula!r} is not of the form GEO=a*PV+b")
     gain, offset = (float(number.lstrip("+")) for number in found.groups("0"))
     keys = ("calibration_missing_data", "calibration_out_of_image")
     marks = [float(calibration[key]) for key in keys if key in calibration]
-    # Reflectivity composites call 0 missing, but have it wherever the air is clear.
-    dry = dry_reflectivity(offset) if is_reflectivity else offset
+    if not _OF_RADAR.search(quantity):
+        return Coding(gain, offset, tuple(marks))
+    # Radar composites may call 0 missing, but have it wherever the air is clear.
+    dry = dry_reflectivity(offset) if "DBZ" in quantity else offset
     return Coding(gain, offset, tuple(filter(None, marks)), 0, dry)
 
 

@@ -11,16 +11,16 @@ import xarray
 
 from torchassim.errors import InputError
 from torchassim.io.coordinates.crs import crs_of_text
-from torchassim.io.coordinates.ground import projected
+from torchassim.io.coordinates.ground import Ground, projected
 from torchassim.io.readers.maps.hdf5 import (
     attributes,
     image_reader,
     image_shape,
     members,
     polar_volume,
-    required,
 )
 from torchassim.io.readers.maps.raster import (
+    DOUBT,
     Coding,
     Layer,
     dry_reflectivity,
@@ -34,6 +34,13 @@ _AMOUNT = re.compile(r"U?RATE|ACRR|VIL|HGHT|.*PROB.*")
 """Quantities that are 0 where there is no echo. Others, such as a velocity, have no value there."""
 _CORNER_SLACK = 2.0
 """In cells. Some writers give the centres of the corner cells, or round the corners' degrees."""
+_SAME_SIZE = 0.03
+"""The share by which a nominal size of the cells may differ from theirs. A heuristic."""
+_UNPLACED = "lacks its projdef or its corners, so lengths are those on the map, not on the ground."
+_MISFIT = (
+    "has corners that give cells of {:.4g} by {:.4g} m, but states {:.4g} by {:.4g} m. The stated "
+    "size is used, about the middle of the corners. If the image was cropped, correct its corners."
+)
 
 
 def is_odim(file: h5py.File) -> bool:
@@ -51,7 +58,7 @@ def odim_dataset(file: h5py.File, path: Path) -> xarray.Dataset:
             f"Give one of the kinds {', '.join(_CARTESIAN)}."
         )
     images = [
-        (image, what | attributes(dataset, "what") | attributes(group, "what"))
+        (image, what | attributes(dataset, "what") | attributes(group) | attributes(group, "what"))
         for dataset in members(file, r"dataset\d+")
         for group in members(dataset, r"data\d+")
         for image in members(group, "data")
@@ -92,20 +99,29 @@ def _coding(quantity: str, what: dict[str, Any]) -> Coding:
 
 def _grid(where: dict[str, Any], shape: tuple[int, int]) -> xarray.Dataset:
     """The first row is the northernmost. The corners are the outer ones of the corner cells."""
+    counts = np.array(shape[::-1])
+    stated = np.abs([float(where.get(f"{axis}scale", 0)) for axis in "xy"])
     diagonals = (("LL", "UR"), ("UL", "LR"))
     known = [d for d in diagonals if all(f"{c}_{n}" in where for c in d for n in ("lon", "lat"))]
-    if not known or "projdef" not in where:
-        width, height = (float(required(where, f"{axis}scale")) for axis in "xy")
-        return regular_grid(shape, (0, height * shape[0]), (width, -height), None)
+    if not known or not where.get("projdef"):
+        grid = regular_grid(shape, (0, stated[1] * shape[0]), stated * [1, -1], None)
+        return grid.assign_attrs({DOUBT: _UNPLACED})
     crs = crs_of_text(where["projdef"], True)
     lon, lat = ([float(where[f"{corner}_{n}"]) for corner in known[0]] for n in ("lon", "lat"))
-    corners, counts = projected(crs, lon, lat), np.array(shape[::-1])
-    extent = np.ptp(corners, axis=1)
-    stated = np.array([float(where.get(f"{axis}scale", 0)) for axis in "xy"])
-    agrees = np.abs(stated * counts - extent) <= _CORNER_SLACK * stated
-    steps = np.where(agrees, stated, extent / counts) * [1, -1]
-    corner = corners.mean(axis=1) - steps * counts / 2
-    return regular_grid(shape, corner.round(6 if crs.is_geographic else 0), steps, crs)
+    corners = projected(crs, lon, lat)
+    if not np.isfinite(corners).all():
+        raise ValueError("its corners lie outside its projection")
+    fitted, doubt = np.ptp(corners, axis=1) / counts, {}
+    steps = np.where(np.abs(stated - fitted) <= _CORNER_SLACK * stated / counts, stated, fitted)
+    if crs.is_projected and stated.all():
+        # Some writers state kilometres, or the size on the ground in place of that on the map.
+        on_ground = np.hypot(*Ground.of_crs(crs, (1, 1)).scale(*corners.mean(1)[:, None], False))
+        sizes = (steps, steps / 1e3, steps * on_ground.ravel())
+        if not any(np.allclose(size, stated, _SAME_SIZE) for size in sizes):
+            steps, doubt = stated, {DOUBT: _MISFIT.format(*fitted, *stated)}
+    steps = steps * [1, -1]
+    corner = (corners.mean(axis=1) - steps * counts / 2).round(6 if crs.is_geographic else 0)
+    return regular_grid(shape, corner, steps, crs).assign_attrs(doubt)
 
 
 def _date(what: dict[str, Any], prefix: str) -> datetime | None:

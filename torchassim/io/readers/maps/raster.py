@@ -20,6 +20,10 @@ _DRY_DBZ = (-40.0, 0.0)
 """Reflectivities that can stand for no echo: under 0.04 mm/h, and not far below any real echo."""
 FRAMES = "frame"
 """The dimension of layers that follow each other in time, but have no dates."""
+LAYERS = "layer"
+"""The dimension of layers of one time, such as heights."""
+DOUBT = "georeference_doubt"
+"""The attribute of a grid that may be misplaced: what a warning says after the file's name."""
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -96,7 +100,7 @@ def raster_dataset(
     shape: tuple[int, int],
     layers: Sequence[Layer],
     date: datetime | None,
-    extra: str = "layer",
+    extra: str = LAYERS,
 ) -> xarray.Dataset:
     """Return a variable for each quantity.
 
