@@ -8,7 +8,6 @@ from pyproj import CRS, Geod, Proj, Transformer, network
 from scenes import drifting
 
 from torchassim import Flow, HornSchunck, Probes, assimilate, read
-from torchassim.io.coordinates.ground import Ground
 from torchassim.io.observations import with_observations
 
 FILM = drifting(1, 0.5, frames=2, shape=(24, 32))
@@ -223,6 +222,7 @@ def test_pixels_off_the_disc_have_no_fluid_and_those_beside_them_the_right_scale
     assert 0.1 < off.mean() < 0.5
     np.testing.assert_allclose(axes.jacobian(*axes.positions())[0, 0][~off], metres[~off], 1e-3)
     flow = moving(frames, 1, 0)
+    np.testing.assert_allclose(flow.u[0][~off], metres[~off] / 100, 1e-3)
     for found in (frames.scene.images[0].isnan(), flow.flag[0] == 2, flow.vorticity[0].isnan()):
         np.testing.assert_array_equal(found, off)
 
@@ -299,8 +299,23 @@ def test_a_projection_that_cannot_be_used_gets_a_warning(caplog, mapping, unit, 
 
 
 def test_proj_is_offline_while_it_works_whatever_the_user_has_set(monkeypatch):
-    states = []
-    monkeypatch.setattr(network, "is_network_enabled", lambda: True)
+    """PROJ fetches a file that a definition names as early as when it parses that."""
+    states, during = [True], []
+    monkeypatch.setattr(network, "is_network_enabled", lambda: states[-1])
     monkeypatch.setattr(network, "set_network_enabled", states.append)
-    Ground.of_crs(CRS(LAEA), (1, 1)).geocentric(np.zeros(1), np.zeros(1))
-    assert states[-2:] == [False, True]
+
+    def watch(owner, name):
+        real = getattr(owner, name)
+
+        def watched(*arguments, **options):
+            during.append((name, states[-1]))
+            return real(*arguments, **options)
+
+        monkeypatch.setattr(owner, name, watched)
+
+    watch(CRS, "__init__")
+    watch(Transformer, "transform")
+    read(dataset({"proj4": "+proj=tmerc +lon_0=9.25 +nadgrids=@null"}, "m", (0, 5e6), 1e3))
+    assert during[0] == ("__init__", False)
+    assert {state for name, state in during if name == "transform"} == {False}
+    assert states[-1]

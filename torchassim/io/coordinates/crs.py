@@ -4,14 +4,14 @@ import logging
 import math
 import re
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray
-from pyproj import CRS
+from pyproj import CRS, network
 from pyproj.exceptions import CRSError
 
 from torchassim.flow import is_grid_mapping
@@ -27,7 +27,21 @@ _ELLIPSOID_IN_KM = re.compile(r"\+(a|R)=6\d{3}(\.\d*)?(?!\S)")
 _FALSE_ORIGIN = ("false_easting", "false_northing")
 
 
+@contextmanager
+def offline() -> Iterator[None]:
+    """No datum is shifted, so PROJ needs no grid file. It must not fetch one that a file names."""
+    switch: Any = network
+    if enabled := switch.is_network_enabled():
+        switch.set_network_enabled(False)
+    try:
+        yield
+    finally:
+        if enabled:
+            switch.set_network_enabled(True)
+
+
 @lru_cache(maxsize=32)
+@offline()
 def crs_of_text(definition: str, in_metres: bool = False) -> CRS:
     """Return the horizontal system of a PROJ string, of WKT or of an EPSG code.
 
@@ -55,6 +69,7 @@ def grid_mapping(crs: CRS) -> xarray.Variable:
 
 
 @lru_cache(maxsize=32)
+@offline()
 def _cf_attributes(definition: str) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):  # What CF's parameters lose, the WKT keeps.
         try:
@@ -191,6 +206,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 @lru_cache(maxsize=32)
+@offline()
 def _parsed(candidate: str | tuple[tuple[str, Any], ...], metres: float) -> CRS | None:
     try:
         if isinstance(candidate, str):

@@ -1,15 +1,15 @@
 """From a map's coordinates to lengths and directions on the ground."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pyproj import CRS, Transformer, network
+from pyproj import CRS, Transformer
 from scipy.interpolate import RectBivariateSpline
+
+from torchassim.io.coordinates.crs import offline, unit_length
 
 Array = NDArray[np.float64]
 
@@ -39,12 +39,12 @@ class Ground:
     @classmethod
     def of_crs(cls, crs: CRS, sizes: tuple[float, float]) -> "Ground":
         """Take a projection or a rotated pole, and a unit of x and y in its metres or degrees."""
-        own = 1.0 if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
+        own = 1.0 if crs.is_geographic else unit_length(crs)
         transformer, radii = _to_geodetic(crs.srs), _radii(crs)
-        radians = _geodetic(crs).axis_info[0].unit_conversion_factor
+        radians = unit_length(_geodetic(crs))
 
         def geocentric(x: Array, y: Array) -> Array:
-            with _offline():
+            with offline():
                 angles = transformer.transform(x * (sizes[0] / own), y * (sizes[1] / own))
             return _on_ellipsoid(angles[0] * radians, angles[1] * radians, *radii)
 
@@ -109,13 +109,13 @@ def method_name(crs: CRS) -> str:
 
 def projected(crs: CRS, lon: ArrayLike, lat: ArrayLike) -> Array:
     """Return (x or y, ...) of degrees on a system's own datum."""
-    with _offline():
+    with offline():
         return np.array(_to_geodetic(crs.srs).transform(lon, lat, direction="INVERSE"))
 
 
 def unprojected(crs: CRS, x: Array, y: Array) -> Array:
     """Invert `projected`."""
-    with _offline():
+    with offline():
         return np.array(_to_geodetic(crs.srs).transform(x, y))
 
 
@@ -130,21 +130,8 @@ def _geodetic(crs: CRS) -> CRS:
 
 @lru_cache(maxsize=32)
 def _to_geodetic(definition: str) -> Transformer:
-    with _offline():
+    with offline():
         return Transformer.from_crs(crs := CRS(definition), _geodetic(crs), always_xy=True)
-
-
-@contextmanager
-def _offline() -> Iterator[None]:
-    """No datum is shifted, so PROJ needs no grid file. It must not fetch one that a file names."""
-    switch: Any = network
-    if enabled := switch.is_network_enabled():
-        switch.set_network_enabled(False)
-    try:
-        yield
-    finally:
-        if enabled:
-            switch.set_network_enabled(True)
 
 
 def _radii(crs: CRS) -> tuple[float, float]:

@@ -132,14 +132,17 @@ class Regrid:
 
 
 def _anisotropy(spatial_axes: SpatialAxes) -> Array | float:
-    """Return (y, 1): a projection's scale along y over that along x, in the median of each row."""
-    if spatial_axes.ground is None:
+    """Return (y, 1): a projection's scale along y over that along x, in the median of each row.
+
+    Towards the Earth's limb the scales grow without bound, which no stretching of rows undoes.
+    """
+    if spatial_axes.ground is None or spatial_axes.off_earth is not None:
         return 1.0
     x, y = spatial_axes.positions()
     some = x[:, :: 1 + x.size // 32]
     across, down = np.hypot(*spatial_axes.ground.scale(some, y, eastward=False))
-    ratios = np.ma.masked_invalid(down / across * spatial_axes.scales[0] / spatial_axes.scales[1])
-    ratio: Array = np.ma.median(ratios, axis=1, keepdims=True).filled(1.0)
+    ratios = down / across * spatial_axes.scales[0] / spatial_axes.scales[1]
+    ratio: Array = np.median(np.nan_to_num(ratios, nan=1.0), axis=1, keepdims=True)
     return ratio if np.abs(ratio - 1).max() > _CONFORMAL_ENOUGH else 1.0
 
 

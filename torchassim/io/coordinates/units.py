@@ -162,13 +162,16 @@ class Units:
         std = flow.velocity_std
         if std is not None:  # In double precision, since squares in SI units can be tiny.
             std = _transform_field(jacobian.double().square(), std.double().square()).sqrt().to(std)
-        return replace(
-            flow,
-            velocity=_transform_field(jacobian, flow.velocity),
-            vorticity=vorticity / self.seconds,
-            divergence=divergence / self.seconds,
-            velocity_std=std,
-        )
+        fields: dict[str, Any] = {
+            "velocity": _transform_field(jacobian, flow.velocity),
+            "vorticity": vorticity / self.seconds,
+            "divergence": divergence / self.seconds,
+        } | ({} if std is None else {"velocity_std": std})
+        if (off_earth := self.spatial_axes.off_earth) is not None:
+            space = self.regrid.nearest(torch.from_numpy(off_earth)).to(flow.flag.device)
+            fields = {name: part.masked_fill(space, torch.nan) for name, part in fields.items()}
+            fields["flag"] = flow.flag.masked_fill(space, Flag.NO_FLUID)
+        return replace(flow, **fields)
 
     def to_pixels(self, velocity: Tensor) -> Tensor:
         """Return a velocity (2, y, x) on the input's cells and in its units as a method sees it."""
