@@ -1,5 +1,7 @@
 """Velocities on map projections, against geodesics and closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +9,12 @@ import xarray
 from pyproj import CRS, Geod, Proj, Transformer, network
 from scenes import drifting
 
-from torchassim import Flow, HornSchunck, Probes, assimilate, read
+import torchassim
+from torchassim import Flow, HornSchunck, Probes, assimilate, forecast, interpolate, read
+from torchassim.flow import concatenate
 from torchassim.io.observations import with_observations
+from torchassim.io.truth import read_truth
+from torchassim.io.writers.netcdf import FlowWriter
 
 FILM = drifting(1, 0.5, frames=2, shape=(24, 32))
 RADIUS, HEIGHT = 6_371_000.0, 35_786_023.0
@@ -251,6 +257,25 @@ def test_error_bars_probes_and_the_way_back_to_pixels_share_the_scale():
     (observed,) = with_observations(frames, [probe]).observations
     residual = observed.residual(torch.tensor([[[1, 0.5]]]))
     assert residual.abs().flatten().tolist() == pytest.approx([0, 1], abs=1e-3)
+
+
+def test_a_stored_flow_keeps_its_projection_in_all_that_is_made_of_it(tmp_path):
+    frames = read(dataset(*CASES["polar in km"][:4]))
+    first = moving(frames, 1, 0.5)
+    flow = concatenate([first, replace(first, time=first.time + 100)])
+    writer = FlowWriter(tmp_path / "flow.nc")
+    writer.append(flow)
+    writer.finish()
+    stored, data = torchassim.open(tmp_path), flow.to_xarray()
+    xarray.testing.assert_identical(stored.to_xarray(), data)
+    for made in (interpolate(stored, 50).to_xarray(), forecast(frames, stored, 1)):
+        assert made.u.grid_mapping == "crs"
+        assert made.crs.crs_wkt == data.crs.crs_wkt
+        np.testing.assert_array_equal(made.grid_angle, data.grid_angle)
+        np.testing.assert_allclose(made.u[0], data.u[0], rtol=0.01)
+    as_truth, as_input = read_truth(tmp_path / "flow.nc", frames)[0], read(tmp_path).vectors(0)
+    for steps in (as_truth, as_input):
+        np.testing.assert_allclose(steps.flatten(1).T, [[1, 0.5]] * 768, rtol=1e-5)
 
 
 def test_the_distortion_leaves_the_grid_of_a_stopped_run_as_it_was():

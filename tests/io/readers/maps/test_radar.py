@@ -96,6 +96,23 @@ def test_a_quantity_and_a_height_are_asked_for(tmp_path):
     np.testing.assert_allclose(frames.scene.images[0], expected(2, -32, -32))
 
 
+@pytest.mark.parametrize(
+    "projdef",
+    [
+        "+proj=merc +lat_ts=0 +a=6378137.0 +b=6378137.0 +units=m +nadgrids=@null +no_defs",
+        "+proj=somerc +lat_0=46.95 +lon_0=7.44 +ellps=bessel +towgs84=674.4,15.1,405.3,0,0,0,0",
+        "+proj=stere +ellps=bessel +lat_0=90 +lon_0=14 +lat_ts=60 +datum=WGS84",
+        "+proj=aeqd +lat_0=60 +lon_0=25 +ellps=sphere",
+    ],
+)
+def test_the_projections_of_national_composites_put_the_cells_in_their_place(tmp_path, projdef):
+    axes = read(two_odim(tmp_path, projdef=projdef)).scene.units.spatial_axes
+    assert axes.ground is not None
+    cell = axes.coordinates.isel(x=12, y=10)
+    found = Proj(cell.crs.crs_wkt)(float(cell.x), float(cell.y), inverse=True)
+    assert found == pytest.approx(Proj(projdef)(1_025_000, -2_021_000, inverse=True), abs=1e-4)
+
+
 def test_the_corners_overrule_a_scale_in_another_unit(tmp_path):
     two_odim(tmp_path, projdef="+proj=longlat +ellps=WGS84", edges=(5, 7.4, 50, 52))
     axes = read(tmp_path).scene.units.spatial_axes

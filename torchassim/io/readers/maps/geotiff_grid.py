@@ -12,7 +12,7 @@ import numpy as np
 import xarray
 from pyproj.exceptions import ProjError
 
-from torchassim.io.coordinates.crs import crs_of_text, grid_mapping, is_usable
+from torchassim.io.coordinates.crs import crs_of_text, is_usable
 from torchassim.io.coordinates.ground import unprojected
 from torchassim.io.readers.maps import geokeys
 from torchassim.io.readers.maps.raster import DOUBT, regular_grid
@@ -77,5 +77,5 @@ def _grid(
         return regular_grid(shape, matrix[:, 2], matrix.diagonal(), crs)
     rows, columns = np.indices(shape) + 0.5
     lon, lat = unprojected(crs, *(a * columns + b * rows + c for a, b, c in matrix))
-    angles = {"lon": (("y", "x"), lon), "lat": (("y", "x"), lat)}
-    return xarray.Dataset(coords={**angles, "crs": grid_mapping(crs.source_crs or crs)})
+    # Given a grid mapping too, GDAL would take the numbers of columns and rows for degrees.
+    return xarray.Dataset(coords={"lon": (("y", "x"), lon), "lat": (("y", "x"), lat)})
