@@ -115,7 +115,8 @@ def _grid(where: dict[str, Any], shape: tuple[int, int]) -> xarray.Dataset:
     steps = np.where(np.abs(stated - fitted) <= _CORNER_SLACK * stated / counts, stated, fitted)
     if crs.is_projected and stated.all():
         # Some writers state kilometres, or the size on the ground in place of that on the map.
-        on_ground = np.hypot(*Ground.of_crs(crs, (1, 1)).scale(*corners.mean(1)[:, None], False))
+        x, y = corners.mean(axis=1, keepdims=True)
+        on_ground = np.hypot(*Ground.of_crs(crs, (1, 1)).scale(x, y, eastward=False))
         sizes = (steps, steps / 1e3, steps * on_ground.ravel())
         if not any(np.allclose(size, stated, _SAME_SIZE) for size in sizes):
             steps, doubt = stated, {DOUBT: _MISFIT.format(*fitted, *stated)}
