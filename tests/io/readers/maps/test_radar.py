@@ -14,6 +14,7 @@ SHAPE = (20, 24)
 STORED = np.random.default_rng(0).integers(1, 200, SHAPE)
 STORED[:4], STORED[4:8] = 255, 0
 OPERA = "+proj=laea +lat_0=55 +lon_0=10 +x_0=1950000 +y_0=-2100000 +units=m +ellps=WGS84"
+MERCATOR_AT_60 = (0, 48e3, 8.37e6, 8.41e6)
 KNMI = "+proj=stere +lat_0=90 +lon_0=0.0 +lat_ts=60.0 +a=6378.137 +b=6356.752 +x_0=0 +y_0=0"
 
 
@@ -95,11 +96,43 @@ def test_a_quantity_and_a_height_are_asked_for(tmp_path):
     np.testing.assert_allclose(frames.scene.images[0], expected(2, -32, -32))
 
 
+@pytest.mark.parametrize(
+    "projdef",
+    [
+        "+proj=merc +lat_ts=0 +a=6378137.0 +b=6378137.0 +units=m +nadgrids=@null +no_defs",
+        "+proj=somerc +lat_0=46.95 +lon_0=7.44 +ellps=bessel +towgs84=674.4,15.1,405.3,0,0,0,0",
+        "+proj=stere +ellps=bessel +lat_0=90 +lon_0=14 +lat_ts=60 +datum=WGS84",
+        "+proj=aeqd +lat_0=60 +lon_0=25 +ellps=sphere",
+    ],
+)
+def test_the_projections_of_national_composites_put_the_cells_in_their_place(tmp_path, projdef):
+    axes = read(two_odim(tmp_path, projdef=projdef)).scene.units.spatial_axes
+    assert axes.ground is not None
+    cell = axes.coordinates.isel(x=12, y=10)
+    found = Proj(cell.crs.crs_wkt)(float(cell.x), float(cell.y), inverse=True)
+    assert found == pytest.approx(Proj(projdef)(1_025_000, -2_021_000, inverse=True), abs=1e-4)
+
+
 def test_the_corners_overrule_a_scale_in_another_unit(tmp_path):
     two_odim(tmp_path, projdef="+proj=longlat +ellps=WGS84", edges=(5, 7.4, 50, 52))
     axes = read(tmp_path).scene.units.spatial_axes
     assert axes.spherical
     np.testing.assert_allclose(axes.coordinates.y, 51.95 - 0.1 * np.arange(20))
+
+
+@pytest.mark.parametrize(
+    ("options", "cell", "warns"),
+    [
+        ({"scale": 2.0}, 2000, False),
+        ({"projdef": "+proj=merc +R=6371000", "edges": MERCATOR_AT_60, "scale": 1e3}, 2000, False),
+        ({"scale": 500.0}, 500, True),
+    ],
+)
+def test_corners_that_belie_the_scale_get_a_warning(tmp_path, caplog, options, cell, warns):
+    """A scale in kilometres, or one that holds on the ground, does not belie them."""
+    axes = read(two_odim(tmp_path, **options)).scene.units.spatial_axes
+    np.testing.assert_allclose(np.diff(axes.coordinates.x), cell)
+    assert caplog.text.count("If the image was cropped") == warns
 
 
 def test_files_on_different_projections_are_not_joined(tmp_path):
@@ -126,6 +159,12 @@ def test_a_knmi_file_may_hold_many_times_and_call_clear_air_missing(tmp_path):
     frames = read(knmi(tmp_path / "a.h5", [0, 5, 10], "REFLECTIVITY_[DBZ]", formula, missing=0))
     assert (len(frames), frames.scene.units.time_axis.seconds) == (3, 300)
     np.testing.assert_allclose(frames.scene.images[2], expected(0.5, -32, -32))
+
+
+def test_knmis_later_images_may_share_a_calibration_and_a_satellites_zero_is_missing(tmp_path):
+    with h5py.File(knmi(tmp_path / "a.h5", [0, 5], "ALBEDO_[-]", missing=0), "a") as file:
+        del file["image2/calibration"]
+    np.testing.assert_allclose(read(tmp_path).scene.images[1], expected(0.01, 0, np.nan), 1e-6)
 
 
 @pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
