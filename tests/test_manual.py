@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from jobs import configured, run_into
 from scenes import double_grid, drifting, random_state
 
@@ -15,6 +16,7 @@ import torchassim
 from torchassim.fields.biot_savart import velocity_of
 
 DOCS = Path(__file__).parents[1] / "docs"
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 FILM = drifting(1, -0.5, frames=9)
 
 
@@ -79,3 +81,54 @@ def test_every_key_and_public_name_is_listed():
     text = (DOCS / "usage.md").read_text(encoding="utf-8")
     for name in (*configured(), *torchassim._HOMES):
         assert re.search(rf"^\|.*`\+?{name}[`(.]", text, re.M), name
+
+
+def extension(heading, place, monkeypatch):
+    monkeypatch.chdir(place)
+    names = {"torch": torch, "torchassim": torchassim}
+    exec(example("extending.md", heading), names)
+    return names
+
+
+def test_the_example_of_a_model_fits_and_gets_a_gradient(folder, monkeypatch):
+    names = extension("A model", folder.parent, monkeypatch)
+    assert float(names["flow"].u.mean()) == pytest.approx(1, abs=0.03)
+    assert names["model"].rate.grad > 0  # The flow has no drag, so less of it would fit better.
+
+
+def test_the_example_of_an_observation_draws_the_speed_to_its_own(folder, monkeypatch):
+    flow = extension("An observation", folder.parent, monkeypatch)["flow"]
+    assert flow.velocity[:, :, 15, 20].norm(dim=1).tolist() == pytest.approx([1.2] * 4, abs=0.02)
+
+
+def test_the_example_of_a_prior_finds_the_motion(folder, monkeypatch):
+    flow = extension("A prior", folder.parent, monkeypatch)["flow"]
+    assert float(flow.u.mean()) == pytest.approx(1, abs=0.01)
+
+
+def test_the_example_of_a_reader_keeps_the_images_and_their_times(tmp_path, monkeypatch):
+    np.savez(tmp_path / "film.npz", images=FILM[:3], seconds=[0, 0.1, 0.2])
+    frames = extension("A reader", tmp_path, monkeypatch)["frames"]
+    flow = torchassim.assimilate(frames, torchassim.HornSchunck())
+    assert float(flow.u.median()) == pytest.approx(1e-3, rel=0.02)
+
+
+def test_the_example_of_a_method_finds_a_uniform_shift(folder, monkeypatch):
+    flow = extension("A method", folder.parent, monkeypatch)["flow"]
+    assert flow.velocity.mean((0, 2, 3)).tolist() == pytest.approx([1, -0.5], abs=0.15)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_and_every_named_module_exists(page):
+    text = page.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+    for module in re.findall(r"`([\w/]+\.py)`", text):
+        folders = (DOCS.parent / name for name in ("torchassim", "tests", "scripts", "examples"))
+        assert any(path for top in folders for path in top.rglob("*.py") if path.match(module)), (
+            module
+        )
