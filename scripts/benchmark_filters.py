@@ -10,6 +10,7 @@ long      300 simulated frames, of which three are blank, over three seeds
 import argparse
 import sys
 from functools import partial
+from itertools import product
 from statistics import median
 
 import benchmark  # First, since it sets the number of threads.
@@ -90,21 +91,21 @@ def variants() -> None:
 
 
 def with_probes() -> None:
-    frames = torchassim.read(cases.DATA / "turbulence" / "dye_noisy")
+    frames = torchassim.read(cases.DATA / "turbulence" / "dye_noisy", stop=12)
     known = read_truth(cases.DATA / "turbulence" / "truth.nc", frames)
     truth, count = torch.stack([known[time] for time in frames.times]), len(frames)
-    heading("probes", "error at the probes", "error", "once settled", "spread", "CPU s per frame")
-    for number, used in ((60, False), (60, True), (1000, True)):
-        generator = torch.Generator().manual_seed(5)
-        x, y = torch.randint(8, min(frames.shape) - 8, (number, 2), generator=generator).T
-        time, (u, v) = torch.arange(count).repeat_interleave(number), truth[..., y, x].unbind(1)
-        probes = Probes(time, x.repeat(count), y.repeat(count), u.flatten(), v.flatten(), 0.01)
-        run = partial(torchassim.assimilate, frames, WEnKF(), device="cpu")
+    generator, number = torch.Generator().manual_seed(5), 60
+    x, y = torch.randint(8, min(frames.shape) - 8, (number, 2), generator=generator).T
+    time, (u, v) = torch.arange(count).repeat_interleave(number), truth[..., y, x].unbind(1)
+    probes = Probes(time, x.repeat(count), y.repeat(count), u.flatten(), v.flatten(), 0.01)
+    heading("method", "probes", "error at the probes", "error", "spread", "CPU s per frame")
+    for label, used in product(("4dvar", "wenkf"), (False, True)):
+        run = partial(torchassim.assimilate, frames, benchmark.METHODS[label], device="cpu")
         flow, seconds = benchmark.timed(partial(run, observations=[probes] * used))
-        error, late = flow.velocity - truth, slice(cases.SETTLED, None)
+        error = flow.velocity - truth
         there = float(error[..., y, x].square().sum(1).mean().sqrt())
-        scores = map(cases.rms, (error[1:-1], error[late], flow.velocity_std[late]))
-        row(number * used, there, *scores, seconds / count)
+        scores = map(cases.rms, (error[1:-1], flow.velocity_std[1:-1]))
+        row(label, number * used, there, *scores, seconds / count)
 
 
 def long_run() -> None:

@@ -34,8 +34,9 @@ _FIRST_RMS = (3.0, 0.5, 0.3, 0.05)
 """Pixels per step: the spectra to start from, in the order of `Spectra`."""
 _SELECTION_LOOPS = (1, 7)
 """The outer loops in which the model is selected."""
-_HANDOVER = 1.5
-"""Another solver may take over once a loop moves the flow by under so many expected errors."""
+_HANDOVER = 0.6
+"""Another solver may take over once a loop moves the flow by under so many expected errors. It is
+set on a simulated source, whose error is a tenth larger with 1 or more."""
 _COARSEST_SPACING = 12.0
 """Pixels."""
 _LEAST_REFINEMENT, _LARGEST_REFINEMENT = 1.15, 1.5
