@@ -67,6 +67,8 @@ class TiffPages:
         page, start = self._page(index)
         shape = require_size(self._path, page.imagelength, page.imagewidth)
         require_size(self._path, page.tilelength, page.tilewidth)
+        if page.dtype is None:
+            raise ValueError(f"page {self._numbers[index] + 1} has samples of an unknown type")
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
         if start + max(ends) > self._tiff.filehandle.size:
             raise EOFError(f"it ends within page {self._numbers[index] + 1}")

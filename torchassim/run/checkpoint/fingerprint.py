@@ -52,7 +52,7 @@ def fingerprint_of(job: Job, ranks: int, choices: Mapping[str, str | None]) -> F
             if key.rpartition(".")[2] in _FILES and os.path.isfile(os.path.expanduser(str(value)))
         },
         "times": list(frames.times),
-        "axes": _checksum(units.jacobian.numpy(), units.times(times).numpy(), units.seconds),
+        "axes": _checksum(units.map_jacobian.numpy(), units.times(times).numpy(), units.seconds),
         "frames": [_frame_checksum(frames, index) for index in frames.indices],
     }
 
