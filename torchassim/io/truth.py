@@ -17,7 +17,7 @@ from torchassim.io.readers.arrays import as_array, load_npy
 from torchassim.io.readers.decoding import explained_failure, to_tensor
 from torchassim.io.readers.files import find_files
 from torchassim.io.readers.netcdf import open_netcdf
-from torchassim.io.readers.vector_files import read_flo
+from torchassim.io.readers.piv.flo import read_flo
 from torchassim.io.scene import Scene
 
 

@@ -12,6 +12,8 @@ from torchassim.io.coordinates.quantities import in_base_units, unit_and_origin
 from torchassim.io.coordinates.space import Array
 from torchassim.io.coordinates.time import TimeAxis
 from torchassim.io.readers import text
+from torchassim.io.readers.piv.headings import parse_heading
+from torchassim.io.readers.piv.titles import split_title
 from torchassim.probes import Probes, require_measurements
 
 _COLUMNS = ("time", "x", "y", "u", "v", "std")
@@ -48,7 +50,7 @@ def read_probes(path: Path, units: Mapping[str, str], time_axis: TimeAxis) -> Pr
 
 
 def _name(heading: str) -> str | None:
-    return _NAMES.get(found[1]) if (found := text.HEADING.fullmatch(heading)) else None
+    return _NAMES.get(parse_heading(heading).name)
 
 
 def _find_headings(lines: Sequence[str], path: Path) -> tuple[int, list[str]]:
@@ -60,7 +62,7 @@ def _find_headings(lines: Sequence[str], path: Path) -> tuple[int, list[str]]:
     candidates = []
     for index, line in enumerate(lines):
         for separator in text.SEPARATORS if re.search(r"(?i)\b[uvxy]\b", line) else "":
-            cells = text.split_headings(line, separator)
+            cells = split_title(line.lower(), separator)
             if (count := len(set(map(_name, cells)) - {None})) >= 3:
                 is_comment = line.lstrip(' "').startswith("#")
                 rank = -count, is_comment, -index if is_comment else index, len(cells)
@@ -87,11 +89,7 @@ def _columns(headings: Sequence[str], where: str) -> tuple[dict[str, int], dict[
                 "once, with any unit in brackets. The cells of u or v may be empty."
             )
     places = {name: names.index(name) for name in _COLUMNS}
-    units = {}
-    for name, place in places.items():
-        found = text.HEADING.fullmatch(headings[place])
-        units[name] = found[2] or "degrees" * (found[1] in _ANGLES) if found else ""
-    return places, units
+    return places, {name: parse_heading(headings[place]).unit for name, place in places.items()}
 
 
 def _rows(lines: list[str], index: int, headings: Sequence[str], path: Path) -> _Rows:

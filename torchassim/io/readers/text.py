@@ -1,4 +1,4 @@
-"""What all tables of text share: encodings, separators, headings and the spelling of numbers."""
+"""What all tables of text share: encodings, separators and the spelling of numbers."""
 
 import csv
 import gzip
@@ -16,11 +16,11 @@ SEPARATORS = ";\t|, "
 """In the order in which they are tried. A comma may be a decimal mark, so it comes late."""
 NUMBER = re.compile(r"[-+]?(\d+(?:[.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-HEADING = re.compile(r"[# ]*([a-z][a-z\d_ ]*?)\s*(?:[\[(]\s*(.*?)\s*[\])])?")
-"""A name in lower case, and any unit in brackets."""
-_COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])')
+COMMENT = re.compile(r'\s*"?#(?!N/A|[A-Z/0]+[!?])')
 """A spreadsheet's error, such as #DIV/0!, is a cell."""
 _OPEN_QUOTE = re.compile(r'(^|[;,|\t])"([^"]|"")*$')
+_WINDOWS_NAN = re.compile(r"nan\((?:ind|snan)\)|1\.#(?:IND|INF|QNAN|SNAN)\d*")
+"""As Microsoft's C libraries print it."""
 _LARGEST_TEXT, _MOST_LINES = 2**29, 2**24
 """In bytes and in lines: some ten million vectors, which take a few gigabytes to parse."""
 
@@ -45,6 +45,8 @@ def read_lines(path: Path, size: int = _LARGEST_TEXT + 1) -> list[str]:
     text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
     if not wide and "\N{REPLACEMENT CHARACTER}" in text[:-1]:  # The last may only be cut in two.
         text = data.removeprefix(BOM_UTF8).decode("cp1252", errors="replace")
+    if "nan(" in text or ".#" in text:
+        text = _WINDOWS_NAN.sub("nan", text)
     return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ").splitlines()
 
 
@@ -59,15 +61,6 @@ def split_cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def split_headings(line: str, separator: str) -> list[str]:
-    """Headings may be set apart in another way than numbers, and may hold spaces themselves."""
-    line = line.strip(" ").removeprefix("#").strip(" ").lower()
-    for mark in f"{separator};\t,".strip(" "):
-        if len(cells := split_cells(line, mark)) >= 4:
-            return cells
-    return re.findall(r'(?:vector )?[^\s"\[(]+(?:\s*[\[(].*?[\])])?', line)
-
-
 def data_lines(lines: list[str], first: int, path: Path) -> dict[int, str]:
     """Return the rows from an index on, by their line's number, but for comments and blanks."""
     rows: dict[int, str] = {}
@@ -76,7 +69,7 @@ def data_lines(lines: list[str], first: int, path: Path) -> dict[int, str]:
         if unclosed:  # A quoted cell may hold line breaks.
             rows[unclosed] += f" {line}"
             unclosed *= line.count('"') % 2 == 0
-        elif line.strip(' \t;,|"\x1a') and not _COMMENT.match(line):
+        elif line.strip(' \t;,|"\x1a') and not COMMENT.match(line):
             rows[number] = line
             unclosed = number if line.count('"') % 2 and _OPEN_QUOTE.search(line) else 0
     if unclosed:

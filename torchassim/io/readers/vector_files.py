@@ -1,7 +1,8 @@
 """A series of velocity fields on one grid, in one file or in many."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
@@ -17,7 +18,6 @@ from torchassim.io.coordinates.time import TimeAxis
 from torchassim.io.readers.decoding import to_tensor
 from torchassim.io.readers.piv.acquisition import JITTER, acquisition_times
 from torchassim.io.readers.piv.field import SAME_PLACE, FieldFile, VectorField
-from torchassim.io.readers.piv.flo import read_flo as read_flo
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ class VectorFiles:
         return velocity.flip(flipped), fluid.flip(flipped)
 
     def check(self, indices: Sequence[int]) -> tuple[int, int]:
-        incomplete, with_zeros, doubtful = [], [], []
+        findings, doubtful = defaultdict(list), []
         for index in indices:
             field, name = self._field(index) if index else self.first, self._name(index)
             self._require_same_grid(field, name)
@@ -64,22 +64,16 @@ class VectorFiles:
                 raise InputError(
                     f"{name} has no valid vector: all are flagged, masked or NaN. Move it away."
                 )
-            incomplete += [name] * (field.listed is not None)
-            with_zeros += [name] * field.has_block_of_zeros()
+            for finding in _findings(field):
+                findings[finding].append(name)
         if np.mean(doubtful) > 0.5:
             raise InputError(
                 f"{name} has most of its vectors marked by a flag, a mask or a status, which may "
                 "mean either valid or invalid. Give that column the heading valid or invalid."
             )
-        _warn(
-            incomplete,
-            "some points of the grid have no line, and are filled in. Check for a cut-off file.",
-        )
-        _warn(
-            with_zeros,
-            "a block of vectors is exactly zero, and is taken as fluid at rest. If zeros mark "
-            "masked or rejected vectors, add missing=0.",
-        )
+        for finding, names in findings.items():
+            more = f" and {len(names) - 1} more" * (len(names) > 1)
+            log.warning("In %s%s, %s", names[0], more, finding)
         return len(self.first.y), len(self.first.x)
 
     def spatial_axes(self) -> SpatialAxes:
@@ -147,10 +141,26 @@ def _frame_of_reference(field: VectorField) -> tuple[object, ...]:
     return in_base_units(field.length_unit), in_base_units(field.speed_unit), field.z or 0
 
 
-def _warn(names: Sequence[str], finding: str) -> None:
-    if names:
-        more = f" and {len(names) - 1} more" * (len(names) > 1)
-        log.warning("In %s%s, %s", names[0], more, finding)
+def _findings(field: VectorField) -> Iterator[str]:
+    """Yield what may have been misread."""
+    if field.listed is not None:
+        yield "some points of the grid have no line, and are filled in. Check for a cut-off file."
+    if (value := field.suspect_value()) is not None:
+        found = f"some vectors are exactly {value:g}"
+        yield (
+            f"{found if value else 'a block of vectors is exactly zero'}. They count as measured "
+            f"unless missing={value:g} is given: do so if they are masked or rejected."
+        )
+    if field.unused_flag:
+        yield (
+            f"{field.unused_flag} looks like a flag, and is unused. If it marks vectors, give it "
+            "the heading valid (above 0 is kept) or invalid (only 0 is kept)."
+        )
+    if in_base_units(field.length_unit)[1] == "m" and not field.speed_unit:
+        yield (
+            f"u and v have no unit, and are taken as {field.length_unit} per frame. Add theirs to "
+            "their headings, as in u [m/s]."
+        )
 
 
 def _described(field: VectorField) -> str:

@@ -99,6 +99,14 @@ def test_plain_matrices_may_be_stacked_in_time(save):
     assert_allclose(data.u, [U, U + 1], rtol=1e-5)
 
 
+def test_the_planes_of_a_volume_are_not_taken_for_times(save):
+    stacks = {
+        name: np.dstack([part, part]) for name, part in zip("xyuv", (X, Y, U, V), strict=True)
+    }
+    with pytest.raises(InputError, match="at z = 5"):
+        read(save(stacks | {"z": np.dstack([0 * X, 5 + 0 * X])}))
+
+
 def test_a_cut_off_file_or_one_of_other_variables_is_refused_by_name(save):
     with pytest.raises(InputError, match=r"run\.mat holds none of PIVlab's results.*pressure"):
         read(save({"pressure": U}))

@@ -25,6 +25,7 @@ NAMES = [
     ("Position X", "Position Y", "U_x", "U_y"),
 ]
 FOREIGN = [("a", "b", "c", "d"), ("x", "y", "east", "north"), ("Ort 1", "Ort 2", "G 1", "G 2")]
+WITH_UNITS = ["{} [{}]", "{}[{}]", "{} ({})", '"{} {}"']
 LENGTHS, SPEEDS = {"mm": 1e-3, "m": 1, "µm": 1e-6, "in": 0.0254}, {"m/s": 1, "cm/s": 0.01}
 FLAGS = {
     "isValid": ~HOLES,
@@ -44,12 +45,12 @@ def folder(tmp_path_factory):
 
 
 @st.composite
-def tables(draw, names):
+def tables(draw, names, forms=WITH_UNITS):
     """Return a table's text, and the holes that it marks."""
     (length, metres), (speed, factor) = (
         draw(st.sampled_from([*d.items()])) for d in (LENGTHS, SPEEDS)
     )
-    form = draw(st.sampled_from(["{} [{}]", "{}[{}]", "{} ({})", '"{} {}"']))
+    form = draw(st.sampled_from(forms))
     headings = list(map(form.format, draw(st.sampled_from(names)), (length, length, speed, speed)))
     flag = draw(st.sampled_from(list(FLAGS)))
     values = [X / 1000 / metres, Y / 1000 / metres, U / factor, V / factor, FLAGS[flag]]
@@ -76,7 +77,7 @@ def test_any_order_separator_unit_and_flag_reads_back_the_same_field(folder, cas
 
 
 @SEEDED
-@given(tables(FOREIGN))
+@given(tables(FOREIGN, [*WITH_UNITS, "{}", '"{}"']))
 def test_columns_under_unknown_headings_are_never_guessed(folder, case):
     with pytest.raises(InputError, match="do not tell"):
         read(written(folder, case[0]))
@@ -98,6 +99,11 @@ INTACT = {
     "tecplot.dat": (
         f'VARIABLES = "x" "y" "u" "v" "CHC"\nZONE I=12, J=10, F=POINT SOLUTIONTIME=1\n{ROWS}'
         f"ZONE I=12, J=10 VARSHARELIST=([1-4]=1)\n120*1\n"
+    ).encode(),
+    "dantec.csv": (
+        ">>*HEADER*<<\nGridSize:{Width=12, Height=10}\nTimeStamp:#1, 0.5 s\n>>*DATA*<<\n"
+        '"X (m)[m]","Y (m)[m]","U[m/s]","V[m/s]","Status[-]"\n'
+        + ROWS.replace("\t", ",").replace(",1\n", ',"Valid"\n')
     ).encode(),
     "packed.txt.gz": gzip.compress(table(X, Y, U, V).encode(), mtime=0),
     "field.flo": b"PIEH" + struct.pack("<ii", 12, 10) + np.dstack([U, V]).astype("<f4").tobytes(),

@@ -37,6 +37,7 @@ DANTEC = (
     "TimeStamp:#1, {} s\n>>*DATA*<<\nx,y,x (mm)[mm],y (mm)[mm],U[m/s],V[m/s],Status\n"
 )
 DANTEC_ROWS = table(COLUMN, ROW, X, Y, U, V, HOLES * (1 + 16 * (ROW % 2)), separator=",")
+DANTEC_TITLE = DANTEC.format(0).partition("x,y")[0]
 TECPLOT = 'VARIABLES = "x [mm]" "y [mm]" "u [m/s]" "v [m/s]"\n'
 
 
@@ -49,6 +50,15 @@ WITH_HOLES = {
     "davis_8": DAVIS + table(X[::-1], Y[::-1], U0[::-1], V0[::-1]).replace(".", ","),
     "davis_8_stereo": DAVIS.replace("2D", "3D").replace('"v', '"position" "mm" "v')
     + table(X, Y, 0 * X, U0, V0, W),
+    "davis_8_with_z": DAVIS + table(X, Y, 0 * X, U0, V0, W),
+    "davis_10_text": '#DaVis 10.x 2C vector field 4 10 12 "x [mm]";"y [mm]";"Vx [m/s]";"Vy [m/s]"\n'
+    + table(X, Y, U0, V0, separator=";"),
+    "davis_10_text_stereo": '#DaVis 10.x 3C vector field 4 10 12 "x [mm]";"y [mm]";"Vx [m/s]";'
+    '"Vy [m/s]";"Vz [m/s]";"Vorticity [1/s]";"isValid"\n'
+    + table(X, Y, U, V, W, W, ~HOLES, separator=";"),
+    "davis_10_stereo": 'VARIABLES = "x [mm]", "y [mm]", "z [mm]", "Velocity u [m/s]", '
+    f'"Velocity v [m/s]", "Velocity w [m/s]", "isValid"\n{ZONE}'
+    + spaced(X, Y, 0 * X, U0, V0, W, ~HOLES),
     "davis_10_csv": "x [mm];y [mm];Velocity u [m/s];Velocity v [m/s];Velocity |V| [m/s]\n"
     + table(X, Y, U0, V0, np.hypot(U0, V0), separator=";"),
     "davis_10_tecplot": f'{DAVIS_10}, "isValid"\n{ZONE}STRANDID=1, SOLUTIONTIME=0.05\n'
@@ -58,6 +68,22 @@ WITH_HOLES = {
     'DATASETAUXDATA TimeUnit="ms" ZONE I=12, J=10, F=POINT\n'
     + table(X, Y, U + 9 * HOLES, V, np.where(HOLES, -ROW, 1 + ROW % 2), separator=", "),
     "dantec_csv": DANTEC.format(0) + DANTEC_ROWS,
+    "dantec_status_in_words": DANTEC_TITLE
+    + '"X (mm)[mm]","Y (mm)[mm]","Z (mm)[mm]","Status[-]","U[m/s]","V[m/s]"\n'
+    + table(X, Y, 0 * X, 7770 + HOLES * (1 + ROW % 2), U, V, separator=",")
+    .replace("7770", '"Valid"')
+    .replace("7771", '"Valid subst"')
+    .replace("7772", '"Rejected"'),
+    "dantec_statistics": DANTEC_TITLE
+    + "x (mm)[mm],y (mm)[mm],Std dev (U)[m/s],Covar (U,V)[(m/s)²],U[m/s],V[m/s],Status\n"
+    + table(X, Y, W, W, U, V, HOLES, separator=","),
+    "insight_stereo": 'VARIABLES="X mm", "Y mm", "Z mm", "U m/s", "V m/s", "W m/s", "CHC", '
+    "ZONE I=12, J=10, K=1, F=POINT\n"
+    + table(X, Y, 0 * X, U + 9.99e9 * HOLES, V, W, 1 - 2 * HOLES, separator=", "),
+    "nan_of_windows": TECPLOT
+    + spaced(X, Y, np.where(HOLES, np.nan, U), V)
+    .replace("nan", "-nan(ind)", 6)
+    .replace(" nan", " 1.#QNAN0"),
     "dantec_tecplot": 'TITLE="Export"\nVARIABLES= "x" "y" "x (pix)[pix]" "y (pix)[pix]" '
     '"x (mm)[mm]" "y (mm)[mm]" "U pix[pix]" "V pix[pix]" "U[m/s]" "V[m/s]" "Status"\n'
     + 'ZONE T="Data" I=12 J=10 F=POINT\n'
@@ -71,6 +97,19 @@ WHOLE = {
     "torchpiv": "x[mm], y[mm], Vx[m/s], Vy[m/s]\n" + table(X, Y, U, V, separator=", "),
     "speed_called_v": "V [m/s],Vx [m/s],Vy [m/s],x [mm],y [mm]\n"
     + table(np.hypot(U, V), U, V, X, Y, separator=","),
+    "dantec_plain": "X (mm)[mm],Y (mm)[mm],U[m/s],V[m/s]\n" + table(X, Y, U, V, separator=","),
+    "quotients": "x/mm y/mm u/(m/s) v/(m/s)\n" + spaced(X, Y, U, V),
+    "labelled": "# Columns: x[mm] y[mm] u[m/s] v[m/s]\n" + spaced(X, Y, U, V),
+    "means": "x [mm],y [mm],U (rms)[m/s],V (rms)[m/s],U (mean)[m/s],V (mean)[m/s]\n"
+    + table(X, Y, W, W, U, V, separator=","),
+    "plane_of_x_and_z": "x[mm] z[mm] u[m/s] w[m/s]\n" + spaced(X, Y, U, V),
+    "plane_of_constant_x": "x[mm] y[mm] z[mm] u[m/s] v[m/s] w[m/s]\n" + spaced(W, X, Y, W, U, V),
+    "plane_of_constant_y": "x[mm] y[mm] z[mm] u[m/s] v[m/s] w[m/s]\n" + spaced(X, W, Y, U, W, V),
+    "pivlab_converted": f"{PIVLAB}x [mm],y [mm],u [cm/s],v [cm/s]\n"
+    + table(X, Y, 100 * U, 100 * V, separator=","),
+    "tecplot_unstated_block": TECPLOT.replace("=", "")
+    + 'ZONE T="a"I=12,J=10\n'
+    + spaced(*np.stack([X, Y, U, V]).reshape(-1, 5).T),
     "mixed_units": "x [mm]\ty [cm]\tu [m/s]\tv [mm/s]\n" + table(X, Y / 10, U, 1000 * V),
     "rounded_places": TECPLOT + spaced(X + 1e-6 * ROW, Y, U, V),
     "tecplot_block": f"{TECPLOT}ZONE I=12 J=10\nDATAPACKING=BLOCK\nDT=(SINGLE SINGLE)\n"
@@ -115,11 +154,43 @@ def test_a_stereo_file_gives_its_plane_and_the_log_names_the_columns(tmp_path, c
     assert "u is column 4 'Vx', v is column 5 'Vy'" in caplog.text
 
 
-def test_a_block_of_zeros_elsewhere_is_data_with_a_warning(tmp_path, caplog):
-    file = written(tmp_path, TECPLOT + spaced(X, Y, U0, V0))
+@pytest.mark.parametrize("value", [0, -9999])
+def test_zeros_elsewhere_and_fill_values_are_data_with_a_warning(tmp_path, caplog, value):
+    file = written(tmp_path, TECPLOT + ZONE + spaced(X, Y, U0 + value * HOLES, V0 + value * HOLES))
     assert not as_read(file).flag.any()
-    assert "missing=0" in caplog.text
-    assert_field(as_read(file, missing=0))
+    assert f"missing={value}" in caplog.text
+    assert_field(as_read(file, missing=value))
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("x y u v eval\n" + spaced(X, Y, U, V, HOLES), "column 5 'eval' looks like a flag"),
+        (spaced(X, Y, U, V, 1 - 2 * HOLES), "column 5 looks like a flag"),
+        ("x[mm] y[mm] u v\n" + spaced(X, Y, U, V), "taken as mm per frame"),
+    ],
+    ids=["unknown_flag", "signed_flag", "no_unit"],
+)
+def test_what_may_have_been_misread_gets_a_warning(tmp_path, caplog, content, warning):
+    read(written(tmp_path, content))
+    assert warning in caplog.text
+
+
+def test_an_ordinary_file_gets_no_warning(tmp_path, caplog):
+    headings = "x[mm], y[mm], Vx[m/s], Vy[m/s], W[1/s], s2n\n"
+    read(written(tmp_path, headings + table(X, Y, U, V, W, 1 + U, separator=", ")))
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+def test_a_mask_may_cover_most_of_a_field_where_that_has_no_vectors(tmp_path):
+    masked = COLUMN < 8
+    rows = table(X, Y, U * ~masked, V * ~masked, masked, separator=",")
+    assert (as_read(written(tmp_path, "x,y,u,v,mask\n" + rows)).flag[0] == masked).all()
+
+
+def test_normalised_columns_keep_their_scales(tmp_path):
+    data = as_read(written(tmp_path, "x/D y/D u/U0 v/U0\n" + spaced(X, Y, U, V)))
+    assert_field(data, NONE, length="multiples of D", speed="multiples of U0")
 
 
 def test_shifts_in_pixels_on_a_grid_in_millimetres_keep_their_unit(tmp_path):
@@ -171,6 +242,9 @@ REFUSED = {
     "twice": ("x y u v u v\n" + spaced(X, Y, U, V, U, V), "two columns for one"),
     "units": ("x y u[m/s] v[px]\n" + spaced(X, Y, U, V), "do not convert"),
     "z_or_u": (table(X, Y, 0 * X, U, V, W), "may be z"),
+    "indices_first": (table(COLUMN, ROW, X, Y, U, V), "may be indices"),
+    "only_rms": ("x,y,U (rms),V (rms)\n" + table(X, Y, U, V, separator=","), "do not tell"),
+    "small_mask_of_valid": ("x y u v mask\n" + spaced(X, Y, U - U0, V - V0, HOLES), "or invalid"),
     "mask_of_valid": ("x y u v mask\n" + spaced(X, Y, U, V, ~HOLES), "valid or invalid"),
     "one_row": (table(X[0], Y[0], U[0], V[0]), "point of a grid"),
     "cut_davis": (DAVIS + table(X[:8], Y[:8], U[:8], V[:8]), "96 vectors.*120.*cut off"),
@@ -193,8 +267,12 @@ def test_a_doubtful_or_cut_off_file_is_refused_by_name(tmp_path, name):
         read(written(tmp_path, content))
 
 
-def test_a_title_that_is_no_heading_is_passed_over(tmp_path):
-    data = as_read(written(tmp_path, "# Wake of a cylinder, run 3\n" + spaced(X, Y, U, V)))
+@pytest.mark.parametrize(
+    "title",
+    ["# Wake of a cylinder, run 3", "Measured in the water tunnel", "ZONE I=12, J=10, F=POINT"],
+)
+def test_a_title_that_is_no_heading_is_passed_over(tmp_path, title):
+    data = as_read(written(tmp_path, f"{title}\n" + spaced(X, Y, U, V)))
     assert_allclose(data.u[0], U, rtol=1e-5)
 
 

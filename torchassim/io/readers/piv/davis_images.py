@@ -94,9 +94,7 @@ def open_images(
     kind = "double frames" if each == 2 else "images"
     log.info("%s holds DaVis %s, with %s.", options.name, kind, " and ".join(stated))
     time_axis = _time_axis(images, interval) if options.timed else None
-    if (
-        not options.timed and interval
-    ):  # Other times between the pairs leave the pulses as they are.
+    if interval and not options.timed:
         log.info("With times given, the time from A to B is not used: give it as dt.")
     return OpenedRecording(
         options.name,

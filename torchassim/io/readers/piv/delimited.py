@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -16,7 +16,8 @@ from torchassim.io.readers import text
 from torchassim.io.readers.decoding import require_size
 from torchassim.io.readers.piv.field import VectorField
 from torchassim.io.readers.piv.headings import Heading
-from torchassim.io.readers.piv.table import Table, cut_off, field_of
+from torchassim.io.readers.piv.positional import by_davis_title, by_position
+from torchassim.io.readers.piv.table import Column, Table, cut_off, field_of
 from torchassim.io.readers.piv.titles import find_headings, require_no_headings
 from torchassim.io.readers.text import ABSENT, NUMBER
 
@@ -28,13 +29,11 @@ _GRID_SIZE = re.compile(
 )
 _TIME_STAMP = re.compile(r"TimeStamp:(?:#\d+, *)?(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?) ?s?\s")
 
-Column = Callable[[int], Array]
-
 
 def first_row(lines: Sequence[str]) -> tuple[int, str] | None:
     """Return the index of the first line of numbers, and its separator."""
     for index, line in enumerate(lines[:_MOST_TITLES]):
-        for separator in text.SEPARATORS if not line.lstrip().startswith("#") else "":
+        for separator in text.SEPARATORS if not text.COMMENT.match(line) else "":
             cells = text.split_cells(line, separator)
             numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
             words = len(cells) - numbers - sum(cell.lower() in {*ABSENT, *_TRUTH} for cell in cells)
@@ -54,13 +53,15 @@ def read_delimited(lines: list[str], path: Path) -> VectorField:
         )
     first, separator = start
     titles, cells = lines[:first], text.split_cells(lines[first], separator)
-    column, kind = cache(_columns(lines, first, separator, path)), "text"
-    if headings := find_headings(titles, separator, len(cells)):
+    headings, kind = find_headings(titles, separator, len(cells)), "text"
+    statuses = [place for place, heading in enumerate(headings) if heading.name == "status"]
+    column = cache(_columns(lines, first, separator, statuses, path))
+    width = max(4, *(place + 1 for place, cell in enumerate(cells) if cell))
+    if headings:
         headings = _over_columns(headings, cells, path)
-    else:
-        require_no_headings(titles, separator, len(cells), path)
-        width = len(cells) - (len(cells) > 4 and not cells[-1])
-        headings, kind = _by_position(column, width, path), "text without headings"
+    elif not (headings := by_davis_title(titles, column, width)):
+        require_no_headings(titles, separator, width, path)
+        headings, kind = by_position(column, width, path), "text without headings"
     header = "\n".join([*titles, ""])
     field = field_of(Table(str(path), header, headings, column, kind))
     _require_whole(field, header, path)
@@ -78,7 +79,9 @@ def _over_columns(headings: list[Heading], cells: list[str], path: Path) -> list
     return headings[: len(cells)]
 
 
-def _columns(lines: list[str], first: int, separator: str, path: Path) -> Column:
+def _columns(
+    lines: list[str], first: int, separator: str, statuses: Sequence[int], path: Path
+) -> Column:
     """Return what gives a column's numbers. A column that is not asked for may hold anything."""
     body = "\n".join(lines[first:])
     if separator == "," or "," not in body or "." not in body:
@@ -100,7 +103,8 @@ def _columns(lines: list[str], first: int, separator: str, path: Path) -> Column
 
     def column(place: int) -> Array:
         text.require_one_decimal_mark(rows, [place], path)
-        return np.array([_number(cells[place], line, path) for line, cells in rows.items()])
+        number = _status if place in statuses else _number
+        return np.array([number(cells[place], line, path) for line, cells in rows.items()])
 
     return column
 
@@ -109,20 +113,11 @@ def _number(cell: str, line: int, path: Path) -> float:
     return _TRUTH[cell.lower()] if cell.lower() in _TRUTH else text.parse_number(cell, line, path)
 
 
-def _by_position(column: Column, width: int, path: Path) -> list[Heading]:
-    """Name the columns of a table without headings: x, y, u, v, and the flags that follow."""
-    marks = [n for n in range(4, min(width, 6)) if np.isin(column(n), (0, 1, 2, 3)).all()]
-    is_constant = [bool((column(n) == column(n)[0]).all()) for n in (2, 3)]
-    if width > 4 and 4 not in marks and is_constant == [True, False]:
-        raise InputError(
-            f"{path} has no headings, and its third column is constant, so it may be z and not u. "
-            "Add a line of headings, such as x y z u v w."
-        )
-    names = dict(enumerate("xyuv")) | dict(zip(marks, ("flags", "mask"), strict=False))
-    # PIVlab runs down the columns, and OpenPIV along the rows.
-    if 4 in marks and (column(0)[1:] == column(0)[:-1]).mean() > 0.5:
-        names = dict(enumerate([*"xyuv", "vectortype"]))
-    return [Heading("", names.get(place, "")) for place in range(width)]
+def _status(cell: str, line: int, path: Path) -> float:
+    """DynamicStudio writes a code, which is 0 for a valid vector, or words such as Valid subst."""
+    if cell[:1].isalpha() and cell.lower() not in {"nan", *ABSENT, *_TRUTH}:
+        return float(cell.lower() not in ("valid", "ok", "good"))
+    return _number(cell, line, path)
 
 
 def _require_whole(field: VectorField, header: str, path: Path) -> None:

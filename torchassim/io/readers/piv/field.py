@@ -18,6 +18,8 @@ SAME_PLACE = 0.02
 """Of a cell: coordinates that differ by less are one, rounded in two ways."""
 _LEAST_FILLED = 0.2
 """Of its grid. Points that fill less of it are scattered."""
+_FILL_VALUES = (-999, -999.9, -999.99, -9999, -99999, 999, 999.9, 9999, 99999)
+"""What programs commonly write for an absent value."""
 _FARTHEST = 1e15
 """No coordinate is as large, in any unit."""
 
@@ -46,7 +48,9 @@ class VectorField:
     listed: Mask | None = None
     """The points of the grid that the file lists, if it does not list them all."""
     doubtful_share: float = 0.0
-    """Of the vectors: those that were dropped for a mark which may as well mean valid."""
+    """Of the vectors that have a value: those dropped for a mark which may as well mean valid."""
+    unused_flag: str = ""
+    """A column that may be a flag, but was not understood."""
 
     def without_zeros(self) -> "VectorField":
         """Return the field with holes for its vectors of exactly (0, 0)."""
@@ -54,10 +58,14 @@ class VectorField:
         description = f"{self.description}; a vector of exactly (0, 0) is a hole"
         return replace(self, velocity=velocity, description=description)
 
-    def has_block_of_zeros(self) -> bool:
-        """Return whether 2x2 neighbours are exactly (0, 0), which no measurement gives."""
-        zero = (self.velocity == 0).all(0)
-        return bool((zero[1:, 1:] & zero[1:, :-1] & zero[:-1, 1:] & zero[:-1, :-1]).any())
+    def suspect_value(self) -> float | None:
+        """Return what seems to stand for absent vectors: a fill value, or zeros in a 2x2 block."""
+        u, v = self.velocity
+        if (fills := u[(u == v) & np.isin(u, _FILL_VALUES)]).size:
+            return float(fills[0])
+        zero = (u == 0) & (v == 0)
+        block = zero[1:, 1:] & zero[1:, :-1] & zero[:-1, 1:] & zero[:-1, :-1]
+        return 0.0 if block.any() else None
 
 
 @dataclass(frozen=True, eq=False)

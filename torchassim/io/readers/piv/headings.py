@@ -11,6 +11,9 @@ from torchassim.io.coordinates.quantities import in_base_units
 _LONGEST = 200
 """In characters. A longer cell is no heading."""
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(([^()]*)\)")
+_STATISTIC = re.compile(r"[\[(] *(mean|avg|average|rms|std[a-z .]*|sd|var[a-z]*|err[a-z]*) *[\])]")
+"""In brackets too, it belongs to the name."""
+_FULL_WIDTH = {0xFF08: "(", 0xFF09: ")", 0xFF3B: "[", 0xFF3D: "]"}
 _KNOWN_UNITS = ("m/s", "m", "m/frame", "pixel/s", "pixel/frame", "pixel", "degree")
 """In base units. Of two columns for one quantity, that whose unit comes first is taken."""
 
@@ -30,6 +33,8 @@ _COMPONENTS = (
     {"x": "y", "u": "v", "n": "1", "angle": "lat|latitude"},
     {"x": "z", "u": "w", "n": "2", "angle": "depth"},
 )
+_PLANES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
+"""The components in a plane, and that across it. The first plane that is named is taken."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +52,13 @@ class Heading:
 
 @lru_cache(maxsize=1024)
 def parse_heading(text: str) -> Heading:
-    """Split headings such as `Velocity u [m/s]`, `X (mm)[mm]`, `U m/s` or `x_mm`."""
+    """Split headings such as `Velocity u [m/s]`, `X (mm)[mm]`, `U m/s`, `x_mm` or `x/D`."""
     text = re.sub(r"^'(.*)'$", r"\1", text[:_LONGEST].strip())
-    brackets = [square or round_ for square, round_ in _BRACKETS.findall(text.lower())]
-    name, unit = _split_unit(_BRACKETS.sub(" ", text.lower()).strip("#% "))
+    plain = _STATISTIC.sub(r" \1", text.lower().translate(_FULL_WIDTH))
+    brackets = [square or round_ for square, round_ in _BRACKETS.findall(plain)]
+    name, unit = _split_unit(_BRACKETS.sub(" ", plain).strip("#%/, "))
+    if not unit and (ratio := re.fullmatch(r"([xyzuvw]) ?/ ?(\S+)", text, re.IGNORECASE)):
+        name, unit = ratio[1].lower(), f"multiples of {ratio[2]}"
     unit = brackets[-1].strip() if brackets else unit
     name = re.sub(r"[\s_.?-]", "", name)
     unit = unit or "degrees" * bool(re.fullmatch("lon|longitude|lat|latitude", name))
@@ -67,20 +75,24 @@ def _split_unit(heading: str) -> tuple[str, str]:
 
 
 def names_a_component(heading: Heading) -> bool:
-    return any(_matching([heading], form, n) for form in _POSITIONS + _VELOCITIES for n in (0, 1))
+    return any(_matching([heading], form, n) for form in _POSITIONS + _VELOCITIES for n in range(3))
 
 
 def names_vectors(headings: Sequence[Heading]) -> bool:
-    return bool(_candidates(headings, _POSITIONS) and _candidates(headings, _VELOCITIES))
+    return bool(_plane(headings))
 
 
 def choose_columns(headings: Sequence[Heading], file: object) -> dict[str, int]:
     """Return the places of x, y, u and v, and of z and w if there are any."""
-    if not names_vectors(headings):
+    if not (plane := _plane(headings)):
         raise not_understood([heading.text for heading in headings], file)
-    velocity = _best(headings, _VELOCITIES, "", file)
-    length = headings[velocity[0]].base_unit.partition("/")[0]
-    position = _best(headings, _POSITIONS, length, file)
+    velocity = _best(headings, _candidates(headings, _VELOCITIES, plane), _KNOWN_UNITS, file)
+    speed = headings[velocity[0]].base_unit
+    if headings[velocity[-1]].base_unit not in (speed, ""):  # Such as a vorticity, W [1/s].
+        velocity = velocity[:2]
+    length = speed.partition("/")[0]
+    units = [length] * (length in (*_KNOWN_UNITS, "")) + [*_KNOWN_UNITS]
+    position = _best(headings, _candidates(headings, _POSITIONS, plane), units, file)
     return dict(zip("xyz", position, strict=False)) | dict(zip("uvw", velocity, strict=False))
 
 
@@ -88,7 +100,8 @@ def not_understood(cells: Sequence[str], file: object) -> InputError:
     shown = ", ".join(repr(cell[:40]) for cell in cells[:16]) + ", ..." * (len(cells) > 16)
     return InputError(
         f"{file} has the headings {shown}, which do not tell where x, y, u and v are. "
-        "Name those four columns so, with any unit in brackets, as in u [m/s]."
+        "Name those four columns so in a line above the numbers, with any unit in brackets, as in "
+        "u [m/s]."
     )
 
 
@@ -97,23 +110,35 @@ def _matching(headings: Sequence[Heading], form: str, component: int) -> list[in
     return [place for place, heading in enumerate(headings) if pattern.fullmatch(heading.name)]
 
 
-def _candidates(headings: Sequence[Heading], forms: Sequence[str]) -> list[list[list[int]]]:
+def _plane(headings: Sequence[Heading]) -> Sequence[int]:
+    for plane in _PLANES:
+        if all(_candidates(headings, forms, plane) for forms in (_POSITIONS, _VELOCITIES)):
+            return plane
+    return ()
+
+
+def _candidates(
+    headings: Sequence[Heading], forms: Sequence[str], plane: Sequence[int]
+) -> list[list[list[int]]]:
     """Return the places that each component may have, for each form that names the first two."""
-    found = ([_matching(headings, form, component) for component in range(3)] for form in forms)
+    found = ([_matching(headings, form, component) for component in plane] for form in forms)
     return [places for places in found if places[0] and places[1]]
 
 
 def _best(
-    headings: Sequence[Heading], forms: Sequence[str], wanted: str, file: object
+    headings: Sequence[Heading],
+    candidates: list[list[list[int]]],
+    units: Sequence[str],
+    file: object,
 ) -> list[int]:
-    """Return the places of a vector's components, in the `wanted` unit or else in the best."""
-    order = [wanted] * (wanted in _KNOWN_UNITS) + [*_KNOWN_UNITS, ""]
+    """Return the places of a vector's components, in the first of `units` that they come in."""
+    order = [*units, ""]
 
     def rank(place: int) -> int:
         unit = headings[place].base_unit
         return order.index(unit) if unit in order else len(order)
 
-    components = min(_candidates(headings, forms), key=lambda places: min(map(rank, places[0])))
+    components = min(candidates, key=lambda places: min(map(rank, places[0])))
     ranked = [sorted(places, key=rank) for places in components if places]
     for first, second, *_ in (places for places in ranked[:2] if len(places) > 1):
         one, other = headings[first], headings[second]

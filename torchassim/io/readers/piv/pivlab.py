@@ -124,7 +124,13 @@ def _field(lookup: Lookup, frame: int, name: str, kind: str) -> VectorField:
         )
     columns = [np.asarray(array, dtype=np.float64).ravel() for array in arrays]
     field = on_grid(name, columns[:4], *validity({"typevector": columns[4]} if flags else {}))
-    return replace(field, description=f"{kind}: {', '.join(['x', 'y', u, v, *flags])}")
+    z = lookup("z", frame)  # The planes of a volume must not pass for times.
+    return replace(
+        field,
+        description=f"{kind}: {', '.join(['x', 'y', u, v, *flags])}",
+        z=float(z.flat[frame % z.size]) if z.size else None,
+        is_stereo=lookup("w", frame).shape == points[2].shape,
+    )
 
 
 def _calibrated(field: VectorField, variables: Variables) -> VectorField:

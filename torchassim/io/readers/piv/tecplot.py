@@ -15,7 +15,7 @@ from torchassim.io.readers.piv.headings import Heading, parse_heading
 from torchassim.io.readers.piv.table import Table, cut_off, field_of
 from torchassim.io.readers.piv.titles import find_headings
 
-_VARIABLES = re.compile(r"^[^#\n]*?\bVARIABLES\s*=", re.IGNORECASE | re.MULTILINE)
+_VARIABLES = re.compile(r"^[^#\n]*?\bVARIABLES\s*(?:=|(?=\"))", re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(r"\n[ \t]*#.*")
 _WORDS = re.compile(
     r"((?:\n[ \t]*(?!nan\b|inf\b|[ ,]*[-+.\d])\S.*|\n[ \t]*(?=\n))+)", re.IGNORECASE
@@ -63,7 +63,7 @@ def _zones(runs: list[str], path: Path) -> list[_Zone]:
     """Return the zones, given runs of words and the numbers that follow each."""
     zones: list[_Zone] = []
     for words, numbers in zip(runs[::2], runs[1::2], strict=True):
-        bare = _QUOTED.sub('""', words[-_LONGEST_HEADER:]).upper()
+        bare = _QUOTED.sub('"" ', words[-_LONGEST_HEADER:]).upper()
         *before, record = re.split(r"\bZONE\b", bare)
         if before or not zones:  # The first zone needs no record.
             zones.append(_Zone(dict(_SETTING.findall(record)), numbers))
@@ -129,7 +129,9 @@ def _values(zone: _Zone, width: int, name: str) -> Array:
     values = values[: count * width] if nodes else values  # The elements follow the nodes.
     if not count or len(values) != count * width:
         raise cut_off(name, len(values), max(count, 1) * width, "numbers")
-    if "BLOCK" in settings.get("DATAPACKING", settings.get("F", "")):
+    # Tecplot's default has changed from points to blocks, so the first line has to tell.
+    is_point = width in (len(first_line.split()), len(first_line.replace(",", " ").split()))
+    if "BLOCK" in settings.get("DATAPACKING", settings.get("F", "" if is_point else "BLOCK")):
         return values.reshape(width, count)
     return values.reshape(count, width).T
 

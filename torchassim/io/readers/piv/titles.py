@@ -25,8 +25,12 @@ _WITH_SPACES = (
 )
 """Headings between spaces: single words, words with brackets, phrases that each end in a unit, and
 phrases that stand two spaces apart."""
-_DAVIS = re.compile(r'\W*#DaVis [^"]*?([23])[DC]\W+vector', re.IGNORECASE)
+DAVIS = re.compile(r'\W*#DaVis [^"]*?([23])[DC]\W+vector', re.IGNORECASE)
 _PIVLAB = re.compile(r"\W*(PIVlab|FRAME: )")
+_LABEL = re.compile(r"^\w+( \w+)? ?[:=] ")
+"""As in "Columns: x y u v"."""
+_PAIR = re.compile(r"(\(\w+),(?= ?\w+\))")
+"""The comma in a heading such as DynamicStudio's Covar (U,V)."""
 
 
 def split_title(line: str, separator: str, width: int = 0) -> list[str]:
@@ -34,7 +38,7 @@ def split_title(line: str, separator: str, width: int = 0) -> list[str]:
 
     They may be set apart in another way than the numbers, and may hold spaces themselves.
     """
-    line = line[:_LONGEST].strip(" ").lstrip("#%").strip(" ")
+    line = _PAIR.sub(r"\1 ", _LABEL.sub("", line[:_LONGEST].strip(" ").lstrip("#%").strip(" ")))
     splits = [text.split_cells(line, mark) for mark in f"{separator};\t,|".strip(" ")]
     splits = [cells for cells in splits if len(cells) >= 4][:1] or [
         [cell.strip('"') for cell in re.findall(pattern, line)] for pattern in _WITH_SPACES
@@ -52,9 +56,8 @@ def find_headings(titles: Sequence[str], separator: str, width: int) -> list[Hea
     """Return the headings of the last line that names x, y, u and v, or none."""
     titles = _not_blank(titles)
     for index, line in reversed(list(enumerate(titles))):
-        if _DAVIS.match(line):
-            return _davis_headings(line, width)
-        headings = list(map(parse_heading, split_title(line, separator, width)))
+        cells = quoted(line) if DAVIS.match(line) else split_title(line, separator, width)
+        headings = list(map(parse_heading, cells))
         if names_vectors(headings):
             below = titles[index + 1 :]
             return _with_units(headings, split_title(below[0], separator, width) if below else [])
@@ -65,13 +68,28 @@ def require_no_headings(titles: Sequence[str], separator: str, width: int, file:
     """Refuse a title that may name the columns, as their order must then not be guessed."""
     for line in reversed(_not_blank(titles)):
         cells = [cell for cell in split_title(line, separator, width) if cell]
-        headings = list(map(parse_heading, cells))
-        is_row = any(sum(map(bool, text.split_cells(line, mark))) >= 4 for mark in ";\t,|")
-        is_prose = any(text.NUMBER.fullmatch(cell.strip(",.:")) for cell in cells)
-        fits = len(cells) == width or (separator == " " and len(cells) > width)
-        named = sum(bool(heading.unit) or names_a_component(heading) for heading in headings)
-        if not _PIVLAB.match(line) and (is_row or named >= 2 or (fits and not is_prose)):
+        if not _PIVLAB.match(line) and _may_be_headings(line, cells, separator, width):
             raise not_understood(cells, file)
+
+
+def quoted(title: str) -> list[str]:
+    """Return what stands in quotes. A spreadsheet saves a title as one cell, and doubles them."""
+    return re.findall(r'""([^"]*)""' if title.startswith('"') else r'"([^"]*)"', title[:_LONGEST])
+
+
+def _may_be_headings(line: str, cells: list[str], separator: str, width: int) -> bool:
+    """Tell a line that has a cell for each column from prose and from a list of settings."""
+    headings = list(map(parse_heading, cells))
+    if sum(bool(heading.unit) or names_a_component(heading) for heading in headings) >= 2:
+        return True
+    if sum("=" in cell for cell in cells) >= 2:
+        return False
+    counts = {mark: sum(map(bool, text.split_cells(line, mark))) for mark in ";\t,|"}
+    has_number = any(text.NUMBER.fullmatch(cell.strip(",.:")) for cell in cells)
+    # Headings of several words repeat some, as in "horizontal position, vertical position".
+    repeats = len(cells) > width and len(cells) - len(set(cells)) >= 2
+    is_row = counts.get(separator, 0) >= 4 or width in counts.values()
+    return is_row or repeats or (len(cells) == width and not has_number)
 
 
 def _not_blank(lines: Sequence[str]) -> list[str]:
@@ -89,18 +107,3 @@ def _with_units(headings: list[Heading], cells: list[str]) -> list[Heading]:
     if not units:
         return headings
     return [replace(h, unit=h.unit or unit) for h, unit in zip(headings, units, strict=False)]
-
-
-def _davis_headings(title: str, width: int) -> list[Heading]:
-    """DaVis's title ends in a quoted name and unit for each axis, and then for the vectors."""
-    is_stereo = (found := _DAVIS.match(title)) and found[1] == "3"
-    quoted = re.findall(r'"([^"]*)"', title[:_LONGEST])
-    if title.startswith('"'):  # A spreadsheet has saved the title as one cell.
-        quoted = re.findall(r'""([^"]*)""', title[:_LONGEST])
-    units = [parse_heading(f"x {cell}").unit or parse_heading(cell).unit for cell in quoted]
-    known = [unit for unit in units if unit]
-    x, y, speed = (known[0], known[1], known[-1]) if len(known) >= 3 else ("", "", "")
-    names = "xyuv" if not is_stereo else "xyzuvw" if width >= 6 else "xyuvw"
-    unit_of = {"x": x, "y": y, "z": "", "u": speed, "v": speed, "w": speed}
-    headings = [Heading("", name, unit_of[name]) for name in names]
-    return headings + [Heading("", "")] * (width - len(headings))

@@ -25,10 +25,10 @@ def _is_measured(types: Array) -> Mask:
 
 _VECTOR_TYPE = "vectortype|typevector"
 _VALID_WHERE: dict[str, Callable[[Array], Mask]] = {
-    "(is)?valid(ity|vector|flag)?|enabled": _is_positive,  # DaVis.
+    "(is)?valid(ity|vector|flag)?|enabled|good|accepted": _is_positive,  # DaVis.
     "chc": _is_positive,  # Insight's choice code: the peak that was taken, or why none was.
     "status": _is_clear,  # DynamicStudio: 1 is rejected, 16 is substituted, and they add up.
-    "(is)?(nan|invalid|outlier|rejected|masked)": _is_clear,
+    "(is)?(nan|invalid|outlier|rejected|masked|bad|spurious)": _is_clear,
     "flags?|mask": _is_clear,  # OpenPIV.
     _VECTOR_TYPE: _is_measured,
 }
