@@ -276,6 +276,11 @@ def test_a_title_that_is_no_heading_is_passed_over(tmp_path, title):
     assert_allclose(data.u[0], U, rtol=1e-5)
 
 
+def test_a_tecplot_file_may_end_in_a_megabyte_of_spaces(tmp_path):
+    file = written(tmp_path, TECPLOT + spaced(X, Y, U, V) + " " * 2**20)
+    assert_field(as_read(file), NONE)
+
+
 def test_text_is_unpacked_no_further_than_the_limit(tmp_path, monkeypatch):
     file = written(tmp_path, gzip.compress(WHOLE["torchpiv"].encode()), "field.txt.gz")
     assert_field(as_read(file), NONE)

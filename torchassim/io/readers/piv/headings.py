@@ -75,7 +75,7 @@ def _split_unit(heading: str) -> tuple[str, str]:
 
 
 def names_a_component(heading: Heading) -> bool:
-    return any(_matching([heading], form, n) for form in _POSITIONS + _VELOCITIES for n in range(3))
+    return bool(_meanings(heading.name))
 
 
 def names_vectors(headings: Sequence[Heading]) -> bool:
@@ -105,9 +105,15 @@ def not_understood(cells: Sequence[str], file: object) -> InputError:
     )
 
 
-def _matching(headings: Sequence[Heading], form: str, component: int) -> list[int]:
-    pattern = re.compile(form.format(**_COMPONENTS[component]))
-    return [place for place, heading in enumerate(headings) if pattern.fullmatch(heading.name)]
+@lru_cache(maxsize=1024)
+def _meanings(name: str) -> set[tuple[str, int]]:
+    """Return each form that a name has, with the component that it then stands for."""
+    return {
+        (form, component)
+        for form in _POSITIONS + _VELOCITIES
+        for component, letters in enumerate(_COMPONENTS)
+        if re.fullmatch(form.format(**letters), name)
+    }
 
 
 def _plane(headings: Sequence[Heading]) -> Sequence[int]:
@@ -121,7 +127,8 @@ def _candidates(
     headings: Sequence[Heading], forms: Sequence[str], plane: Sequence[int]
 ) -> list[list[list[int]]]:
     """Return the places that each component may have, for each form that names the first two."""
-    found = ([_matching(headings, form, component) for component in plane] for form in forms)
+    named = {n: meanings for n, h in enumerate(headings) if (meanings := _meanings(h.name))}
+    found = ([[n for n in named if (form, axis) in named[n]] for axis in plane] for form in forms)
     return [places for places in found if places[0] and places[1]]
 
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchassim.errors import InputError
-from torchassim.io.coordinates.space import Array
 from torchassim.io.readers.piv.headings import Heading, parse_heading
 from torchassim.io.readers.piv.table import Column, is_constant
 from torchassim.io.readers.piv.titles import DAVIS, quoted

@@ -17,9 +17,7 @@ from torchassim.io.readers.piv.titles import find_headings
 
 _VARIABLES = re.compile(r"^[^#\n]*?\bVARIABLES\s*(?:=|(?=\"))", re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(r"\n[ \t]*#.*")
-_WORDS = re.compile(
-    r"((?:\n[ \t]*(?!nan\b|inf\b|[ ,]*[-+.\d])\S.*|\n[ \t]*(?=\n))+)", re.IGNORECASE
-)
+_WORDS = re.compile(r"((?:\n[ \t]*+(?:(?!nan\b|inf\b|[ ,]*[-+.\d])\S.*|(?=\n)))++)", re.IGNORECASE)
 """A run of lines that are not numbers."""
 _QUOTED = re.compile(r'"[^"\n]*"')
 _NAME = re.compile(r"""\"([^"\n]*)"|'([^'\n]*)'|([^\s,"]+(?: ?[\[(][^\[\]()]*[\])])?)""")
