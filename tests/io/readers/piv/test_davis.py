@@ -120,3 +120,6 @@ def test_a_cut_off_or_huge_file_is_refused_by_name(lv, tmp_path, suffix):
     written(tmp_path, whole[:8] + struct.pack("<ii", 99999, 99999) + whole[16:], f"B1.{suffix}")
     with pytest.raises(InputError, match=rf"B1\.{suffix}.*limit"):
         read(tmp_path)
+    written(tmp_path, whole[:20] + struct.pack("<i", 500_000) + whole[24:], f"B1.{suffix}")
+    with pytest.raises(InputError, match=rf"B1\.{suffix}.*more pixels than it can hold"):
+        read(tmp_path)

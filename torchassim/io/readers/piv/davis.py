@@ -23,6 +23,8 @@ _RECORD = struct.Struct("<II")
 """The type and the length of an attribute. Type 0 ends the list, which follows the pixels."""
 _FIRST_RECORD = re.compile(rb"\x01\0\0\0[\x04-\xff]\0\0\0[-+.\de]+ [-+.\de]+\0")
 """The slope and the offset of the x axis."""
+_MOST_PIXELS_PER_BYTE = 1032
+"""Deflate shrinks bytes by no more than this. lvpyio is very slow to fail on a false size."""
 _USUAL_TAIL = 2**16
 """In bytes: the attributes are looked for here first."""
 
@@ -64,6 +66,8 @@ def require_whole(path: Path) -> tuple[int, int, int]:
         columns, rows, planes, frames = sizes
         require_size(path, rows, columns)
         require_size(path, rows * planes * frames // 2, columns)
+        if math.prod(sizes) > _MOST_PIXELS_PER_BYTE * len(data):
+            raise ValueError("its header states more pixels than it can hold")
         first = _FIRST_RECORD.search(data, max(len(data) - _USUAL_TAIL, 0))
         if first := first or _FIRST_RECORD.search(data):
             is_whole = _ends(data, first.start())
