@@ -91,7 +91,8 @@ def _variables(header: str, comments: list[str]) -> list[Heading]:
 
 def _columns(zones: list[_Zone], index: int, width: int, name: str) -> list[Array]:
     """Return each variable of a zone, with those that it shares with an earlier one."""
-    shared, columns = _shared(zones, index), {}
+    shared = _shared(zones, index)
+    columns: dict[int, Array] = {}
     for source in {index, *shared.values()}:
         own = [n for n in range(width) if n not in _shared(zones, source)]
         values = dict(zip(own, _values(zones[source], len(own), name), strict=True))
@@ -103,7 +104,8 @@ def _columns(zones: list[_Zone], index: int, width: int, name: str) -> list[Arra
 
 def _shared(zones: list[_Zone], index: int) -> dict[int, int]:
     """Return the zone that holds each shared variable, from VARSHARELIST=([1-2,4]=1, [5])."""
-    listed, shared = zones[index].settings.get("VARSHARELIST", ""), {}
+    listed = zones[index].settings.get("VARSHARELIST", "")
+    shared: dict[int, int] = {}
     for variables, zone in re.findall(r"\[([\d, -]+)\](?:\s*=\s*(\d+))?", listed):
         source = int(zone) - 1 if zone else index - 1
         while not zone and source > 0 and zones[source].settings.get("VARSHARELIST") == listed:
