@@ -15,11 +15,9 @@ from torchassim.io.readers.piv.headings import Heading, parse_heading
 from torchassim.io.readers.piv.table import Table, cut_off, field_of
 from torchassim.io.readers.piv.titles import find_headings
 
-_VARIABLES = re.compile(r"^[^#\n]*?\bVARIABLES\s*=", re.IGNORECASE | re.MULTILINE)
+_VARIABLES = re.compile(r"^[^#\n]*?\bVARIABLES\s*(?:=|(?=\"))", re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(r"\n[ \t]*#.*")
-_WORDS = re.compile(
-    r"((?:\n[ \t]*(?!nan\b|inf\b|[ ,]*[-+.\d])\S.*|\n[ \t]*(?=\n))+)", re.IGNORECASE
-)
+_WORDS = re.compile(r"((?:\n[ \t]*+(?:(?!nan\b|inf\b|[ ,]*[-+.\d])\S.*|(?=\n)))++)", re.IGNORECASE)
 """A run of lines that are not numbers."""
 _QUOTED = re.compile(r'"[^"\n]*"')
 _NAME = re.compile(r"""\"([^"\n]*)"|'([^'\n]*)'|([^\s,"]+(?: ?[\[(][^\[\]()]*[\])])?)""")
@@ -63,7 +61,7 @@ def _zones(runs: list[str], path: Path) -> list[_Zone]:
     """Return the zones, given runs of words and the numbers that follow each."""
     zones: list[_Zone] = []
     for words, numbers in zip(runs[::2], runs[1::2], strict=True):
-        bare = _QUOTED.sub('""', words[-_LONGEST_HEADER:]).upper()
+        bare = _QUOTED.sub('"" ', words[-_LONGEST_HEADER:]).upper()
         *before, record = re.split(r"\bZONE\b", bare)
         if before or not zones:  # The first zone needs no record.
             zones.append(_Zone(dict(_SETTING.findall(record)), numbers))
@@ -93,7 +91,8 @@ def _variables(header: str, comments: list[str]) -> list[Heading]:
 
 def _columns(zones: list[_Zone], index: int, width: int, name: str) -> list[Array]:
     """Return each variable of a zone, with those that it shares with an earlier one."""
-    shared, columns = _shared(zones, index), {}
+    shared = _shared(zones, index)
+    columns: dict[int, Array] = {}
     for source in {index, *shared.values()}:
         own = [n for n in range(width) if n not in _shared(zones, source)]
         values = dict(zip(own, _values(zones[source], len(own), name), strict=True))
@@ -105,7 +104,8 @@ def _columns(zones: list[_Zone], index: int, width: int, name: str) -> list[Arra
 
 def _shared(zones: list[_Zone], index: int) -> dict[int, int]:
     """Return the zone that holds each shared variable, from VARSHARELIST=([1-2,4]=1, [5])."""
-    listed, shared = zones[index].settings.get("VARSHARELIST", ""), {}
+    listed = zones[index].settings.get("VARSHARELIST", "")
+    shared: dict[int, int] = {}
     for variables, zone in re.findall(r"\[([\d, -]+)\](?:\s*=\s*(\d+))?", listed):
         source = int(zone) - 1 if zone else index - 1
         while not zone and source > 0 and zones[source].settings.get("VARSHARELIST") == listed:
@@ -129,7 +129,9 @@ def _values(zone: _Zone, width: int, name: str) -> Array:
     values = values[: count * width] if nodes else values  # The elements follow the nodes.
     if not count or len(values) != count * width:
         raise cut_off(name, len(values), max(count, 1) * width, "numbers")
-    if "BLOCK" in settings.get("DATAPACKING", settings.get("F", "")):
+    # Tecplot's default has changed from points to blocks, so the first line has to tell.
+    is_point = width in (len(first_line.split()), len(first_line.replace(",", " ").split()))
+    if "BLOCK" in settings.get("DATAPACKING", settings.get("F", "" if is_point else "BLOCK")):
         return values.reshape(width, count)
     return values.reshape(count, width).T
 
