@@ -158,3 +158,25 @@ def spreading_density(flux, radius, frames, side=96, fades=True):
             origin = origin - flow(halfway) / 8
     velocity = torch.tensor(np.stack([flow(pixels).real, flow(pixels).imag])).float()
     return np.array(images) + random.normal(0, 1, (frames, side, side)), velocity
+
+
+RATE = 0.7
+"""Of the inertial oscillation, in radians per frame."""
+
+
+class Coriolis(torch.nn.Module):
+    """An inertial oscillation: the velocity turns at a steady rate."""
+
+    def __init__(self, rate=RATE):
+        super().__init__()
+        self.rate = torch.nn.Parameter(torch.tensor(rate))
+
+    def tendency(self, velocity, spacing):
+        return self.rate * torch.stack([-velocity[:, 1], velocity[:, 0]], dim=1)
+
+
+def oscillation(frames, **camera):
+    """Return images of a uniform flow that turns, and its velocity."""
+    images = spots(lambda z, t: z + np.exp(1j * RATE * t) / (1j * RATE), frames, noise=2, **camera)
+    phase = RATE * torch.arange(frames)
+    return images, torch.stack([phase.cos(), phase.sin()], dim=1)[..., None, None]

@@ -1,12 +1,24 @@
 """Sequences that were made elsewhere. scripts/benchmark.py has the slower ones, and the peers."""
 
+from functools import cache
+
 import benchmark_scenes
 import cases
 import numpy as np
 import pytest
+import torch
 import xarray
+from scenes import seeded
 
 import torchassim
+from torchassim.io.truth import read_truth
+
+
+@cache
+def default_error(name):
+    """The error bars take time, and leave the velocity as it is."""
+    case, method = cases.RECORDED[name](), torchassim.FourDVar(error_bars=False)
+    return case.score(torchassim.assimilate(case.frames(), method).velocity)
 
 
 # Each limit is about 5% over the figure in docs/benchmarks.md.
@@ -24,8 +36,7 @@ import torchassim
     ],
 )
 def test_the_defaults_reach_their_accuracy(data, name, limit):
-    case = cases.RECORDED[name]()
-    assert case.score(torchassim.assimilate(case.frames()).velocity) < limit
+    assert default_error(name) < limit
 
 
 @pytest.mark.parametrize(
@@ -57,6 +68,24 @@ def test_the_filter_reaches_its_accuracy_and_knows_it(data, name, limit):
     error = case.score(flow.velocity)
     assert error < limit
     assert 1 / 1.4 < cases.rms(flow.velocity_std[cases.SETTLED :]) / error < 1.4
+
+
+def test_sixty_exact_probes_are_met_and_lower_the_error_of_the_whole_frame(data):
+    case = cases.RECORDED["dye_noisy"]()
+    frames = torchassim.read(data / "turbulence" / "dye_noisy", stop=len(case.images))
+    known = read_truth(data / "turbulence" / "truth.nc", frames)
+    truth = torch.stack([known[time] for time in frames.times])
+    y, x = (
+        torch.randint(8, side - 8, (60,), generator=seeded(n))
+        for n, side in enumerate(frames.shape)
+    )
+    time, (u, v) = torch.arange(len(truth)), truth[:, :, y, x].movedim(1, 0).flatten(1)
+    places = time.repeat_interleave(60), x.repeat(len(time)), y.repeat(len(time))
+    probes = torchassim.Probes(*places, u, v, 0.01)
+    method = torchassim.FourDVar(error_bars=False)
+    velocity = torchassim.assimilate(case.frames(), method, observations=[probes]).velocity
+    assert (velocity - truth)[:, :, y, x].square().sum(1).mean().sqrt() < 0.06
+    assert case.score(velocity) < 0.95 * default_error("dye_noisy")
 
 
 @pytest.mark.parametrize("reverse", [False, True])

@@ -8,7 +8,7 @@ import pytest
 import torch
 import xarray
 from jobs import run_into
-from scenes import double_grid, drifting, rms, seeded, spots
+from scenes import RATE, Coriolis, double_grid, drifting, oscillation, rms, seeded
 
 import torchassim
 from torchassim import EnKF, InputError, Probes, WEnKF, assimilate
@@ -19,26 +19,7 @@ from torchassim.methods.base import Observer
 from torchassim.methods.ensemble.initialisation import first_model
 from torchassim.priors.matern import Matern, Spectra
 
-RATE = 0.7
-NAME = f"{__name__}.Coriolis"
-
-
-class Coriolis(torch.nn.Module):
-    """An inertial oscillation: the velocity turns at a steady rate."""
-
-    def __init__(self, rate=RATE):
-        super().__init__()
-        self.rate = torch.nn.Parameter(torch.tensor(rate))
-
-    def tendency(self, velocity, spacing):
-        return self.rate * torch.stack([-velocity[:, 1], velocity[:, 0]], dim=1)
-
-
-def oscillation(frames):
-    """Return images of a uniform flow that turns, and its velocity."""
-    images = spots(lambda z, t: z + np.exp(1j * RATE * t) / (1j * RATE), frames=frames, noise=2)
-    phase = RATE * torch.arange(frames)
-    return images, torch.stack([phase.cos(), phase.sin()], dim=1)[..., None, None]
+NAME = "scenes.Coriolis"
 
 
 def test_the_right_model_beats_the_default():
