@@ -23,8 +23,9 @@ class Equations(Protocol):
         """
 
 
-def class_path(equations: object) -> str:
-    return f"{type(equations).__module__}.{type(equations).__qualname__}"
+def class_path(given: object) -> str:
+    kind = given if isinstance(given, type) else type(given)
+    return f"{kind.__module__}.{kind.__qualname__}"
 
 
 def model_fault(equations: object, cause: str) -> InputError:

@@ -6,30 +6,27 @@ from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
 from torchassim.diagnostics.comparison import SPREAD, VELOCITY, VORTICITY
-from torchassim.errors import InputError, require_integer
+from torchassim.errors import Checked, InputError, integer
 from torchassim.methods.base import Method
 
 SomeMethod = TypeVar("SomeMethod")
 
 
 @dataclass(frozen=True)
-class Comparison(ABC):
+class Comparison(Checked, ABC):
     """Several methods, run on one sequence and scored frame by frame."""
 
+    _GROUP: ClassVar[str] = "experiment"
     columns: ClassVar[tuple[str, ...]] = (VELOCITY, VORTICITY, SPREAD)
     spectra: ClassVar[bool] = False
     """Whether energy spectra are drawn."""
     published: ClassVar[Mapping[str, Sequence[float | None]]] = {}
     """Rows of the paper's own table, in the same columns."""
 
-    settled: int = 0
+    settled: int = integer(0, least=0)
     """The table leaves out this many frames at the start."""
-    seeds: int = 1
+    seeds: int = integer(1, least=1)
     """How often each method is run, on the same frames."""
-
-    def __post_init__(self) -> None:
-        require_integer("experiment.settled", self.settled, 0)
-        require_integer("experiment.seeds", self.seeds, 1)
 
     @abstractmethod
     def methods(self, configured: Method) -> dict[str, Method]:

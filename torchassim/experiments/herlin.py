@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 
 from torchassim.diagnostics.comparison import ANGLE, END_POINT, NORM
-from torchassim.errors import require, require_number
+from torchassim.errors import number
 from torchassim.experiments.base import Comparison, configured_as
 from torchassim.flow import Flow
 from torchassim.frames import Frames
@@ -25,13 +25,8 @@ class HerlinTwin(Comparison):
         "paper: Horn-Schunck, noisy": (30.38, 73, 0.81),
     }
 
-    noise: float = 1 / 3
+    noise: float = number(1 / 3, least=0)
     """Standard deviation of the noise that is added, as a share of the frames' range."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.noise is not None, "experiment.noise", None, "a number")
-        require_number("experiment.noise", self.noise, 0)
 
     def methods(self, configured: Method) -> dict[str, Method]:
         given = configured_as(FourDVarPseudoImage, configured)

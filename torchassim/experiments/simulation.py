@@ -3,17 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torchassim.errors import (
-    require,
-    require_between,
-    require_choice,
-    require_integer,
-    require_number,
-)
+from torchassim.errors import Checked, between, choice, integer, number, require
 from torchassim.experiments import flows
 from torchassim.experiments.laboratory import LABORATORY_FLOWS, wall_distance
 from torchassim.experiments.tracers import Dye, Particles, Tracer
@@ -41,48 +36,43 @@ class Filmed:
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Checked):
     """A camera that looks at the middle of a larger flow, so that fluid enters and leaves."""
+
+    _GROUP: ClassVar[str] = "simulation"
 
     flow: str = "turbulence"
     """`turbulence`, `vortices` or `box`; the steady `shear_layer`, `cylinder` or `source`; or a
     plane through a three-dimensional flow: `wall_layer`, `jet` or `sheet`."""
-    tracer: str = "particles"
+    tracer: str = choice("particles", choices=("particles", "dye"))
     """`particles` or `dye`."""
-    height: int = 128
-    width: int = 128
-    frames: int = 8
-    speed: float = 1.5
+    height: int = integer(128, least=24)
+    width: int = integer(128, least=24)
+    frames: int = integer(8, least=2)
+    speed: float = number(1.5, least=0)
     """Pixels per frame: the RMS of the eddies, the speed of the stream, or the peak speed."""
-    noise: float = 3.0
+    noise: float = number(3.0, least=0)
     """Standard deviation of the camera's noise, in grey levels."""
-    vortices: int = 5
+    vortices: int = integer(5, least=1)
     """How many there are, in the flow `vortices`."""
-    random_walk: float = 0.2
+    random_walk: float = number(0.2, least=0)
     """How far each strays in one frame, along x and along y, in pixels."""
-    particle_size: float | None = None
+    particle_size: float | None = between(None, low=0.1, high=20)
     """The e⁻² diameter in pixels of a particle's image, which each pixel then integrates.
 
     None gives spots of 3.4 pixels that are sampled at the pixels' centres.
     """
-    particle_density: float = 0.06
+    particle_density: float = number(0.06, least=0)
     """Particles per pixel, within the light sheet."""
-    crossing: float = 0.0
+    crossing: float = number(0.0, least=0)
     """How far particles move through the light sheet in a frame: RMS, in its e⁻² thickness."""
-    glare: float = 0.0
+    glare: float = number(0.0, least=0)
     """The brightness, in grey levels, of a still and speckled line of light on any wall."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         names = ["turbulence", "vortices", "box", *flows.STEADY_FLOWS, *LABORATORY_FLOWS]
         require(self.flow in names, "simulation.flow", self.flow, f"one of {', '.join(names)}")
-        require_choice("simulation.tracer", self.tracer, ("particles", "dye"))
-        for key, least in (("height", 24), ("width", 24), ("frames", 2), ("vortices", 1)):
-            require_integer(f"simulation.{key}", getattr(self, key), least)
-        for key in ("speed", "noise", "random_walk", "particle_density", "crossing", "glare"):
-            require(getattr(self, key) is not None, f"simulation.{key}", None, "a number")
-            require_number(f"simulation.{key}", getattr(self, key), 0)
-        if self.particle_size is not None:
-            require_between("simulation.particle_size", self.particle_size, 0.1, 20)
         density = self.particle_density
         require(density <= 1, "simulation.particle_density", density, "at most 1")
 

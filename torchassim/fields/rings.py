@@ -1,8 +1,7 @@
 """Spectra, averaged over rings of wavenumbers."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -49,6 +48,7 @@ class Radial:
     values: Tensor
     modes: Tensor
     """How many each ring had."""
+    _on: dict[SpectralGrid, Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, power: Tensor, grid: SpectralGrid) -> "Radial":
@@ -72,7 +72,3 @@ class Radial:
         if grid not in self._on:
             self._on[grid] = self.at(grid.k2.sqrt())
         return self._on[grid]
-
-    @cached_property
-    def _on(self) -> dict[SpectralGrid, Tensor]:
-        return {}

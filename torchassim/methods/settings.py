@@ -12,41 +12,60 @@ from torchassim.dynamics.models import (
     require_dynamics,
 )
 from torchassim.dynamics.tendency import Equations
-from torchassim.errors import require, require_integer, require_number
+from torchassim.errors import Checked, integer, number, require
 from torchassim.fields.grid import SpectralGrid
 from torchassim.observations.brightness import ImageNoiseModel
 from torchassim.observations.image import ImageSettings
+from torchassim.priors.adapters import form_of
+from torchassim.priors.base import Prior
 from torchassim.priors.matern import Spectra, Spectrum
+from torchassim.priors.spectral import SpectralPrior
 
 ADVECTION = "advection"
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlowSettings:
-    """Lengths are in pixels, and times in steps between the frames used.
+class PriorSettings(Checked):
+    """Those of every variational method and ensemble filter.
 
-    A value left at None is chosen from the data.
+    Lengths are in pixels, and times in steps between the frames used. A value left at None is
+    chosen from the data.
     """
 
-    _LEAST_SPACING: ClassVar[float] = 1
-    _DYNAMICS: ClassVar[tuple[str, ...]] = DYNAMICS
+    takes_observations: ClassVar[bool] = True
 
-    grid_spacing: float | None = None
+    prior: Prior = field(default_factory=SpectralPrior)
+    grid_spacing: float | None = number(None, least=1)
     """Width of the cells that hold the state. The shortest wave resolved is three cells long."""
+    margin: int | None = integer(None, least=4)
+    """How far the grid reaches past the image on each side, at least."""
     dynamics: str | Equations | None = None
     """`navier_stokes`, `persistence`, or a model with a `tendency`; in `FourDVar`, `advection`."""
-    viscosity: float | None = None
-    closure: Closure | None = None
-    """A term that is added to the rate of change of vorticity, under Navier-Stokes."""
     rotational: Spectrum = field(default_factory=Spectrum)
     """Spectrum of the divergence-free part of the flow."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        form_of(self.prior)
+        for key in Spectra._fields:
+            value = getattr(self, key, Spectrum())
+            require(isinstance(value, Spectrum), f"method.{key}", value, "a Spectrum")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowSettings(PriorSettings):
+    """Those of a flow that may diverge, and that its model may miss."""
+
+    _DYNAMICS: ClassVar[tuple[str, ...]] = DYNAMICS
+
+    viscosity: float | None = number(None, least=0)
+    closure: Closure | None = None
+    """A term that is added to the rate of change of vorticity, under Navier-Stokes."""
     divergent: Spectrum = field(default_factory=Spectrum)
     """Spectrum of the rest. An `rms` of 0 makes the flow divergence-free."""
     rotational_error: Spectrum = field(default_factory=Spectrum)
     """Spectrum of the change per frame that the dynamics miss."""
     divergent_error: Spectrum = field(default_factory=Spectrum)
-    margin: int | None = None
-    """How far the grid reaches past the image on each side, at least."""
 
     @property
     def spectra(self) -> tuple[Spectrum, ...]:
@@ -64,14 +83,9 @@ class FlowSettings:
         return last if last.evolves else NavierStokesModel(self.viscosity, self.closure)
 
     def __post_init__(self) -> None:
-        require_number("method.grid_spacing", self.grid_spacing, self._LEAST_SPACING)
-        require_number("method.viscosity", self.viscosity, 0)
+        super().__post_init__()
         require_closure("method.closure", self.closure)
-        if self.margin is not None:
-            require_integer("method.margin", self.margin, 4)
         require_dynamics(self.dynamics, self.viscosity, self.closure, names=self._DYNAMICS)
-        for key, value in zip(Spectra._fields, self.spectra, strict=True):
-            require(isinstance(value, Spectrum), f"method.{key}", value, "a Spectrum")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,13 +95,6 @@ class ModelSettings(ImageSettings, FlowSettings):
     def for_contrast(self, contrast: float) -> Self:
         """Return the settings for images that were divided by this contrast."""
         return self if self.noise is None else replace(self, noise=self.noise / contrast)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for key in ("noise", "background"):
-            require_number(f"method.{key}", getattr(self, key), 0, strict=True)
-        for key in ("smoothing", "diffusion", "compression"):
-            require_number(f"method.{key}", getattr(self, key), 0)
 
 
 def flow_settings(

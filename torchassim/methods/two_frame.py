@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchassim.dynamics.timing import per_pair
-from torchassim.errors import require_between, require_integer
+from torchassim.errors import Checked, between, integer
 from torchassim.fields.kinematics import kinematics_of_velocity
 from torchassim.flow import Flow
 from torchassim.frames import Frames
@@ -21,7 +21,7 @@ from torchassim.motion.raft import load_raft, raft
 from torchassim.observations.alignment import both_frames, standardise
 
 
-class TwoFrameMethod(ABC):
+class TwoFrameMethod(Checked, ABC):
     """Gives, at each frame, the velocity interpolated between the two pairs around it."""
 
     takes_pairs: ClassVar[bool] = True
@@ -86,17 +86,12 @@ def _at_frames(between: Tensor, intervals: Sequence[float]) -> Tensor:
 class HornSchunck(TwoFrameMethod):
     """Multiresolution Horn-Schunck optical flow: the baseline, which knows no physics."""
 
-    smoothness: float = 1.2
+    smoothness: float = between(1.2, low=0)
     """About the length, in pixels, that the flow is averaged over."""
-    warps: int = 4
+    warps: int = integer(4, least=1)
     """Linearisations on each level of the pyramid."""
-    iterations: int = 12
+    iterations: int = integer(12, least=1)
     """Conjugate-gradient steps for each."""
-
-    def __post_init__(self) -> None:
-        require_between("method.smoothness", self.smoothness, 0)
-        require_integer("method.warps", self.warps, 1)
-        require_integer("method.iterations", self.iterations, 1)
 
     def displacements(self, images: Tensor) -> Tensor:
         return horn_schunck(images, self.smoothness, self.warps, self.iterations)
@@ -106,17 +101,12 @@ class HornSchunck(TwoFrameMethod):
 class StochasticLucasKanade(TwoFrameMethod):
     """Local least squares under location uncertainty, with error bars. It knows no physics."""
 
-    window: float = 2.0
+    window: float = between(2.0, low=0.5)
     """Standard deviation, in pixels, of the finest Gaussian window. Noise keeps it wider."""
-    window_ratio: float = 0.7
+    window_ratio: float = between(0.7, low=0, high=1)
     """What the window is multiplied by from one level to the next."""
-    iterations: int = 2
+    iterations: int = integer(2, least=1)
     """Warps on each level."""
-
-    def __post_init__(self) -> None:
-        require_between("method.window", self.window, 0.5)
-        require_between("method.window_ratio", self.window_ratio, 0, 1)
-        require_integer("method.iterations", self.iterations, 1)
 
     def displacements(self, images: Tensor) -> Tensor:
         return stochastic_lucas_kanade(images, self.window, self.window_ratio, self.iterations)
@@ -126,12 +116,9 @@ class Raft(TwoFrameMethod):
     """A network that was trained on rigid scenes, not on fluids. It has no error bars."""
 
     def __init__(self, weights: str | None) -> None:
-        self._weights = weights
+        self._load = partial(load_raft, weights, "method.estimator_weights")
         self._network = None if weights is None else self._load()
 
     def displacements(self, images: Tensor) -> Tensor:
         self._network = self._network or self._load()
         return raft(images, self._network)
-
-    def _load(self) -> torch.nn.Module:
-        return load_raft(self._weights, "method.estimator_weights")

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchassim.dynamics.base import Dynamics
 from torchassim.dynamics.timing import Timing, per_pair
 from torchassim.dynamics.trajectory import Trajectory
+from torchassim.errors import Checked, number
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
@@ -35,18 +36,18 @@ _TRIAL_SIDE, _TRIAL_MARGIN = 320, 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class ImageSettings:
+class ImageSettings(Checked):
     """What a user may set of how the flow shows in the images. None leaves a value to the data."""
 
-    noise: float | None = None
+    noise: float | None = number(None, least=0, strict=True)
     """Standard deviation of the difference of two aligned frames, in the images' units."""
-    smoothing: float | None = None
+    smoothing: float | None = number(None, least=0)
     """Width of the Gaussian blur that removes pixel noise."""
-    background: float | None = None
+    background: float | None = number(None, least=0, strict=True)
     """Width of the Gaussian blur that is subtracted, to remove changes of light."""
-    diffusion: float | None = None
+    diffusion: float | None = number(None, least=0)
     """Diffusivity of the tracer."""
-    compression: float | None = None
+    compression: float | None = number(None, least=0)
     """How strongly bright peaks are flattened, against pixel locking. 0 keeps the frames linear."""
 
 

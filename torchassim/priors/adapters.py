@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchassim.dynamics.tendency import class_path
 from torchassim.errors import InputError, require
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.grid import SpectralGrid
@@ -24,7 +25,7 @@ def form_of(prior: Any) -> str:
     """Return the first of its methods that makes it a prior, or refuse it."""
     forms = [form for form in _FORMS if callable(getattr(prior, form, None))]
     expected = f"an object with one of the methods {', '.join(_FORMS.values())}"
-    require(bool(forms) and not isinstance(prior, type), "prior", _name(prior), expected)
+    require(bool(forms) and not isinstance(prior, type), "prior", class_path(prior), expected)
     return forms[0]
 
 
@@ -129,9 +130,4 @@ def _check(prior: Any, what: str, answer: Any, *shapes: torch.Size) -> None:
         fault = "has NaN or infinite values. Note that a fit starts from a flow at rest"
     else:
         return
-    raise InputError(f"prior: {what} of {_name(prior)} {fault}.")
-
-
-def _name(prior: Any) -> str:
-    kind = prior if isinstance(prior, type) else type(prior)
-    return f"{kind.__module__}.{kind.__qualname__}"
+    raise InputError(f"prior: {what} of {class_path(prior)} {fault}.")

@@ -10,7 +10,7 @@ those on and above the diagonal, row by row.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -62,6 +62,7 @@ class LocalPrior:
     """(y, x): the share of each of the flow's cells that is fluid in the frame."""
     cutoff: float
     """The length of the dissipation range, in pixels."""
+    _resized: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
     def matching(
@@ -200,10 +201,6 @@ class LocalPrior:
         return [
             [planes[_ENTRIES.index((min(i, j), max(i, j)))] for j in range(3)] for i in range(3)
         ]
-
-    @cached_property
-    def _resized(self) -> dict[tuple[int, int], Tensor]:
-        return {}
 
 
 def _halved(values: Tensor) -> Tensor:

@@ -31,6 +31,7 @@ from torchassim.methods.variational.evidence import ObservationStatistics, resol
 from torchassim.methods.variational.first_guess import PairFit
 from torchassim.observations.measurement import Measurement
 from torchassim.points import PointObservation
+from torchassim.priors.adapters import shift_of_draws
 from torchassim.priors.matern import Spectra
 from torchassim.priors.spectral import SpectralPrior
 
@@ -190,9 +191,13 @@ class EnsembleCycle:
         return 0.0 if spectral else self.weighed.get("prior_weight", 1.0)
 
     def _prior_shift(self, variance: Tensor) -> Tensor:
-        prior, information = self.settings.prior, self.pair.information()
-        shift = self.model.prior_shift(prior, self.members, variance, information, self.generator)
-        return self._prior_weight * shift
+        """Return how the prior shifts draws about the members: at most about as far as they go."""
+        grid, prior, members = self.model.grid, self.settings.prior, self.members
+        noise = (max(self.pair.information(), 1e-6) * grid.spacing[0] * grid.spacing[1]) ** -0.5
+        fitted = self.model.spectra.gaussians(grid)[0]
+        shift = shift_of_draws(prior, members, variance, noise, fitted, self.generator)
+        size = (shift.abs().square() / variance.clamp_min(1e-30)).sum((1, 2, 3), keepdim=True)
+        return self._prior_weight * (shift * (1 + size / (variance > 0).sum()).rsqrt())
 
     def _refine_grid(self) -> None:
         """Move to a finer grid if the flow has come to need one, as when it starts from rest."""

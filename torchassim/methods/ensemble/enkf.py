@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import torch
 
-from torchassim.errors import require_boolean
+from torchassim.errors import boolean
 from torchassim.flow import Flow
 from torchassim.frames import Frames
 from torchassim.methods.base import UNKNOWN_STD, Observer, State, Steps, flow_at, with_checkpoints
@@ -21,7 +21,6 @@ class EnKF(FilterSettings):
     """The ensemble Kalman filter with perturbed observations. It needs no settings."""
 
     lead: ClassVar[int] = 10
-    takes_observations: ClassVar[bool] = True
 
     def estimate(
         self, frames: Frames, observer: Observer, generator: torch.Generator
@@ -37,12 +36,8 @@ class EnKF(FilterSettings):
 class WEnKF(EnKF):
     """The weighted filter: the Kalman update proposes, and members are weighted and resampled."""
 
-    tempering: bool = True
+    tempering: bool = boolean(True)
     """Whether the weights take only as much of the likelihood as leaves most members alive."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_boolean("method.tempering", self.tempering)
 
     @property
     def weights(self) -> Weights:

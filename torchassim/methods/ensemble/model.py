@@ -12,8 +12,6 @@ from torchassim.dynamics.models import Model, UserModel
 from torchassim.fields.biot_savart import state_variance
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.random import centred_fields
-from torchassim.priors.adapters import shift_of_draws
-from torchassim.priors.base import Prior
 from torchassim.priors.matern import Spectra
 
 _DISSIPATION = 0.02  # The share of the shortest wave that viscosity takes in a step. A heuristic.
@@ -69,21 +67,3 @@ class StochasticModel:
         grid = self.grid
         forcing = (self.variances[1] * grid.inverse_k2 * grid.multiplicity).sum()
         return (duration * forcing + self.spectra.beyond(wavenumber)) / 2
-
-    def prior_shift(
-        self,
-        prior: Prior,
-        members: Tensor,
-        variance: Tensor,
-        information: float,
-        generator: torch.Generator,
-    ) -> Tensor:
-        """Return how a prior shifts draws about the members: at most about as far as they reach.
-
-        `information` is the images' precision of a velocity component per unit area.
-        """
-        noise = (max(information, 1e-6) * self.grid.spacing[0] * self.grid.spacing[1]) ** -0.5
-        fitted = self.spectra.gaussians(self.grid)[0]
-        shift = shift_of_draws(prior, members, variance, noise, fitted, generator)
-        size = (shift.abs().square() / variance.clamp_min(1e-30)).sum((1, 2, 3), keepdim=True)
-        return shift * (1 + size / (variance > 0).sum()).rsqrt()

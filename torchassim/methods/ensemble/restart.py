@@ -18,12 +18,8 @@ from torchassim.methods.ensemble.observation import ObservedPair
 from torchassim.methods.ensemble.point_analysis import in_interval
 from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.methods.settings import flow_settings, image_settings
-from torchassim.methods.variational.first_guess import (
-    PairFit,
-    changing_tracer_speed,
-    close_settings,
-    fit_pair,
-)
+from torchassim.methods.variational.first_guess import PairFit, fit_pair, pair_problem
+from torchassim.methods.variational.weak import nonconservative_tracer as changing
 from torchassim.observations.alignment import standardise
 
 log = logging.getLogger(__name__)
@@ -73,7 +69,8 @@ class Tracker:
         self._age, self._poor_pairs = state["age"], state["doubts"]
         self._speed = state["changing_tracer_speed"]
         if self._speed is not None:
-            self._settings = close_settings(self._settings, self._speed, self.cycle.pair.canvas)
+            canvas = self.cycle.pair.canvas
+            self._settings = changing.close_settings(self._settings, self._speed, canvas)
         self._generator.set_state(state["random"])
 
     @torch.inference_mode(False)  # The start needs autograd, whatever mode the caller is in.
@@ -118,7 +115,7 @@ class Tracker:
             log.warning("At frame %.10g, %s. The filter starts again.", time, cause)
             self.cycle = None
         if self.cycle is None and shows:
-            fit = fit_pair(images, interval, settings, settings.prior)
+            fit = fit_pair(images, interval, settings)
             if fit.shows_motion:
                 self._start(fit, settings)
             else:
@@ -131,20 +128,22 @@ class Tracker:
     def _restarts_for_changing_tracer(
         self, cycle: EnsembleCycle, earlier: ObservedPair, last: Trajectory
     ) -> bool:
-        """Try those settings against the analysis `last` of the `earlier` pair, if that is due."""
+        """If it is due, fit those settings to the `earlier` pair, whose analysis was `last`.
+
+        The two fits are compared on the present pair.
+        """
         settings, pair = cycle.settings, cycle.pair
         due = self._age == _SELECTION_AGE and settings.localisation and settings.inflation
-        if not due or cycle.model.chosen.evolves:
+        if not due or cycle.model.chosen.evolves or not changing.may_change(settings):
             return False
-        speed = changing_tracer_speed(
-            earlier.images, earlier.interval, settings, settings.prior, last, pair.canvas, pair.term
-        )
-        if speed is not None:
-            close = close_settings(settings, speed, pair.canvas)
-            self._settings, self._speed = replace(close, noise=self._settings.noise), speed
-            fit = fit_pair(pair.images, pair.interval, close, close.prior, cycle.mean())
-            self._start(fit, close)
-        return speed is not None
+        speed = changing.eddy_speed(last, pair.canvas)
+        close = changing.close_settings(settings, speed, pair.canvas)
+        trial = pair_problem(earlier.images, earlier.interval, close, is_near=True)
+        if not changing.clearly_wins(trial.fit(trial.start(last)).trajectory, last, pair.term, 0):
+            return False
+        self._settings, self._speed = replace(close, noise=self._settings.noise), speed
+        self._start(fit_pair(pair.images, pair.interval, close, cycle.mean()), close)
+        return True
 
     def _restart_if_diverged(self, cycle: EnsembleCycle, time: float) -> None:
         settings, misfit = cycle.settings, cycle.misfit()
@@ -155,7 +154,7 @@ class Tracker:
         # No start fits the pair across a cut, so the 2nd, 4th, 8th... poor pair is tried too.
         if self._poor_pairs.bit_count() != 1:
             return
-        fit = fit_pair(cycle.pair.images, cycle.interval, settings, settings.prior)
+        fit = fit_pair(cycle.pair.images, cycle.interval, settings)
         if fit.shows_motion and fit.misfit < _CLEARLY_BETTER * misfit:
             log.warning("At frame %.10g the flow was lost. The filter starts again.", time)
             self._start(fit, settings)

@@ -1,18 +1,10 @@
 """What a user may set in the ensemble filters."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
-from torchassim.errors import (
-    require_between,
-    require_boolean,
-    require_choice,
-    require_integer,
-)
+from torchassim.errors import between, boolean, choice, integer
 from torchassim.methods.settings import ModelSettings
-from torchassim.priors.adapters import form_of
-from torchassim.priors.base import Prior
-from torchassim.priors.spectral import SpectralPrior
 
 OBSERVATIONS = ("images", "slk")
 FEWEST_MEMBERS = 4
@@ -21,18 +13,17 @@ Weights = Literal["tempered", "full"] | None
 
 @dataclass(frozen=True, kw_only=True)
 class FilterSettings(ModelSettings):
-    prior: Prior = field(default_factory=SpectralPrior)
-    members: int = 24
-    levels: int = 3
+    members: int = integer(24, least=FEWEST_MEMBERS)
+    levels: int = integer(3, least=1)
     """Updates for each frame, from coarse to fine. The frames are warped anew for each."""
-    window: float = 2.0
+    window: float = between(2.0, low=0.5)
     """The scale λ of the finest level."""
-    window_ratio: float = 0.3
+    window_ratio: float = between(0.3, low=0, high=1)
     """What λ is multiplied by from one level to the next."""
-    observation: str = "images"
+    observation: str = choice("images", choices=OBSERVATIONS)
     """`images`, their own normal equations, or `slk`, the paper's Lucas-Kanade vorticity."""
-    localisation: bool = True
-    inflation: bool = True
+    localisation: bool = boolean(True)
+    inflation: bool = boolean(True)
     """Whether the spread is widened where the model and the images would leave it too small."""
 
     @property
@@ -44,14 +35,3 @@ class FilterSettings(ModelSettings):
     @property
     def weights(self) -> Weights:
         return None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        form_of(self.prior)
-        require_integer("method.members", self.members, FEWEST_MEMBERS)
-        require_integer("method.levels", self.levels, 1)
-        require_between("method.window", self.window, 0.5)
-        require_between("method.window_ratio", self.window_ratio, 0, 1)
-        require_choice("method.observation", self.observation, OBSERVATIONS)
-        require_boolean("method.localisation", self.localisation)
-        require_boolean("method.inflation", self.inflation)

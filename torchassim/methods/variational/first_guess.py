@@ -7,23 +7,12 @@ from torch import Tensor
 
 from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
-from torchassim.fields.canvas import Canvas
 from torchassim.methods.settings import ModelSettings
 from torchassim.methods.variational.denoiser import apply_denoiser
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.weak.images import ImageProblem
-from torchassim.methods.variational.weak.nonconservative_tracer import (
-    CLOSE_LOOPS,
-    clearly_wins,
-    close_settings,
-    eddy_speed,
-    may_change,
-)
-from torchassim.observations.image import ImageTerm
-from torchassim.priors.base import Prior
+from torchassim.methods.variational.weak.nonconservative_tracer import CLOSE_LOOPS
 from torchassim.priors.matern import Spectra
-
-__all__ = ["PairFit", "changing_tracer_speed", "close_settings", "fit_pair", "rough_displacement"]
 
 _ROUGH_INNER_LOOPS = 8
 """L-BFGS steps for each linearisation, as in `FourDVarFast`."""
@@ -48,45 +37,19 @@ class PairFit:
 
 
 def fit_pair(
-    images: Tensor,
-    interval: float,
-    settings: ModelSettings,
-    prior: Prior,
-    near: Trajectory | None = None,
+    images: Tensor, interval: float, settings: ModelSettings, near: Trajectory | None = None
 ) -> PairFit:
     """Fit the flow and its spectra to two standardised frames (2, y, x), as `FourDVar` does.
 
     It starts from rest, unless the answer is known to be `near` some state.
     """
-    problem = _problem(images, interval, settings, prior, near)
+    problem = pair_problem(images, interval, settings, near is not None)
     fit = problem.fit(problem.fit_coarse() if near is None else problem.start(near))
     spacing, misfit = fit.spacing, fit.solver.term.misfit(fit.trajectory, 0)
     shows_motion = fit.solver.term.shows_motion()
     fit, weighed = apply_denoiser(fit) if shows_motion else (fit, {})
     spectra = fit.hyperparameters.spectra
     return PairFit(problem, fit.trajectory, spectra, spacing, shows_motion, misfit, weighed)
-
-
-def changing_tracer_speed(
-    images: Tensor,
-    interval: float,
-    settings: ModelSettings,
-    prior: Prior,
-    incumbent: Trajectory,
-    canvas: Canvas,
-    next_pair: ImageTerm,
-) -> float | None:
-    """Return the speed for `close_settings`, if those suit the tracer better than the given ones.
-
-    They are fitted to the `images`, for which the given ones found `incumbent`, and the two fits
-    are compared on the next pair.
-    """
-    if not may_change(settings):
-        return None
-    speed = eddy_speed(incumbent, canvas)
-    close = _problem(images, interval, close_settings(settings, speed, canvas), prior, incumbent)
-    candidate = close.fit(close.start(incumbent))
-    return speed if clearly_wins(candidate.trajectory, incumbent, next_pair, 0) else None
 
 
 def rough_displacement(images: Tensor) -> Tensor:
@@ -97,10 +60,9 @@ def rough_displacement(images: Tensor) -> Tensor:
         return problem.canvas.crop(problem.fit_coarse().trajectory.velocity(problem.canvas.pixels))
 
 
-def _problem(
-    images: Tensor, interval: float, settings: ModelSettings, prior: Prior, near: Trajectory | None
+def pair_problem(
+    images: Tensor, interval: float, settings: ModelSettings, is_near: bool
 ) -> ImageProblem:
     shared = {field.name: getattr(settings, field.name) for field in fields(ModelSettings)}
-    loops = Settings.outer_loops if near is None else CLOSE_LOOPS
-    given = Settings(**shared, prior=prior, outer_loops=loops)
+    given = Settings(**shared, outer_loops=CLOSE_LOOPS if is_near else Settings.outer_loops)
     return ImageProblem(images, given, Timing((interval,)))

@@ -1,21 +1,18 @@
 """Weak-constraint 4D-Var, fitted to the images themselves."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 
 from torchassim.dynamics.timing import Timing
-from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.solution import solve_window
 from torchassim.methods.variational.weak.images import ImageProblem
-from torchassim.methods.variational.windows import WindowResult, fit_windows
+from torchassim.methods.variational.windows import WindowedMethod, WindowResult
 from torchassim.observations.alignment import mean_brightness, standardise
 from torchassim.observations.continuity import CONTINUITY
 from torchassim.observations.points import Points
@@ -27,17 +24,14 @@ _HOPELESS_NOISE = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
-class FourDVar(Settings):
+class FourDVar(Settings, WindowedMethod):
     """Fits the flow equations to a whole sequence. It needs no settings; all are optional."""
 
     takes_pairs: ClassVar[bool] = True
 
-    def estimate(
-        self, frames: Frames, observer: Observer, generator: torch.Generator
-    ) -> Iterator[Flow]:
-        return fit_windows(frames, self, self.models[-1], self._fit, observer, generator)
-
-    def _fit(self, frames: Frames, points: tuple[Points, ...], report: Report) -> WindowResult:
+    def _fit(
+        self, frames: Frames, points: tuple[Points, ...], report: Report, generator: torch.Generator
+    ) -> WindowResult:
         images, contrast = standardise(loaded := frames.load())
         images = images.unflatten(0, (-1, 2)) if frames.paired else images
         settings, brightness = self.for_contrast(contrast), None
@@ -48,7 +42,7 @@ class FourDVar(Settings):
         timing = Timing(frames.intervals(), linked=not frames.paired)
         problem = ImageProblem(images, settings, timing, report, points, brightness)
         solution = solve_window(problem, frames.fluid)
-        if self.noise is None and solution.noise_model.noise > _HOPELESS_NOISE:
+        if self.noise is None and solution.term.noise_model.noise > _HOPELESS_NOISE:
             log.warning(
                 "Frames %.10g to %.10g have little in common but their largest features, "
                 "so most of the motion may be missed.",

@@ -1,9 +1,9 @@
 """Papadakis and Mémin's weak-constraint 4D-Var, fitted to measured velocities."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchassim.dynamics.timing import Instants, Timing
 from torchassim.errors import require
 from torchassim.fields.kinematics import kinematics_of_velocity
-from torchassim.flow import Flag, Flow, concatenate
+from torchassim.flow import Flag, concatenate
 from torchassim.frames import Frames
 from torchassim.methods.base import Method, Observer, Traits
 from torchassim.methods.settings import flow_settings
@@ -22,7 +22,7 @@ from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.uncertainty.posterior import error_bars
 from torchassim.methods.variational.weak.vectors import VectorFit, VectorProblem
-from torchassim.methods.variational.windows import WindowResult, fit_windows
+from torchassim.methods.variational.windows import WindowedMethod, WindowResult
 from torchassim.methods.vortices.vortex_fit import VortexFit
 from torchassim.observations.points import Points
 from torchassim.observations.walls import NONE, Walls, walls_among
@@ -40,7 +40,7 @@ _FOR_IMAGES = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class FourDVarMotion(MotionSettings):
+class FourDVarMotion(MotionSettings, WindowedMethod):
     """Cleans velocity fields and fills their holes. It needs no settings; all are optional."""
 
     takes_pairs: ClassVar[bool] = True
@@ -68,14 +68,8 @@ class FourDVarMotion(MotionSettings):
         given = self.estimator
         return ESTIMATORS[given](self.estimator_weights) if isinstance(given, str) else given
 
-    def estimate(
-        self, frames: Frames, observer: Observer, generator: torch.Generator
-    ) -> Iterator[Flow]:
-        fit = partial(self._fit, generator)
-        return fit_windows(frames, self, self.evolving_model, fit, observer, generator)
-
     def _fit(
-        self, generator: torch.Generator, frames: Frames, points: tuple[Points, ...], report: Report
+        self, frames: Frames, points: tuple[Points, ...], report: Report, generator: torch.Generator
     ) -> WindowResult:
         settings, variance = self, None
         if frames.vectors is None:

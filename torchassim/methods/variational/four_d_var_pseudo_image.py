@@ -1,6 +1,5 @@
 """Herlin et al.'s strong-constraint 4D-Var, on vorticity and an image that the flow carries."""
 
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import accumulate
 from typing import Any, ClassVar
@@ -9,22 +8,20 @@ import torch
 from torch import Tensor
 
 from torchassim.dynamics.trajectory import Trajectory
-from torchassim.flow import Flow
 from torchassim.frames import Frames
-from torchassim.methods.base import Observer
 from torchassim.methods.variational.denoiser import denoise_pseudo_image
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.strong.solver import PseudoImageFit, fit_pseudo_image
 from torchassim.methods.variational.strong.uncertainty import pseudo_image_bars
-from torchassim.methods.variational.windows import WindowResult, fit_windows
+from torchassim.methods.variational.windows import WindowedMethod, WindowResult
 from torchassim.observations.alignment import standardise
 from torchassim.observations.points import Points
 from torchassim.observations.white_noise import coherent_part
 
 
 @dataclass(frozen=True, kw_only=True)
-class FourDVarPseudoImage(PseudoImageSettings):
+class FourDVarPseudoImage(PseudoImageSettings, WindowedMethod):
     """For very noisy images of a tracer in a flow without divergence. All settings are optional."""
 
     bulk: ClassVar[int] = 2
@@ -33,12 +30,9 @@ class FourDVarPseudoImage(PseudoImageSettings):
     def takes_tiles(self) -> bool:
         return self.box != "closed"
 
-    def estimate(
-        self, frames: Frames, observer: Observer, generator: torch.Generator
-    ) -> Iterator[Flow]:
-        return fit_windows(frames, self, self.model, self._fit, observer, generator)
-
-    def _fit(self, frames: Frames, points: tuple[Points, ...], report: Report) -> WindowResult:
+    def _fit(
+        self, frames: Frames, points: tuple[Points, ...], report: Report, generator: torch.Generator
+    ) -> WindowResult:
         images, contrast = standardise(loaded := frames.load())
         settings = replace(self, noise=self.noise and self.noise / (contrast or 1))
         times = [0.0, *accumulate(frames.intervals())]

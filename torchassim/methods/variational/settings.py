@@ -1,23 +1,14 @@
 """What a user may set in 4D-Var."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 from torchassim.dynamics.models import DYNAMICS, Model, candidate_models, require_dynamics
-from torchassim.dynamics.tendency import Equations
-from torchassim.errors import (
-    require,
-    require_between,
-    require_boolean,
-    require_choice,
-    require_integer,
-    require_number,
-)
-from torchassim.methods.settings import ADVECTION, FlowSettings, ModelSettings
+from torchassim.errors import between, boolean, choice, integer, number, require
+from torchassim.methods.settings import ADVECTION, FlowSettings, ModelSettings, PriorSettings
 from torchassim.observations.continuity import BRIGHTNESS, OBSERVATIONS
 from torchassim.observations.walls import WALLS
 from torchassim.priors.adapters import form_of
-from torchassim.priors.base import Prior
 from torchassim.priors.matern import Spectra, Spectrum
 from torchassim.priors.spectral import SpectralPrior
 
@@ -25,68 +16,52 @@ COVARIANCES = LOCAL, HOMOGENEOUS = "local", "homogeneous"
 
 
 @dataclass(frozen=True, kw_only=True)
-class LoopSettings:
+class LoopSettings(PriorSettings):
     """What every variational method has."""
 
-    takes_observations: ClassVar[bool] = True
-
-    prior: Prior = field(default_factory=SpectralPrior)
-    window: int = 13
+    window: int = integer(13, least=2)
     """The most frames that are fitted together."""
-    overlap: int = 3
+    overlap: int = integer(3, least=1)
     """Frames that a window shares with the next. The result fades across them."""
-    outer_loops: int = 24
+    outer_loops: int = integer(24, least=1)
     """The most linearisations of the full-size data."""
-    inner_loops: int = 15
+    inner_loops: int = integer(15, least=1)
     """The most L-BFGS steps for each."""
-    error_bars: bool = True
+    error_bars: bool = boolean(True)
     """Whether to give `u_std` and `v_std`."""
 
-    def _check_loops(self) -> None:
-        for key in ("overlap", "outer_loops", "inner_loops"):
-            require_integer(f"method.{key}", getattr(self, key), 1)
-        require_boolean("method.error_bars", self.error_bars)
-        require_integer("method.window", self.window, 2)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         limit = f"at most half of method.window, {self.window}"
         require(2 * self.overlap <= self.window, "method.overlap", self.overlap, limit)
-        form_of(self.prior)
 
 
 @dataclass(frozen=True, kw_only=True)
 class WeakSettings(LoopSettings):
     """Those of the weak constraint."""
 
-    tolerance: float = 0.5
+    tolerance: float = between(0.5, low=0)
     """The outer loops end when one moves the flow by less than this share of the expected error.
 
     From 1 up, they may end after the second.
     """
-    coarsening: float = 1.0
+    coarsening: float = between(1.0, low=0.5, high=4)
     """The grid's cells are this many times as wide as the data would choose."""
-    walls: str | None = None
+    walls: str | None = choice(None, choices=WALLS)
     """What the edge of the mask does: `no_slip`, `slip` or `none`."""
-
-    def _check_loops(self) -> None:
-        super()._check_loops()
-        require_between("method.tolerance", self.tolerance, 0)
-        require_between("method.coarsening", self.coarsening, 0.5, 4)
-        require_choice("method.walls", self.walls, (None, *WALLS))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(ModelSettings, WeakSettings):
     _DYNAMICS: ClassVar[tuple[str, ...]] = (*DYNAMICS, ADVECTION)
 
-    covariance: str | None = None
+    covariance: str | None = choice(None, choices=COVARIANCES)
     """`local` lets the prior and the model error follow the flow. `homogeneous` does not."""
-    observation: str = BRIGHTNESS
+    observation: str = choice(BRIGHTNESS, choices=OBSERVATIONS)
     """`brightness` is kept along paths. With `continuity`, a tracer fades as it spreads."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_loops()
-        require_choice("method.observation", self.observation, OBSERVATIONS)
-        require_choice("method.covariance", self.covariance, (None, *COVARIANCES))
         if obstacle := self._against_local():
             usable = f"left out, since it cannot be had with {obstacle}"
             require(self.covariance != LOCAL, "method.covariance", LOCAL, usable)
@@ -119,18 +94,17 @@ class Settings(ModelSettings, WeakSettings):
 class MotionSettings(FlowSettings, WeakSettings):
     """Lengths are in cells of the vectors' grid, and velocities in cells per step."""
 
-    _LEAST_SPACING: ClassVar[float] = 0.5
-
+    grid_spacing: float | None = number(None, least=0.5)
     window: int = 32
     overlap: int = 6
     outer_loops: int = 6
     scheme: str = "spectral"
     """`spectral`, or `central` for the paper's finite volumes."""
-    noise: float | None = None
+    noise: float | None = number(None, least=0, strict=True)
     """Standard deviation of the white noise in u or v that would hide as much as the real one."""
-    blur: float | None = None
+    blur: float | None = number(None, least=0)
     """Standard deviation of the window over which each vector is a mean. 0 leaves it undone."""
-    time_scale: float | None = None
+    time_scale: float | None = number(None, least=0, strict=True)
     """The true time from one field to the next, over the time that the units imply."""
 
     @property
@@ -144,11 +118,7 @@ class MotionSettings(FlowSettings, WeakSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_loops()
         require_dynamics(self.dynamics, scheme=self.scheme)
-        require_number("method.blur", self.blur, 0)
-        for key in ("noise", "time_scale"):
-            require_number(f"method.{key}", getattr(self, key), 0, strict=True)
 
 
 SolverSettings = Settings | MotionSettings
@@ -156,43 +126,26 @@ SolverSettings = Settings | MotionSettings
 
 @dataclass(frozen=True, kw_only=True)
 class PseudoImageSettings(LoopSettings):
-    """Lengths are in pixels, and times in steps. A value left at None is chosen from the data."""
+    """Those of the strong constraint. Without `dynamics`, it has the paper's `navier_stokes`."""
 
     window: int = 7
     overlap: int = 2
     outer_loops: int = 3
     """The most minimisations on each level of the pyramid."""
     inner_loops: int = 30
-    sources: bool = True
+    sources: bool = boolean(True)
     """Whether `image` also has what the flow does not explain, but is too smooth to be noise."""
-    box: str | None = None
+    box: str | None = choice(None, choices=("closed", "open"))
     """`closed` has walls at the frame's edge. `open` is a window on a larger flow."""
-    modes: int | None = None
+    modes: int | None = integer(None, least=1)
     """Keeps the vorticity of the control to so many sine modes along each side. None keeps all."""
-    margin: int | None = None
-    """How far an open box reaches past the image on each side, at least."""
-    grid_spacing: float | None = None
-    """Width of the cells that hold the vorticity."""
-    noise: float | None = None
+    noise: float | None = number(None, least=0, strict=True)
     """Standard deviation of the white noise of one frame, in the images' units."""
-    rotational: Spectrum = field(default_factory=Spectrum)
-    """Spectrum of the flow."""
-    dynamics: str | Equations | None = None
-    """A model with a `tendency`, or `persistence`, in place of the paper's `navier_stokes`."""
 
     @property
     def model(self) -> Model:
         return candidate_models(self.dynamics)[-1]
 
     def __post_init__(self) -> None:
-        self._check_loops()
+        super().__post_init__()
         require_dynamics(self.dynamics)
-        require_boolean("method.sources", self.sources)
-        require_choice("method.box", self.box, (None, "closed", "open"))
-        for key, least in (("modes", 1), ("margin", 4)):
-            if getattr(self, key) is not None:
-                require_integer(f"method.{key}", getattr(self, key), least)
-        require_number("method.grid_spacing", self.grid_spacing, 1)
-        require_number("method.noise", self.noise, 0, strict=True)
-        given = self.rotational
-        require(isinstance(given, Spectrum), "method.rotational", given, "a Spectrum")

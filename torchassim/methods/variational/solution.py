@@ -25,7 +25,7 @@ from torchassim.methods.variational.settings import HOMOGENEOUS, LOCAL
 from torchassim.methods.variational.uncertainty.posterior import (
     change_within,
     deviation,
-    error_bars_of,
+    error_bars,
 )
 from torchassim.methods.variational.weak.images import (
     ImageFit,
@@ -37,7 +37,7 @@ from torchassim.methods.variational.weak.images import (
 from torchassim.methods.variational.weak.inner_loop import Hyperparameters
 from torchassim.methods.variational.weak.nonconservative_tracer import refit_if_tracer_changes
 from torchassim.methods.variational.weak.solver import Fit
-from torchassim.observations.brightness import ImageNoiseModel
+from torchassim.observations.image import ImageTerm
 from torchassim.observations.walls import NONE, Walls, walls_among
 from torchassim.priors.adapters import form_of
 from torchassim.priors.matern import Spectra
@@ -61,8 +61,8 @@ class Solution:
     """The weight that a denoiser got."""
 
     @property
-    def noise_model(self) -> ImageNoiseModel:
-        return (self.local or self.homogeneous.solver).term.noise_model
+    def term(self) -> ImageTerm:
+        return (self.local or self.homogeneous.solver).term
 
     def records(self) -> Tensor:
         fit, local = self.homogeneous, self.local
@@ -73,9 +73,14 @@ class Solution:
         return fit.records(replace(fit.analysis.hyperparameters, model=model))
 
     def error_bars(self) -> Tensor:
+        """Return them as (record, 2, y, x). Frames that match only by chance tell nothing."""
+        fit, term = self.homogeneous, self.term
         if self.local is None:
-            return error_bars_of(self.homogeneous)
-        return _local_error_bars(self.local, self.problem)
+            data = fit.data.within(term.tracer(fit.analysis.trajectory.grid))
+            bars = error_bars(fit, torch.cat([pairs.brightness for pairs in term.aligned]), data)
+        else:
+            bars = _local_error_bars(self.local, self.problem)
+        return bars if term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 
     def chosen(self, contrast: float) -> dict[str, Any]:
         """Return the settings of the last outer loop, under the names by which they can be set."""
@@ -85,7 +90,7 @@ class Solution:
         model = self.problem.settings.evolving_model if self._evolves() else model
         grid = fit.trajectory.grid if local is None else local.flow.grid
         chosen = flow_settings(self.problem.margin, grid, model, spectra, used.viscosity)
-        chosen |= image_settings(self.noise_model, contrast) | {"covariance": HOMOGENEOUS}
+        chosen |= image_settings(self.term.noise_model, contrast) | {"covariance": HOMOGENEOUS}
         if local is not None and not model.evolves:
             chosen |= {"dynamics": local.flow.dynamics, "covariance": LOCAL}
         if self.has_mask:
@@ -159,7 +164,6 @@ def _local_records(flow: LocalFlow, canvas: Canvas) -> Tensor:
 
 
 def _local_error_bars(fit: LocalFit, problem: ImageProblem) -> Tensor:
-    """Return the deviations (record, 2, y, x). Frames that match only by chance tell nothing."""
     flow, canvas, timing = fit.flow, problem.canvas, problem.timing
     # Along the paths, a state learns from the others only what the same particles show again.
     sightings = timing.chain if flow.dynamics == ADVECTION else 1
@@ -177,8 +181,7 @@ def _local_error_bars(fit: LocalFit, problem: ImageProblem) -> Tensor:
             pair = flow.trajectory.on(canvas.pixels.with_spacing(max(*flow.grid.spacing, 3.0)))
             change = change_within(pair, timing.intervals[0], problem.settings.evolving_model)
             variance = variance + resize(change, shape)
-    bars = torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
-    return bars if fit.term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
+    return torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
 
 
 def _local_spectra(fit: LocalFit, start: Hyperparameters) -> Spectra:

@@ -1,6 +1,7 @@
 """Overlapping windows in time, faded into each other."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchassim.dynamics.models import Model
+from torchassim.dynamics.models import candidate_models
 from torchassim.fields.canvas import Canvas
 from torchassim.flow import Flag, Flow
 from torchassim.frames import Frames
@@ -118,35 +119,38 @@ class WindowResult:
         return flow
 
 
-def fit_windows(
-    frames: Frames,
-    settings: LoopSettings,
-    model: Model,
-    fit: Callable[[Frames, tuple[Points, ...], Report], WindowResult],
-    observer: Observer,
-    generator: torch.Generator,
-) -> Iterator[Flow]:
-    """Check the model, and yield the flow that `fit` finds in the frames of each window."""
-    windows, channels = windows_of(frames, settings.window, settings.overlap), dict[str, int]()
-    with torch.inference_mode(False):
-        pixels = Canvas.around(frames.fluid.float(), _TRIAL_MARGIN).pixels
-        model.check(pixels.with_spacing(_TRIAL_SPACING), adjoint=True)
+class WindowedMethod(LoopSettings, ABC):
+    @abstractmethod
+    def _fit(
+        self, frames: Frames, points: tuple[Points, ...], report: Report, generator: torch.Generator
+    ) -> WindowResult:
+        """Fit the frames of one window, and the observations within it."""
 
-    def solve(window: range) -> Solved:
-        part, share = frames.part(window.start, window.stop), len(frames) / len(windows)
-        first, last = part.times[0], part.times[-1]
-        label, before = f"frames {first:g} to {last:g}", share * windows.index(window)
-        # The inner loop needs autograd, whatever mode the caller is in.
-        with torch.inference_mode(False), torch.no_grad():
-            points = Points.within(part)
-            result = fit(part, points, reporter(observer, label, before, share)).with_points(points)
-        fields = result.fields()
-        channels.update({name: field.shape[1] for name, field in fields.items()})
-        chosen = {"frames": [first, last], **result.settings}
-        return Solved(torch.cat([*fields.values()], 1), chosen)
+    def estimate(
+        self, frames: Frames, observer: Observer, generator: torch.Generator
+    ) -> Iterator[Flow]:
+        """Check the model, and yield the flow that `_fit` finds in the frames of each window."""
+        windows, channels = windows_of(frames, self.window, self.overlap), dict[str, int]()
+        with torch.inference_mode(False):
+            pixels = Canvas.around(frames.fluid.float(), _TRIAL_MARGIN).pixels
+            model = candidate_models(self.dynamics)[-1]
+            model.check(pixels.with_spacing(_TRIAL_SPACING), adjoint=True)
 
-    def to_flow(start: int, values: Tensor, chosen: dict[str, Any]) -> Flow:
-        fields = dict(zip(channels, values.split([*channels.values()], 1), strict=True))
-        return WindowResult(settings=chosen, **fields).to_flow(frames, start)
+        def solve(window: range) -> Solved:
+            part, share = frames.part(window.start, window.stop), len(frames) / len(windows)
+            first, last = part.times[0], part.times[-1]
+            label, before = f"frames {first:g} to {last:g}", share * windows.index(window)
+            # The inner loop needs autograd, whatever mode the caller is in.
+            with torch.inference_mode(False), torch.no_grad():
+                points, report = Points.within(part), reporter(observer, label, before, share)
+                result = self._fit(part, points, report, generator).with_points(points)
+            fields = result.fields()
+            channels.update({name: field.shape[1] for name, field in fields.items()})
+            chosen = {"frames": [first, last], **result.settings}
+            return Solved(torch.cat([*fields.values()], 1), chosen)
 
-    return in_windows(windows, solve, to_flow, observer, generator)
+        def to_flow(start: int, values: Tensor, chosen: dict[str, Any]) -> Flow:
+            fields = dict(zip(channels, values.split([*channels.values()], 1), strict=True))
+            return WindowResult(settings=chosen, **fields).to_flow(frames, start)
+
+        return in_windows(windows, solve, to_flow, observer, generator)

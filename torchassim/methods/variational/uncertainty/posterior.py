@@ -15,7 +15,6 @@ from torchassim.fields.resize import resize
 from torchassim.methods.base import UNKNOWN_STD
 from torchassim.methods.variational.uncertainty.aperture_error import hidden_variance
 from torchassim.methods.variational.uncertainty.laplace import local_variance
-from torchassim.methods.variational.weak.images import ImageFit
 from torchassim.methods.variational.weak.inner_loop import Analysis
 from torchassim.methods.variational.weak.solver import Fit, Term
 from torchassim.observations.aperture import hidden_direction
@@ -67,14 +66,6 @@ def error_bars(
     if fit.solver.timing.staggered:
         variance = _at_frames(variance, fit.analysis, fit.solver.settings.evolving_model)
     return torch.stack([canvas.crop(deviation(part, canvas.pixels)) for part in variance])
-
-
-def error_bars_of(fit: ImageFit) -> Tensor:
-    """Return those of a fit to images. Frames that match only by chance tell nothing."""
-    term = fit.solver.term
-    data = fit.data.within(term.tracer(fit.analysis.trajectory.grid))
-    bars = error_bars(fit, torch.cat([aligned.brightness for aligned in term.aligned]), data)
-    return bars if term.shows_motion() else torch.full_like(bars, UNKNOWN_STD)
 
 
 def change_within(pair: Trajectory, interval: float, model: Model) -> Tensor:

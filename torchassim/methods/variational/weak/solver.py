@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from torch import Tensor
 
@@ -13,7 +13,6 @@ from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import velocity_of
 from torchassim.fields.canvas import Canvas
-from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.multilevel import iterate
 from torchassim.methods.variational.evidence import ObservationStatistics, resolution
 from torchassim.methods.variational.lbfgs import LBFGS
@@ -85,11 +84,6 @@ class Iterate:
     @property
     def spacing(self) -> float:
         return max(self.trajectory.grid.spacing)
-
-    def on(self, grid: SpectralGrid) -> Self:
-        if grid == self.trajectory.grid:
-            return self
-        return replace(self, trajectory=self.trajectory.on(grid), minimiser=LBFGS())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -226,7 +220,9 @@ class IncrementalSolver(Generic[Term]):
 
     def regridded(self, state: SomeIterate, spacing: float) -> SomeIterate:
         """Return the state on cells of this size, or itself if it is on them."""
-        return state.on(self.canvas.pixels.with_spacing(spacing))
+        if (grid := self.canvas.pixels.with_spacing(spacing)) == state.trajectory.grid:
+            return state
+        return replace(state, trajectory=state.trajectory.on(grid), minimiser=LBFGS())
 
     def _follow(self, fit: Fit[Term], spacing: float, may_coarsen: bool) -> Fit[Term]:
         """Move the grid towards this spacing, if that is worth a new start of the minimiser."""

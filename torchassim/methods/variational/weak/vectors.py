@@ -1,7 +1,6 @@
 """4D-Var on one window of measured velocity fields, and the trial forecasts that set it up."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,7 +11,6 @@ from torchassim.dynamics.timing import Timing
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.biot_savart import state_of
 from torchassim.fields.canvas import Canvas
-from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import erode, resize
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
@@ -41,17 +39,16 @@ _PACE_RATIO, _PACE_TRIALS = 1.2, 5
 
 
 class TrialForecasts:
-    """Scores the vorticity inside `taper`, for waves up to about `wavenumber`."""
+    """Scores the vorticity where a fit has used the vectors, for the waves above their noise."""
 
-    def __init__(
-        self,
-        states: Tensor,
-        grid: SpectralGrid,
-        spans: Sequence[float],
-        taper: Tensor,
-        wavenumber: float,
-        model: Model,
-    ) -> None:
+    def __init__(self, fit: Fit[VectorTerm], model: Model) -> None:
+        term, canvas, pixels = fit.solver.term, fit.solver.canvas, fit.solver.canvas.pixels
+        spans, wavenumber = fit.solver.timing.spans, term.noise.wavenumber
+        grid = pixels.with_spacing(_trial_spacing(fit.solver, fit))
+        completed = state_of(term.completed(fit.trajectory), pixels)
+        states = pixels.resample(completed, grid) * grid.resolved
+        inside = erode(canvas.inside > 0, min(canvas.frame) // 16)
+        taper = resize((inside & canvas.embed(term.used, 0)).float(), grid.shape)
         lag = max(1, min(_LAG, len(spans) // 2))
         durations = [round(sum(spans[n : n + lag]), 6) for n in range(len(spans) + 1 - lag)]
         self._duration = max(durations, key=durations.count)
@@ -138,12 +135,12 @@ class VectorProblem:
             return self._finish(fit, scale, forced, blur=0.0), scale
         scale = given.time_scale or _nominal(scale, _ROUGHLY)
         fit = self._start(stray, survey.noise(scale), scale)
-        trials = _trials(fit, model)
+        trials = TrialForecasts(fit, model)
         better = given.time_scale or _nominal(scale * trials.pace(), _NEARLY)
         evolves = given.models[-1].evolves and trials.beat_persistence(better / scale)
         if evolves and better != scale:
             fit, scale = self._start(stray, survey.noise(better), better), better
-            trials = _trials(fit, model)
+            trials = TrialForecasts(fit, model)
         width, side = fit.solver.term.noise.width, min(self.velocity.shape[-2:])
         widest = min(_BLUR_OVER_NOISE * width, _BLUR_OVER_SIDE * side)
         blur = trials.blur(widest * (evolves and given.blur is None))
@@ -178,16 +175,6 @@ class VectorProblem:
         held = replace(fit.hyperparameters, model=model, anchored=anchored)
         solver = replace(solver, models=[model], spacing_factor=_FOR_FILAMENTS)
         return solver.converge(replace(fit, hyperparameters=held))
-
-
-def _trials(fit: VectorFit, model: Model) -> TrialForecasts:
-    term, canvas, pixels = fit.solver.term, fit.solver.canvas, fit.solver.canvas.pixels
-    grid = pixels.with_spacing(_trial_spacing(fit.solver, fit))
-    states = pixels.resample(state_of(term.completed(fit.trajectory), pixels), grid) * grid.resolved
-    inside = erode(canvas.inside > 0, min(canvas.frame) // 16)
-    taper = resize((inside & canvas.embed(term.used, 0)).float(), grid.shape)
-    spans = fit.solver.timing.spans
-    return TrialForecasts(states, grid, spans, taper, term.noise.wavenumber, model)
 
 
 def _trial_spacing(solver: IncrementalSolver[VectorTerm], state: Iterate) -> float:
