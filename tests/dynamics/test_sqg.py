@@ -5,6 +5,7 @@ import torch
 from scenes import centres, double_grid, random_state
 from torch.testing import assert_close
 
+from torchassim import FourDVar
 from torchassim.dynamics.models import UserModel
 from torchassim.dynamics.runge_kutta import RungeKutta
 from torchassim.fields.biot_savart import state_of, velocity_of
@@ -65,3 +66,12 @@ def test_the_particles_of_the_twin_experiment_move_with_its_true_velocity(sqg_tw
         return (after - before)[..., 6:-6, 6:-6].std()
 
     assert mismatch(1.0) < min(mismatch(0.8), mismatch(1.2), 0.5 * mismatch(0.0))
+
+
+def test_on_its_own_flow_it_beats_the_default(sqg_twin):
+    film, model = sqg_twin["twin"](window=48, frames=10), sqg_twin["SQG"](sqg_twin["DIFFUSIVITY"])
+    default, own = (
+        sqg_twin["error_of"](FourDVar(dynamics=dynamics, error_bars=False), *film)
+        for dynamics in (None, model)
+    )
+    assert own < 0.8 * default

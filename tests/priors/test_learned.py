@@ -47,7 +47,7 @@ def test_mirrored_features_are_those_of_the_mirrored_flow(symmetry):
     def features(velocity, slope):
         x, y = slope.unbind(1)
         seen = replace(fitted, information=torch.stack([x * x, x * y, y * y], dim=1))
-        return inputs_of(velocity, noise, seen).features
+        return inputs_of(velocity, noise, seen)[0]
 
     mirrored = [turned_velocity(part, symmetry) for part in (noisy, slope)]
     assert_close(features(*mirrored), turned(features(noisy, slope), symmetry), atol=1e-3, rtol=0)

@@ -99,7 +99,8 @@ def test_a_fast_probe_is_followed_across_windows():
 @pytest.mark.parametrize("method", METHODS)
 def test_the_right_model_beats_the_default(method):
     images, truth = oscillation(4, shape=(32, 40))
-    light = partial(method, outer_loops=3, inner_loops=15, error_bars=False)
+    loops = {"outer_loops": 2, "inner_loops": 15} if method is FourDVarPseudoImage else {}
+    light = partial(method, error_bars=False, **loops)
     default, right = (assimilate(images, light(dynamics=model)) for model in (None, Coriolis()))
     assert rms(right.velocity - truth) < 0.2 * rms(default.velocity - truth)
     assert right.settings[-1]["dynamics"] == "scenes.Coriolis"

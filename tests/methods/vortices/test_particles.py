@@ -144,11 +144,14 @@ def test_a_source_is_found_under_the_law_that_its_tracer_obeys(fades, law):
 
 def test_the_continuity_equation_halves_the_error_of_4dvar_on_a_density():
     images, velocity = spreading_density(30, 12, 4)
-    kept, conserved = (
-        rms(assimilate(images, FourDVar(observation=law)).velocity - velocity)
-        for law in ("brightness", "continuity")
+    # The equation needs homogeneous covariances, so its own gain is over those.
+    settings = {}, {"covariance": "homogeneous"}, {"observation": "continuity"}
+    default, kept, conserved = (
+        rms(assimilate(images, FourDVar(error_bars=False, **given)).velocity - velocity)
+        for given in settings
     )
     assert conserved < kept / 2
+    assert conserved < 0.6 * default
 
 
 @both
