@@ -13,12 +13,14 @@ from scenes import seeded
 import torchassim
 from torchassim.io.truth import read_truth
 
+DEFAULT = torchassim.FourDVar(error_bars=False)
+"""The error bars take time, and leave the velocity as it is."""
+
 
 @cache
 def default_error(name):
-    """The error bars take time, and leave the velocity as it is."""
-    case, method = cases.RECORDED[name](), torchassim.FourDVar(error_bars=False)
-    return case.score(torchassim.assimilate(case.frames(), method).velocity)
+    case = cases.RECORDED[name]()
+    return case.score(torchassim.assimilate(case.frames(), DEFAULT).velocity)
 
 
 # Each limit is about 5% over the figure in docs/benchmarks.md.
@@ -82,15 +84,14 @@ def test_sixty_exact_probes_are_met_and_lower_the_error_of_the_whole_frame(data)
     time, (u, v) = torch.arange(len(truth)), truth[:, :, y, x].movedim(1, 0).flatten(1)
     places = time.repeat_interleave(60), x.repeat(len(time)), y.repeat(len(time))
     probes = torchassim.Probes(*places, u, v, 0.01)
-    method = torchassim.FourDVar(error_bars=False)
-    velocity = torchassim.assimilate(case.frames(), method, observations=[probes]).velocity
+    velocity = torchassim.assimilate(case.frames(), DEFAULT, observations=[probes]).velocity
     assert (velocity - truth)[:, :, y, x].square().sum(1).mean().sqrt() < 0.06
     assert case.score(velocity) < 0.95 * default_error("dye_noisy")
 
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_salinity_shows_the_currents_of_an_ocean_model(data, reverse):
-    assert benchmark_scenes.algeria(torchassim.FourDVar(), reverse) < 0.59
+    assert benchmark_scenes.algeria(DEFAULT, reverse) < 0.59
 
 
 @pytest.mark.parametrize("method", ["4dvar", "horn_schunck"])
@@ -104,11 +105,11 @@ def test_a_cloudy_sea_has_no_wild_currents_and_is_flagged(data, method):
 
 
 def test_background_flicker_and_holes_less_than_double_the_error(data):
-    assert benchmark_scenes.error_on(benchmark_scenes.spoilt(), torchassim.FourDVar()) < 2 * 0.0168
+    assert benchmark_scenes.error_on(benchmark_scenes.spoilt(), DEFAULT) < 2 * 0.0168
 
 
 def test_the_wing_tip_has_one_vortex_and_it_fills_the_dark_core(data):
-    vorticity = torchassim.assimilate(data / "wingtip").vorticity[0].numpy()
+    vorticity = torchassim.assimilate(data / "wingtip", DEFAULT).vorticity[0].numpy()
     y, x = np.indices(vorticity.shape)
     radius = np.hypot(x - 580, y - 525)
     assert (vorticity[radius < 60] < 0.4 * vorticity.min()).all()

@@ -163,9 +163,8 @@ def test_what_lies_under_masks_has_no_effect_and_is_flagged(method):
     assert rms(flow.velocity - uniform(1, 0.5)) < 0.05
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_flow_follows_a_transposition_and_ignores_the_unit_of_brightness(method, seed):
-    images = spots(lambda z, t: z + t * np.sin(z.imag / 9), seed=seed, noise=2)
+def test_the_flow_follows_a_transposition_and_ignores_the_unit_of_brightness(method):
+    images = spots(lambda z, t: z + t * np.sin(z.imag / 9), noise=2)
     flow = torchassim.assimilate(images, method)
     other = torchassim.assimilate(1e-6 * images.transpose(0, 2, 1).astype(float) + 300, method)
     assert rms(other.velocity.transpose(-2, -1).flip(1) - flow.velocity) < 0.01

@@ -23,6 +23,9 @@ CURVES = {
     "horn_schunck": {"flow/rms_speed"},
 }
 SMALL = ["simulation.height=32", "simulation.width=48", "simulation.frames=3"]
+LIGHT = {name: ["method.members=6", "method.levels=1"] for name in ("enkf", "wenkf")}
+LIGHT |= {"4dvar": ["method.outer_loops=2"], "vortex_fit": ["method.limit=2"]}
+LIGHT |= {"pf": ["method.limit=2", "method.samples=30"]}
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +33,8 @@ def sweep(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(monitors, "draw_flow", lambda *_: None)  # It takes longer than these fits.
-        return folder, {name: run_into(folder / name, *SMALL, method=name) for name in CURVES}
+        runs = {n: run_into(folder / n, *SMALL, *LIGHT.get(n, ()), method=n) for n in CURVES}
+    return folder, runs
 
 
 def test_every_method_has_curves_fields_settings_and_scores(sweep):

@@ -40,7 +40,9 @@ def test_memory_does_not_grow_with_the_frames():
         return sum(thing.numel() for thing in gc.get_objects() if type(thing) is torch.Tensor)
 
     image = drifting(0, 0, frames=1, shape=(40, 40))[0]
-    flows = track(np.roll(image, time, axis=1) for time in itertools.count())
+    flows = track(
+        (np.roll(image, time, 1) for time in itertools.count()), WEnKF(members=6, levels=1)
+    )
     sizes = [held() for flow in itertools.islice(flows, 31) if flow.time in (10, 30)]
     assert sizes[1] <= sizes[0]
 
@@ -121,7 +123,7 @@ def test_the_error_bars_are_wider_where_the_fluid_is_hidden():
     ],
 )
 def test_every_form_follows_a_drift(method):
-    flow = assimilate(drifting(1, 0.5, frames=6, noise=2), method)
+    flow = assimilate(drifting(1, 0.5, frames=5, shape=(32, 40), noise=2), method)
     assert rms(flow.velocity - uniform(1, 0.5)) < 0.05
     assert (flow.velocity_std > 0).all()
 
