@@ -27,6 +27,8 @@ def configured_method(name):
 @pytest.fixture(params=NAMES, scope="module")
 def method(request):
     method = configured_method(request.param)
+    if hasattr(method, "margin"):  # On frames this small, the default one is most of the work.
+        method = replace(method, margin=16)
     if isinstance(method, torchassim.FourDVarPseudoImage):  # Its defaults take three times as long.
         return replace(method, outer_loops=1, inner_loops=15)
     return method
