@@ -147,11 +147,11 @@ def blend_with_denoiser(
     A denoiser finds much of what local covariances find too. So the two answers are candidates, and
     the result lies between them, where left-out data put it.
     """
-    given, flow, walls = homogeneous.solver.settings, local.flow, walls_among(local.observations)
+    given, flow = homogeneous.solver.settings, local.flow
     if form_of(given.prior) != "denoise":
         return local, homogeneous, {}
-    has_walls = walls is not None and bool(walls.held.any())
-    if knows_only_plane_flows(given.prior) and (has_walls or flow.priors[0].parts == 2):
+    has_body = walls_among(local.observations) is not None
+    if knows_only_plane_flows(given.prior) and (has_body or flow.priors[0].parts == 2):
         return local, homogeneous, {"prior_weight": 0.0}
     denoised, trial = denoise(homogeneous)
     own, data = flow.on(denoised.trajectory.grid), denoised.data
