@@ -18,4 +18,5 @@ install_readers() {
     pip_ install --quiet "$1"/{pysteps,vtk}-*.whl 'compliance-checker>=6.1' opencv-python-headless openpiv
     # pivpy's reader needs none of its many dependencies that are not here already.
     pip_ install --quiet --no-deps "$1"/pivpy-*.whl
+    pip_ install --quiet 'lvpyio>=1.3' || echo "Without lvpyio, the tests of DaVis files skip." >&2
 }

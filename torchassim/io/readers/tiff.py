@@ -67,8 +67,6 @@ class TiffPages:
         page, start = self._page(index)
         shape = require_size(self._path, page.imagelength, page.imagewidth)
         require_size(self._path, page.tilelength, page.tilewidth)
-        if page.dtype is None:
-            raise ValueError(f"page {self._numbers[index] + 1} has samples of an unknown type")
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
         if start + max(ends) > self._tiff.filehandle.size:
             raise EOFError(f"it ends within page {self._numbers[index] + 1}")
@@ -101,6 +99,8 @@ class TiffPages:
         """Return a page's description, and how far its data lie past those described."""
         number = self._numbers[index]
         page = self._tiff.pages[0 if self._contiguous else number].aspage()
+        if page.dtype is None:
+            raise ValueError(f"page {number + 1} has samples of an unknown type")
         return page, number * page.nbytes * self._contiguous
 
     def _brightness(self, page: Any, values: NDArray[Any]) -> NDArray[Any]:

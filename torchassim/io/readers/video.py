@@ -15,7 +15,12 @@ import torch
 from torch import Tensor
 
 from torchassim.errors import InputError
-from torchassim.io.readers.cameras.video_frames import grey_depth, is_top_field_first, pixels_of, upright
+from torchassim.io.readers.cameras.video_frames import (
+    grey_depth,
+    is_top_field_first,
+    pixels_of,
+    upright,
+)
 from torchassim.io.readers.decoding import explained_failure, require_size, to_grey
 
 log = logging.getLogger(__name__)
