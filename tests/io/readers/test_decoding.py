@@ -62,3 +62,13 @@ def test_a_large_and_nearly_blank_file_is_unpacked_if_its_header_says_so(tmp_pat
     (tmp_path / "a.gz").write_bytes(gzip.compress(file.getvalue(), 1))
     with unzipped(tmp_path / "a.gz") as unpacked:
         assert unpacked.read() == file.getvalue()
+
+
+def test_a_tiff_whose_samples_are_of_no_known_type_is_refused(tmp_path):
+    tifffile.imwrite(
+        path := tmp_path / "a.tif", np.ones((3, 24, 32), "f4"), photometric="minisblack"
+    )
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages[0].tags["SampleFormat"].overwrite(77)
+    with pytest.raises(InputError, match=r"a\.tif cannot be read"):
+        read(path).load()

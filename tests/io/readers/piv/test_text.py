@@ -293,3 +293,15 @@ def test_files_that_are_not_used_are_not_read(tmp_path):
     for number, content in enumerate([WHOLE["torchpiv"], "damaged", WHOLE["torchpiv"]]):
         written(tmp_path, content, f"field{number}.txt")
     assert len(read(tmp_path, stride=2)) == 2
+
+
+def test_a_title_that_lists_variables_does_not_make_a_table_tecplot(tmp_path):
+    rows = table(X, Y, U, V, separator=",")
+    text = f"Variables = velocity\nx [mm],y [mm],u [m/s],v [m/s]\n{rows}"
+    assert_field(as_read(written(tmp_path, text, "field.csv")), flags=NONE)
+
+
+def test_torchpivs_first_field_has_no_number_and_comes_first(tmp_path):
+    for number, name in enumerate(["run.txt", "run (1).txt", "run (2).txt"]):
+        written(tmp_path, "x y u v\n" + table(X, Y, 0 * U + number + 1, V), name)
+    assert as_read(tmp_path).u.mean(["y", "x"]).values == pytest.approx([1, 2, 3])

@@ -23,6 +23,8 @@ _QUOTED = re.compile(r'"[^"\n]*"')
 _NAME = re.compile(r"""\"([^"\n]*)"|'([^'\n]*)'|([^\s,"]+(?: ?[\[(][^\[\]()]*[\])])?)""")
 _RECORDS = {"ZONE", "TITLE", "FILETYPE", "TEXT", "GEOMETRY", "DATASETAUXDATA", "VARAUXDATA"}
 _SETTING = re.compile(r"\b(\w+)\s*=\s*(\([^()]*\)|[^\s,]+(?:,\d+\b)?)")
+_ZONE = re.compile(r"\bZONE\b", re.IGNORECASE)
+_HEADINGS = re.compile(r"^[xy]\b[^=\n]*$", re.IGNORECASE | re.MULTILINE)
 _LONGEST_HEADER = 2**16
 """In characters."""
 
@@ -35,7 +37,11 @@ class _Zone:
 
 
 def is_tecplot(start: str) -> bool:
-    return bool(_VARIABLES.search(start[:_LONGEST_HEADER]))
+    """A table with headings of its own may have "Variables =" in its title, but has no zone."""
+    if not (found := _VARIABLES.search(start := start[:_LONGEST_HEADER])):
+        return False
+    rest = start[found.end() :].partition("\n")[2]
+    return bool(_ZONE.search(rest)) or not _HEADINGS.search(rest)
 
 
 def open_tecplot(content: str, path: Path) -> FieldFile:
