@@ -33,8 +33,8 @@ _CELLS_PER_SCALE = 3
 """The width of the flow's cells on a coarse level, in those of the images."""
 _FEW_UNSEEN = 0.002
 """The share of the pixels under which the images count as having no gap."""
-_PARTICLE_CELL, _PARTICLES, SURELY_PARTICLES = 6.0, 0.55, 0.7
-"""On cells of so many pixels, particles have an isotropy of 0.6 to 0.9, and clouds under 0.55."""
+_PARTICLE_CELL, _PARTICLES = 6.0, 0.55
+"""On cells of so many pixels, particles have an isotropy of 0.6 to 0.9, and clouds of up to 0.5."""
 
 ImageFit = Fit[ImageTerm]
 
@@ -135,19 +135,19 @@ def suits_local(state: Iterate) -> bool:
     A plane flow keeps Navier-Stokes, which knows far more of it. Dye and clouds keep their
     spectra, since their images are too weak to show where the flow is rough.
     """
-    return isinstance(state, Fit) and not state.hyperparameters.plane and shows_particles(state)
+    return isinstance(state, Fit) and not state.hyperparameters.plane and _shows_particles(state)
 
 
 def has_depth(fit: ImageFit) -> bool:
     """Return whether this is a plane through a three-dimensional flow, seen as particles."""
     is_carried = fit.hyperparameters.model.evolves or not fit.solver.timing.spans
-    return fit.hyperparameters.diverges and is_carried and shows_particles(fit)
+    return fit.hyperparameters.diverges and is_carried and _shows_particles(fit)
 
 
 def shows_all_directions(fit: ImageFit) -> bool:
     return fit.data.isotropy() >= ISOTROPIC
 
 
-def shows_particles(fit: ImageFit, least: float = _PARTICLES) -> bool:
+def _shows_particles(fit: ImageFit) -> bool:
     cells = fit.solver.canvas.pixels.with_spacing(_PARTICLE_CELL).shape
-    return replace(fit.data, curvature=resize(fit.data.curvature, cells)).isotropy() >= least
+    return replace(fit.data, curvature=resize(fit.data.curvature, cells)).isotropy() >= _PARTICLES

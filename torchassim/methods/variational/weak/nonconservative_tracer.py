@@ -14,12 +14,7 @@ import torch.nn.functional as F
 from torchassim.dynamics.trajectory import Trajectory
 from torchassim.fields.canvas import Canvas
 from torchassim.methods.settings import ModelSettings
-from torchassim.methods.variational.weak.images import (
-    SURELY_PARTICLES,
-    ImageFit,
-    ImageProblem,
-    shows_particles,
-)
+from torchassim.methods.variational.weak.images import ImageFit, ImageProblem
 from torchassim.observations.image import ImageTerm
 from torchassim.priors.matern import Spectrum
 
@@ -80,8 +75,6 @@ def refit_if_tracer_changes(
     """Return the close fit if it predicts the full-size images better than `incumbent` does."""
     last, given, timing = len(incumbent) - 1, problem.settings, problem.timing
     if fit.hyperparameters.model.evolves or not timing.spans or not may_change(given):
-        return None
-    if shows_particles(fit, SURELY_PARTICLES):  # They do not grow, and the trial takes time.
         return None
     close = close_settings(given, eddy_speed(incumbent, problem.canvas), problem.canvas)
     close = replace(close, outer_loops=min(close.outer_loops, CLOSE_LOOPS))
