@@ -9,7 +9,7 @@ from torchassim.experiments.simulation import Simulation
 from torchassim.nowcast.extrapolation import Candidates
 from torchassim.nowcast.forecast import Forecast
 from torchassim.nowcast.gaps import patched
-from torchassim.nowcast.growth import steady_growth
+from torchassim.nowcast.growth import material_rates, steady_growth
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, displacement
 
 SHAPE = (64, 80)
@@ -92,8 +92,8 @@ def test_a_steady_source_is_found_and_noise_and_flicker_are_not():
     source, rest = torch.exp(-(X**2 + Y**2) / 200), [0 * turning(1)] * 8
     noise = torch.randn(8, *SHAPE, generator=seeded())
     growing = [waves(X, Y) + time * source + 3 * (time % 3) for time in range(8)]
-    assert (steady_growth(samples(growing, rest)) - source).abs().max() < 0.1
-    assert steady_growth(samples(noise, rest)).abs().max() < 0.01
+    assert (steady_growth(material_rates(samples(growing, rest))) - source).abs().max() < 0.1
+    assert steady_growth(material_rates(samples(noise, rest))).abs().max() < 0.01
 
 
 @pytest.mark.parametrize("seed", range(4))

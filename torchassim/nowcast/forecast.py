@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchassim.fields.warp import sample
+from torchassim.nowcast.dispersion import Dispersion
 from torchassim.nowcast.extrapolation import Candidates, Evolution
 from torchassim.nowcast.gaps import brightness_range, patched
-from torchassim.nowcast.growth import steady_growth
+from torchassim.nowcast.growth import material_rates, steady_growth
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, displacement, fetched
 
 _MEMBERS = 12  # A heuristic. It gives the spread at a pixel to about a fifth.
@@ -39,7 +40,9 @@ class Forecast:
         in_steps = [replace(s, time=s.time / step, velocity=s.velocity * step) for s in samples]
         self.evolution, self._step = Evolution(in_steps, fluid, models), step
         self._image = patched(samples, len(samples) - 1)
-        self._growth = steady_growth(samples)
+        rates = material_rates(samples)
+        self._dispersion = Dispersion(samples, rates)
+        self._growth = steady_growth(rates - self._dispersion.rates())
         self._lasting = (samples[-1].time - samples[0].time) / step
         """Steps that the growth goes on for: as many as it was seen to last."""
         self._range = brightness_range(samples)
@@ -70,5 +73,6 @@ class Forecast:
             history = sample(history, back)
             history[:, :2] += back
             history[:, 2] += half
-            images, seen = fetched(self._image, history[:, :2])
+            image = self._dispersion.advance(self._image, (done + 1) * self._step)
+            images, seen = fetched(image, history[:, :2])
             yield (images + history[:, 2]).clamp(*self._range), seen, now / self._step

@@ -12,22 +12,26 @@ from torchassim.nowcast.semi_lagrangian import FrameWithVelocity, carried
 _WIDTHS = (2.0, 4.0, 8.0, 16.0, 32.0)  # Pixels: the edges of the bands, an octave apart.
 
 
-def steady_growth(samples: Sequence[FrameWithVelocity]) -> Tensor:
-    """Return the rate (y, x) at which brightness changes along the paths, as far as it lasts.
-
-    The mean rate is split into bands of scale. Each keeps the share of its variance that the
-    earlier and the later frames have in common, which is Wiener's filter for a steady signal.
-    """
-    growth = torch.zeros_like(samples[-1].image)
-    if len(samples) < 3:
-        return growth
+def material_rates(samples: Sequence[FrameWithVelocity]) -> Tensor:
+    """Return DI/Dt (interval, y, x), the change of brightness along the paths, where they end."""
     rates = torch.stack(
         [
             (b.image - carried(a.image, b.path_to(a))) / (b.time - a.time)
             for a, b in pairwise(samples)
         ]
     )
-    rates = rates - rates.flatten(1).nanmedian(1).values[:, None, None]  # That is flicker.
+    return rates - rates.flatten(1).nanmedian(1).values[:, None, None]  # That is flicker.
+
+
+def steady_growth(rates: Tensor) -> Tensor:
+    """Return the part (y, x) of some `material_rates` that stays in its place and lasts.
+
+    The mean rate is split into bands of scale. Each keeps the share of its variance that the
+    earlier and the later frames have in common, which is Wiener's filter for a steady signal.
+    """
+    growth = torch.zeros_like(rates[0])
+    if len(rates) < 2:
+        return growth
     halves = torch.stack([half.nanmean(0) for half in rates.chunk(2)])
     seen = ~halves.isnan().any(0)
     coarser = torch.zeros_like(halves)
