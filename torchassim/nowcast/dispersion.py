@@ -1,4 +1,4 @@
-"""How the larger scales of an image travel through the fluid, as a rain band does through its cells.
+"""How the larger scales of an image travel through the fluid, as rain bands do through cells.
 
 A method measures the flow on the finest detail that it can. Where the tracer is born on one flank
 of a pattern and dies on the other, the pattern has a velocity of its own, and it outlasts that
@@ -68,8 +68,7 @@ class Dispersion:
         """Return the products (band, 2, 3) of the gradient with itself and with the rate."""
         fields_hat = self._spectra(torch.cat([_gradient(image), rate[None]]))
         products = (fields_hat[:2, None].conj() * fields_hat).real
-        products[..., 0] /= 2  # The other columns stand for their mirror images too.
-        return torch.einsum("byx,ijyx->bij", bands, products)
+        return torch.einsum("byx,ijyx->bij", bands, products * self._canvas.pixels.multiplicity)
 
     def _spectra(self, fields: Tensor) -> Tensor:
         """Transform fields (n, y, x), with zeros wherever one of them is unknown."""

@@ -1,4 +1,4 @@
-"""The last frame, carried on by a flow that evolves."""
+"""The last frame, carried on by a flow that evolves, with the propagation and growth it showed."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

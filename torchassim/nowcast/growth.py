@@ -26,8 +26,8 @@ def material_rates(samples: Sequence[FrameWithVelocity]) -> Tensor:
 def steady_growth(rates: Tensor) -> Tensor:
     """Return the part (y, x) of some `material_rates` that stays in its place and lasts.
 
-    The mean rate is split into bands of scale. Each keeps the share of its variance that the
-    earlier and the later frames have in common, which is Wiener's filter for a steady signal.
+    Growth is only nearly steady, so the mean of the later half of the rates goes on. Each band of
+    scale keeps the share of its variance that the two halves have in common, as in Wiener's filter.
     """
     growth = torch.zeros_like(rates[0])
     if len(rates) < 2:
@@ -40,5 +40,5 @@ def steady_growth(rates: Tensor) -> Tensor:
         (early, late), coarser = smooth - coarser, smooth
         mean = (early + late) / 2
         lasting = (early * late * seen).sum() / (mean.square() * seen).sum().clamp_min(1e-30)
-        growth += lasting.clamp_min(0) * mean
+        growth += lasting.clamp_min(0) * late
     return growth
