@@ -119,3 +119,14 @@ def test_the_close_fit_is_taken_only_where_the_tracer_changes(growth):
         images.append(ndimage.map_coordinates(now, where, mode="grid-wrap"))
     flow = torchassim.assimilate(np.array(images) + random.normal(0, 0.01, (5, 96, 128)))
     assert (flow.settings[0]["background"] > 128) == (growth > 0)
+
+
+def test_very_noisy_dye_is_not_taken_for_particles_and_gets_the_whole_homogeneous_fit():
+    generator = torch.Generator().manual_seed(0)
+    clean = Simulation("box", "dye", 160, 160, 5, speed=3, noise=0).run(generator).images
+    images = clean + torch.randn(clean.shape, generator=generator) * (clean.max() - clean.min()) / 3
+    chosen, forced = (
+        torchassim.assimilate(images, torchassim.FourDVar(covariance=kind, error_bars=False))
+        for kind in (None, "homogeneous")
+    )
+    assert torch.equal(chosen.velocity, forced.velocity)
