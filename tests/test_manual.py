@@ -114,8 +114,11 @@ def test_the_example_of_a_reader_keeps_the_images_and_their_times(tmp_path, monk
 
 
 def test_the_example_of_a_method_finds_a_uniform_shift(folder, monkeypatch):
-    flow = extension("A method", folder.parent, monkeypatch)["flow"]
-    assert flow.velocity.mean((0, 2, 3)).tolist() == pytest.approx([1, -0.5], abs=0.15)
+    names = extension("A method", folder.parent, monkeypatch)
+    hidden = FILM[:3].copy()
+    hidden[1, 10:14, 10:14] = np.nan  # The verdict hides pixels like this.
+    for flow in (names["flow"], torchassim.assimilate(hidden, names["UniformShift"]())):
+        assert flow.velocity.mean((0, 2, 3)).tolist() == pytest.approx([1, -0.5], abs=0.15)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
