@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence, Sized
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -93,8 +93,8 @@ class OpenedRecording:
         time_axis = None
         if timed and recording.timestamps is not None and len(images):
             time_axis = TimeAxis.of_timestamps(as_numpy(recording.timestamps, "timestamps"))
-        opened = cls(name, images, time_axis=time_axis, pixel_size=recording.pixel_size)
-        return replace(opened, on_demand=not is_array)
+        size = recording.pixel_size
+        return cls(name, images, time_axis=time_axis, pixel_size=size, on_demand=not is_array)
 
 
 @dataclass(frozen=True)

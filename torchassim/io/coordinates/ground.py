@@ -7,7 +7,6 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pyproj import CRS, Transformer
-from scipy.interpolate import RectBivariateSpline
 
 from torchassim.io.coordinates.crs import offline, unit_length
 
@@ -58,6 +57,9 @@ class Ground:
         cls, x: Array, y: Array, lon: Array, lat: Array, metres: tuple[float, float]
     ) -> "Ground":
         """Take the degrees (y, x) of a grid's cells, with x and y along its lines."""
+        # The import takes a third of a second, and few inputs need it.
+        from scipy.interpolate import RectBivariateSpline
+
         rows, columns = (np.argsort(line)[_spread(len(line), _KNOTS)] for line in (y, x))
         knots = np.ix_(rows, columns)
         beyond = [(line.min() - np.ptp(line), line.max() + np.ptp(line)) for line in (y, x)]

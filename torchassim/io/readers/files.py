@@ -145,13 +145,23 @@ def _in_order(files: list[Path]) -> list[Path]:
     def padded(file: Path) -> str:
         return re.sub(r"(?<=\d\.)\d+", lambda digits: digits[0].ljust(20, "0"), str(file))
 
-    renamed, key = dict(zip(files, unsigned(files), strict=True)), str if counter else padded
+    renamed = dict(zip(files, _numbered_from_zero(files), strict=True))
+    key = str if counter else padded
     return natsorted(files, key=lambda file: key(renamed[file]), alg=ns.IGNORECASE)
+
+
+def _numbered_from_zero(files: Sequence[Path]) -> list[Path]:
+    """Return the files under names that each hold a frame number of 0 or more."""
+    if (renamed := unsigned(files)) != list(files):
+        return renamed
+    second = " (1).txt"  # TorchPIV saves run.txt, then run (1).txt, and so on.
+    firsts = {f"{f.name.removesuffix(second)}.txt" for f in files if f.name.endswith(second)}
+    return [f.with_stem(f"{f.stem} (0)") if f.name in firsts else f for f in files]
 
 
 def _stems(files: Sequence[Path]) -> list[str]:
     """Return the stems in lower case, with signed frame numbers counted up from 0."""
-    return [split_name(file)[0] for file in unsigned(files)]
+    return [split_name(file)[0] for file in _numbered_from_zero(files)]
 
 
 def _require_one_camera(files: Sequence[Path], where: str | Path) -> None:
@@ -277,7 +287,7 @@ def double_frames(files: Sequence[Path], anywhere: bool = True) -> list[tuple[st
     Such names differ in one mark: a last A or B, or a last number that takes only two values. With
     `anywhere`, the A or B may stand alone in any place.
     """
-    stems = [str(file.parent / split_name(file)[0]) for file in unsigned(files)]
+    stems = [str(file.parent / split_name(file)[0]) for file in _numbered_from_zero(files)]
     for pattern in (_LAST_LETTER, _INNER_LETTER, _LAST_NUMBER):
         parts = [found for stem in stems if (found := re.fullmatch(pattern, stem))]
         sides, pairs = sorted({part[2] for part in parts}), [part[1] + part[3] for part in parts]

@@ -67,8 +67,7 @@ class TiffPages:
         page, start = self._page(index)
         shape = require_size(self._path, page.imagelength, page.imagewidth)
         require_size(self._path, page.tilelength, page.tilewidth)
-        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-        if start + max(ends) > self._tiff.filehandle.size:
+        if is_cut_off(page, start):
             raise EOFError(f"it ends within page {self._numbers[index] + 1}")
         return shape
 
@@ -93,7 +92,7 @@ class TiffPages:
             values = self._tiff.filehandle.read_array(kind, page.size).reshape(page.shape)
         else:
             values = page.asarray()
-        return np.moveaxis(values, page.axes.index("S"), -1) if "S" in page.axes else values
+        return with_samples_last(page, values)
 
     def _page(self, index: int) -> tuple[Any, int]:
         """Return a page's description, and how far its data lie past those described."""
@@ -105,15 +104,29 @@ class TiffPages:
 
     def _brightness(self, page: Any, values: NDArray[Any]) -> NDArray[Any]:
         if page.photometric == _PHOTOMETRIC.PALETTE:
-            # The table has 16 bits, to which writers widen 8 by a factor of 256 or 257.
-            table = page.colormap.T
-            table = table >> 8 if table.max() > 255 else table
-            colours: NDArray[Any] = table[_palette_indices(values)]
+            colours: NDArray[Any] = palette_of(page)[_palette_indices(values)]
             return colours
         # tifffile marks boolean arrays so too, but means True by 1.
         if page.photometric == _PHOTOMETRIC.MINISWHITE and not self._tiff.is_shaped:
             return -values if values.dtype.kind in "fi" else 2**page.bitspersample - 1 - values
         return values
+
+
+def is_cut_off(page: Any, start: int = 0) -> bool:
+    """Return whether the file ends within a page's data, if those lie `start` bytes further on."""
+    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+    return bool(start + max(ends) > page.parent.filehandle.size)
+
+
+def with_samples_last(page: Any, values: NDArray[Any]) -> NDArray[Any]:
+    """Return a page's values as (y, x), or as (y, x, sample) if a pixel has several."""
+    return np.moveaxis(values, page.axes.index("S"), -1) if "S" in page.axes else values
+
+
+def palette_of(page: Any) -> NDArray[Any]:
+    """Return its 8-bit colours (index, 3). Writers widen them to 16 bits, by 256 or 257."""
+    table: NDArray[Any] = page.colormap.T
+    return table >> 8 if table.max() > 255 else table
 
 
 def _sizes(series: Any) -> dict[str, int]:

@@ -23,10 +23,8 @@ _HEADS_TRIED = 4
 def unsigned(files: Sequence[Path]) -> list[Path]:
     """Return the files under names in which a signed frame number counts up from 0."""
     head, numbers = _signed(files)
-    if not numbers:  # TorchPIV saves run.txt, then run (1).txt, and so on.
-        second = " (1).txt"
-        firsts = {f"{f.name.removesuffix(second)}.txt" for f in files if f.name.endswith(second)}
-        return [f.with_stem(f"{f.stem} (0)") if f.name in firsts else f for f in files]
+    if not numbers:
+        return list(files)
     least = min(number for number, _ in numbers.values())
     names = {name: f"{head}{number - least:f}{tail}" for name, (number, tail) in numbers.items()}
     return [file.with_name(names.get(file.name, file.name)) for file in files]

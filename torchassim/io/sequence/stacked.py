@@ -1,6 +1,7 @@
 """Double frames that a camera stores as one image, with frame A above frame B."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from torch import Tensor
@@ -20,15 +21,13 @@ class _Halves:
 
     def __init__(self, whole: Images, name: str) -> None:
         self._whole, self._name = whole, name
-        self._latest: tuple[int, Tensor] | None = None
+        self._image = lru_cache(1)(whole.__getitem__)
 
     def __len__(self) -> int:
         return 2 * len(self._whole)
 
     def __getitem__(self, index: int) -> Tensor:
-        if self._latest is None or self._latest[0] != index // 2:
-            self._latest = index // 2, self._whole[index // 2]
-        return self._latest[1].chunk(2)[index % 2]
+        return self._image(index // 2).chunk(2)[index % 2]
 
     def check(self, indices: Sequence[int]) -> tuple[int, int]:
         rows, columns = self._whole.check(sorted({index // 2 for index in indices}))

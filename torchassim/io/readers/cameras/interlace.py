@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -48,16 +49,14 @@ class Fields:
 
     def __init__(self, video: Video, first: int) -> None:
         self._video, self._first = video, first
-        self._latest: tuple[int, Tensor] | None = None
+        self._frame = lru_cache(1)(video.stored)  # A frame is decoded once for both fields.
 
     def __len__(self) -> int:
         return 2 * len(self._video)
 
     def __getitem__(self, index: int) -> Tensor:
         number, second = divmod(index, 2)
-        if self._latest is None or self._latest[0] != number:
-            self._latest = number, self._video.stored(number)
-        field = field_of(self._latest[1].numpy(), self._first ^ second)
+        field = field_of(self._frame(number).numpy(), self._first ^ second)
         return self._video.upright(torch.from_numpy(field))
 
     def check(self, indices: Sequence[int]) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from pyproj import CRS
 from pyproj.crs import CoordinateOperation, Datum, Ellipsoid
 from pyproj.database import get_units_map
 
-from torchassim.io.coordinates.crs import crs_of_text
+from torchassim.io.coordinates.crs import crs_of_text, unit_length
 
 DIRECTORY, _DOUBLES, _TEXT = 34735, 34736, 34737
 """The TIFF tags of the keys, and of their values that are no short integers."""
@@ -102,7 +102,7 @@ def crs_of_keys(keys: Keys) -> CRS | None:
     """Return the system, or None if the keys state none. One that is not known raises."""
     if code := _code(keys, Key.PROJECTED_CRS):
         crs = crs_of_text(f"EPSG:{code}")
-        if math.isclose(own := crs.axis_info[0].unit_conversion_factor, metres(keys) or own):
+        if math.isclose(own := unit_length(crs), metres(keys) or own):
             return crs
         return _projected(_conversion(crs.coordinate_operation), keys, crs.geodetic_crs)
     for text in keys.values():

@@ -28,6 +28,7 @@ from torchassim.io.readers.maps.raster import (
 )
 from torchassim.io.readers.maps.stamps import dates_of
 from torchassim.io.readers.stated_size import tiff_faults
+from torchassim.io.readers.tiff import is_cut_off, palette_of, with_samples_last
 from torchassim.io.recording import ReaderOptions
 
 log = logging.getLogger(__name__)
@@ -149,8 +150,7 @@ def _require_whole(page: Any, shape: tuple[int, int], path: Path) -> None:
     require_size(path, page.tilelength, page.tilewidth)
     if (rows, columns) != shape or page.dtype is None or page.dtype.kind not in "biuf":
         raise ValueError("its pages are not all images of real numbers, of one size")
-    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-    if max(ends) > page.parent.filehandle.size:
+    if is_cut_off(page):
         raise EOFError("it ends within its image")
 
 
@@ -173,10 +173,7 @@ def _bands(page: Any, tags: Mapping[int, Any], missing_index: tuple[int, ...]) -
         return [_Band(slice(3), coding, alpha=alpha)]
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
         is_scaled = (coding.gain, coding.offset) != (1, 0)
-        # The table has 16 bits, to which writers widen 8 by a factor of 256 or 257.
-        palette = (
-            None if is_scaled else luminance(page.colormap.T >> 8 * (page.colormap.max() > 255))
-        )
+        palette = None if is_scaled else luminance(palette_of(page))
         coding = replace(coding, no_data=(*coding.no_data, *missing_index))
         return [_Band(0, coding, alpha=alpha, palette=palette)]
     if missing_index:
@@ -192,10 +189,9 @@ def _bands(page: Any, tags: Mapping[int, Any], missing_index: tuple[int, ...]) -
 def _read(path: Path, page: int, band: _Band, masks: Sequence[int]) -> NDArray[Any]:
     with _opened(path) as tiff:
         own = tiff.pages[page].aspage()
-        stored = own.asarray()
-        stored = (
-            np.moveaxis(stored, own.axes.index("S"), -1) if "S" in own.axes else stored[..., None]
-        )
+        stored = with_samples_last(own, own.asarray())
+        if "S" not in own.axes:
+            stored = stored[..., None]
         values = band.coding.decode(stored[..., band.samples])
         if values.ndim == 3:  # A colour is missing only if all of its parts are.
             unseen = np.isnan(values).all(-1)

@@ -68,7 +68,7 @@ def _zones(runs: list[str], path: Path) -> list[_Zone]:
     zones: list[_Zone] = []
     for words, numbers in zip(runs[::2], runs[1::2], strict=True):
         bare = _QUOTED.sub('"" ', words[-_LONGEST_HEADER:]).upper()
-        *before, record = re.split(r"\bZONE\b", bare)
+        *before, record = _ZONE.split(bare)
         if before or not zones:  # The first zone needs no record.
             zones.append(_Zone(dict(_SETTING.findall(record)), numbers))
         elif not bare.strip():
