@@ -9,7 +9,7 @@ from scenes import spots
 
 import torchassim
 from torchassim.flow import Flow
-from torchassim.pipeline.holdout import ImageCheck
+from torchassim.pipeline.image_check import ImageCheck
 
 SHAPE = (192, 288)
 IMAGES = spots(lambda z, time: z + time * (2 + z.imag / 100), frames=5, shape=SHAPE, noise=5)

@@ -3,8 +3,8 @@ import csv
 from jobs import configured
 from PIL import Image
 
+from torchassim.run.experiment import write_comparison
 from torchassim.run.job import Job
-from torchassim.run.results import write_comparison
 
 
 def compared(folder, experiment, column, side, *arguments):

@@ -13,8 +13,9 @@ from scenes import three_vortices
 
 from torchassim import InputError
 from torchassim.diagnostics.scores import reconstruction_error
+from torchassim.run.experiment import write_comparison
 from torchassim.run.job import Job
-from torchassim.run.results import write_comparison, write_results
+from torchassim.run.results import write_results
 
 
 def job(*overrides):

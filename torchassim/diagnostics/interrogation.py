@@ -16,8 +16,9 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.warp import sample
 from torchassim.nowcast.semi_lagrangian import FrameWithVelocity
-from torchassim.observations.alignment import Aligned, FramePairs, standardise
+from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import band_pass
+from torchassim.observations.contrast import standardise
 from torchassim.observations.locking import LOCK_FREE_FILTER, compressed
 
 BLOCK, BLOCKS = 16, 3

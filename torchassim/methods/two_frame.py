@@ -18,7 +18,8 @@ from torchassim.methods.base import UNKNOWN_STD, Observer, State, Steps, flow_at
 from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.lucas_kanade import stochastic_lucas_kanade
 from torchassim.motion.raft import load_raft, raft
-from torchassim.observations.alignment import both_frames, standardise
+from torchassim.observations.alignment import both_frames
+from torchassim.observations.contrast import standardise
 
 
 class TwoFrameMethod(Checked, ABC):

@@ -6,7 +6,8 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.conjugate_gradients import conjugate_gradients
 from torchassim.fields.grid import SpectralGrid
-from torchassim.motion.pyramid import MARGIN, dense_fields, large_drift
+from torchassim.motion.large_drift import large_drift
+from torchassim.motion.pyramid import MARGIN, dense_fields
 from torchassim.observations.alignment import Aligned, FramePairs
 from torchassim.observations.brightness import band_pass
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import fill
-from torchassim.motion.pyramid import MARGIN, dense_fields, large_drift
+from torchassim.motion.large_drift import large_drift
+from torchassim.motion.pyramid import MARGIN, dense_fields
 from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.aperture import hidden_direction
 from torchassim.observations.brightness import ImageNoiseModel, band_pass

@@ -17,8 +17,9 @@ from torchassim.fields.local_mean import local_mean
 from torchassim.fields.resize import fill
 from torchassim.motion.horn_schunck import horn_schunck
 from torchassim.motion.pyramid import MARGIN
-from torchassim.observations.alignment import FramePairs, standardise
+from torchassim.observations.alignment import FramePairs
 from torchassim.observations.brightness import band_pass
+from torchassim.observations.contrast import standardise
 
 # Heuristics.
 _BLUR, _DETAIL, _SHARP, _REGION = 0.7, 4.0, 16.0, 12.0

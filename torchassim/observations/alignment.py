@@ -1,4 +1,4 @@
-"""Pairs of frames: on a common scale of brightness, and warped half-way towards each other."""
+"""Pairs of frames, each warped half-way towards the other."""
 
 import copy
 import math
@@ -175,19 +175,3 @@ def without_flicker(difference: Tensor, brightness: Tensor, seen: Tensor) -> tup
     gain = total(difference, weighted) / total(contrast, weighted).clamp_min(1e-12)
     steady = (difference - total(difference, weight)).addcmul(gain, contrast, value=-1)
     return steady, gain[..., 0, 0]
-
-
-def mean_brightness(images: Tensor, contrast: float) -> float:
-    """Return the brightness that `standardise` takes away, in units of the contrast."""
-    return float(images.double().nanmean().nan_to_num()) / contrast
-
-
-def standardise(images: Tensor) -> tuple[Tensor, float]:
-    """Return images (time, y, x) of zero mean and unit variance, and the contrast divided out.
-
-    The result has single precision, whatever the offset and the units of the input.
-    """
-    centred = images.double()
-    centred = centred - centred.nanmean((-2, -1), keepdim=True)
-    contrast = float(centred.square().nanmean().sqrt().nan_to_num(1.0))
-    return (centred / contrast).float(), contrast

@@ -14,7 +14,7 @@ from torchassim.errors import Checked, number
 from torchassim.fields.canvas import Canvas
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.resize import resize
-from torchassim.observations.alignment import Aligned, FramePairs, both_frames, standardise
+from torchassim.observations.alignment import Aligned, FramePairs, both_frames
 from torchassim.observations.brightness import ImageNoiseModel, NormalEquations, linearise
 from torchassim.observations.calibration import (
     calibrate,
@@ -23,6 +23,7 @@ from torchassim.observations.calibration import (
     noise_correlation,
 )
 from torchassim.observations.continuity import conserving, with_divergence
+from torchassim.observations.contrast import standardise
 from torchassim.observations.locking import compressed
 from torchassim.observations.tracer import shows_particles, without_tracer
 

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchassim.fields.grid import SpectralGrid
 from torchassim.fields.local_mean import local_mean
-from torchassim.observations.alignment import Aligned, standardise
+from torchassim.observations.alignment import Aligned
+from torchassim.observations.contrast import standardise
 
 LOCK_FREE_FILTER = (1.5, 4.0)
 """The smoothing and background, in pixels, of a band that particles of one pixel hardly alias."""

@@ -28,12 +28,12 @@ def run_job(config: DictConfig, runtime: DictConfig, folder: Path) -> dict[str, 
         from torchassim.run.job import Job
 
         job = Job.from_config(config, ranks.device(config.device))
-        from torchassim.run import results
+        from torchassim.run import experiment, results
 
         try:
             if job.experiment is None:
                 return results.run_method(job, runtime, folder, resume, ranks)
-            results.run_experiment(job, job.experiment, runtime, folder)
+            experiment.run_experiment(job, job.experiment, runtime, folder)
             return None
         except OSError as error:
             if error.errno not in (ENOSPC, EDQUOT, EFBIG):

@@ -13,7 +13,8 @@ from torchassim.flow import Flow
 from torchassim.io.writers.netcdf import SeriesWriter
 from torchassim.pipeline.filling import Filler
 from torchassim.pipeline.forecasting import Forecaster
-from torchassim.pipeline.holdout import ImageCheck, left_out_vectors
+from torchassim.pipeline.holdout import left_out_vectors
+from torchassim.pipeline.image_check import ImageCheck
 from torchassim.run import folder as layout
 from torchassim.run.job import Job
 from torchassim.run.optional_output import OptionalOutput

@@ -1,4 +1,4 @@
-"""Running a job, or an experiment that compares methods, into its result folder."""
+"""Running a job into its result folder."""
 
 import json
 import logging
@@ -14,9 +14,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from torchassim.diagnostics.comparison import Entry, Results
 from torchassim.diagnostics.scores import ErrorScore
-from torchassim.experiments.base import Comparison
 from torchassim.flow import Flow
 from torchassim.io.scene import to_user_units
 from torchassim.io.writers.export import FORMATS, chosen_formats, export, remove_export
@@ -29,7 +27,6 @@ from torchassim.methods.variational.four_d_var_motion import FourDVarMotion
 from torchassim.pipeline.partition import share_of
 from torchassim.pipeline.segments import renumbered
 from torchassim.pipeline.stream import stream
-from torchassim.report import comparison as report
 from torchassim.report.progress import ProgressBar
 from torchassim.report.wording import verdict_lines
 from torchassim.run import folder as layout
@@ -42,7 +39,7 @@ from torchassim.run.monitors import Monitors
 from torchassim.run.optional_output import OptionalOutput
 from torchassim.run.overrides import INPUT_KEYS
 from torchassim.run.products import Products
-from torchassim.run.stopping import stop_if_asked, undisturbed
+from torchassim.run.stopping import undisturbed
 from torchassim.weights import write_whole
 
 log = logging.getLogger(__name__)
@@ -215,39 +212,3 @@ class _Scores:
                 baseline.add(piece.time.tolist(), piece.velocity)
             scores["horn_schunck_error"] = baseline.rms
         return scores
-
-
-def run_experiment(job: Job, experiment: Comparison, runtime: DictConfig, folder: Path) -> None:
-    for frame in job.frames.singly():  # A damaged one is refused now.
-        frame.load()
-    with layout.held(folder), layout.restored_on_failure(folder):
-        layout.store_configuration(folder, job.config, runtime)
-        table = write_comparison(job, experiment, folder)
-    print(f"{table}\nWrote the table and the figures to {folder}")
-
-
-def write_comparison(job: Job, experiment: Comparison, folder: Path) -> str:
-    """Write the scores, the figures and the table into a prepared folder. Return the table."""
-    reference, columns = job.reference, experiment.columns
-    tabled = job.tabled(experiment)
-    pictured, runs = tabled[len(tabled) // 2], dict[str, list[Entry]]()
-    for name, method in experiment.methods(job.method).items():
-        for repeat in range(experiment.seeds):
-            stop_if_asked()
-            log.info("Running %s%s.", name, f", seed {repeat + 1}" * (experiment.seeds > 1))
-            with ProgressBar(len(job.frames)) as bar:
-                pieces = stream(job.foreground, method, bar, job.seeded(repeat))
-                runs.setdefault(name, []).append(Entry.of(pieces, reference, columns, pictured))
-    results = Results(runs, reference, columns)
-    report.write_csv(results, folder / "errors.csv")
-    report.draw_errors(results, folder / "errors.png")
-    report.draw_vorticities(results, pictured, folder / "vorticity.png")
-    if reference.vortices is not None and len(reference.vortices["id"]):
-        report.draw_coordinates(results, reference.vortices, folder / "coordinates.png")
-    if experiment.spectra:
-        report.draw_spectra(results, pictured, folder / "spectra.png")
-    table = report.markdown_table(results, tabled, experiment.published)
-    if remark := experiment.remark():
-        table += f"\n{job.set_up()} {remark}\n"
-    (folder / layout.TABLE).write_text(table)
-    return table

@@ -14,7 +14,7 @@ from torchassim.fields.resize import resize
 from torchassim.methods.variational.denoiser import FINER, noisy_view
 from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.weak.images import ImageProblem
-from torchassim.observations.alignment import standardise
+from torchassim.observations.contrast import standardise
 from torchassim.priors.base import Gaussian
 from torchassim.priors.network import inputs_of
 from torchassim.training.synthetic import between, chance

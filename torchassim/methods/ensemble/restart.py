@@ -20,7 +20,7 @@ from torchassim.methods.ensemble.settings import FilterSettings
 from torchassim.methods.settings import flow_settings, image_settings
 from torchassim.methods.variational.first_guess import PairFit, fit_pair, pair_problem
 from torchassim.methods.variational.weak import nonconservative_tracer as changing
-from torchassim.observations.alignment import standardise
+from torchassim.observations.contrast import standardise
 
 log = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from torchassim.methods.variational.settings import Settings
 from torchassim.methods.variational.solution import solve_window
 from torchassim.methods.variational.weak.images import ImageProblem
 from torchassim.methods.variational.windows import WindowedMethod, WindowResult
-from torchassim.observations.alignment import mean_brightness, standardise
 from torchassim.observations.continuity import CONTINUITY
+from torchassim.observations.contrast import mean_brightness, standardise
 from torchassim.observations.points import Points
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from torchassim.methods.variational.settings import PseudoImageSettings
 from torchassim.methods.variational.strong.solver import PseudoImageFit, fit_pseudo_image
 from torchassim.methods.variational.strong.uncertainty import pseudo_image_bars
 from torchassim.methods.variational.windows import WindowedMethod, WindowResult
-from torchassim.observations.alignment import standardise
+from torchassim.observations.contrast import standardise
 from torchassim.observations.points import Points
 from torchassim.observations.white_noise import coherent_part
 

@@ -11,16 +11,11 @@ from torchassim.fields.resize import resize
 from torchassim.motion.pyramid import MARGIN
 from torchassim.motion.vortex_fit.cells import Cells
 from torchassim.motion.vortex_fit.vortex_set import VortexSet
-from torchassim.observations.alignment import (
-    Aligned,
-    FramePairs,
-    mean_brightness,
-    pyramid_scales,
-    standardise,
-)
+from torchassim.observations.alignment import Aligned, FramePairs, pyramid_scales
 from torchassim.observations.brightness import NormalEquations, linearise
 from torchassim.observations.calibration import calibrate, coarse_widths, likeness
 from torchassim.observations.continuity import conserving
+from torchassim.observations.contrast import mean_brightness, standardise
 
 # Heuristics.
 _FINEST_SPACING, _MOST_CELLS = 6.0, 96**2  # The first is in pixels.

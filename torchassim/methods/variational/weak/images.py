@@ -19,7 +19,7 @@ from torchassim.methods.variational.weak.solver import (
     IncrementalSolver,
     Iterate,
 )
-from torchassim.motion.pyramid import large_drift
+from torchassim.motion.large_drift import large_drift
 from torchassim.observations.alignment import halved_spectra, pyramid_scales
 from torchassim.observations.base import Observation
 from torchassim.observations.image import ImageTerm

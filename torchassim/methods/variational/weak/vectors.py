@@ -15,8 +15,9 @@ from torchassim.fields.resize import erode, resize
 from torchassim.methods.variational.progress import Report
 from torchassim.methods.variational.settings import MotionSettings
 from torchassim.methods.variational.weak.solver import Fit, IncrementalSolver, Iterate
+from torchassim.observations.outliers import stray_vectors
 from torchassim.observations.points import Points
-from torchassim.observations.vector_noise import Survey, VectorNoise, stray_vectors
+from torchassim.observations.vector_noise import Survey, VectorNoise
 from torchassim.observations.vectors import Measured, VectorTerm, blur_symbol
 
 _LEAST_MARGIN = 12
