@@ -63,7 +63,8 @@ class Reference:
             return _rms(vorticity_by_differences(found - true)[None])
         if column == VELOCITY:
             return _rms(found - true)
-        return mean_errors(found, true)[(ANGLE, NORM, END_POINT).index(column)]
+        errors = mean_errors(found, true)
+        return {ANGLE: errors.angle, NORM: errors.norm, END_POINT: errors.end_point}[column]
 
     def _centre_error(self, record: Flow) -> float:
         if record.vortices is None or self.vortices is None:

@@ -76,8 +76,9 @@ def _record_numbers(records: _Records, frames: Frames) -> Mapping[float, Sequenc
         numbers = [[index // 2] for index in frames.indices[::2]]
     else:
         # A truth that is longer than the input has records for its missing frames too.
-        whole = records.count > len(time_axis.times) and isinstance(time_axis.times[-1], int)
-        whole = whole and time_axis.times[-1] >= len(time_axis.times)
+        count, last = len(time_axis.times), time_axis.times[-1]
+        lacks_frames = isinstance(last, int) and last >= count
+        whole = lacks_frames and records.count > count
         flat = list(map(int, frames.times if whole else frames.indices))
         numbers = [flat[first : first + each] for first in range(0, len(flat), each)]
     return dict(zip(frames.record_times, numbers, strict=True))

@@ -85,8 +85,10 @@ def calibrate(
     scatter = 2 * max(seen, 1e-9) * variance / response  # Of one component, from one pixel.
     bias, locking_weight = torch.zeros_like(scatter), 0.0
     if locking:
-        of_all = scatter / (2 * max(seen, 1e-9) * pixels.area)
-        bias, locking_weight = _locking(batches, pixels, passed, steepness, response, of_all)
+        scatter_of_all = scatter / (2 * max(seen, 1e-9) * pixels.area)
+        bias, locking_weight = _locking(
+            batches, pixels, passed, steepness, response, scatter_of_all
+        )
     merit = 1 / (scatter / _WINDOW_AREA + locking_weight * (_LOCKING_LEFT * bias) ** 2)[:-1]
     widths = widths[:-1]
     # Among filters that are nearly as good, the smoothest has the widest linear range.

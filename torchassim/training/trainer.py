@@ -15,6 +15,7 @@ from torchassim.training.examples import Sample
 _WARM_UP, _WEIGHT_DECAY = 0.05, 0.05
 """The share of the steps in which the rate rises, and AdamW's decay. Heuristics."""
 _CROP = 32
+"""The side of the crops that the network is trained on, in cells."""
 
 
 class Trainer:

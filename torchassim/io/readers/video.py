@@ -32,6 +32,7 @@ _CONTAINERS = "mov,mp4,avi,matroska,webm,mpeg,mpegts,mpegvideo,asf,ogg,flv"
 _UNTIMED = ("avi", "mpeg", "mpegvideo")
 """Containers that need not say when a frame is shown, and cannot be sought in exactly."""
 _TRIAL_PACKETS = 12
+"""So many packets are decoded to tell whether each holds a frame or only a field."""
 
 
 class Video:

@@ -14,6 +14,7 @@ _CHANNEL = re.compile(r".*?(?<![a-z])(?:c|ch|chan|channel)(\d{1,3})(?!\d)")
 _LABEL = re.compile(r"(?:^|(?<=[a-z]))(\d{1,3})(?!\d)")
 _TIME_WORD = re.compile(r"(?<![a-z])(?:[dhmt]|day|hour|min|sec|time)$")
 _MOST_CAMERAS = 8
+"""A label with more values than this is taken to count something else. A heuristic."""
 
 _Groups = dict[str, dict[Path, str]]
 """By label, each file's name without that label."""

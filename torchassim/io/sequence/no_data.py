@@ -13,6 +13,7 @@ from torchassim.io.scene import Scene
 log = logging.getLogger(__name__)
 
 _FRAMES_SAMPLED, _LONGEST_SIDE = 5, 512
+"""To save time, only so many frames are looked at, subsampled to so many pixels a side."""
 _LARGE = 0.03
 """The share of the frame that the inside of a region must cover."""
 _FIXED = 0.8

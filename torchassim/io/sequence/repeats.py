@@ -18,26 +18,44 @@ _DIP = 0.5
 """A repeat's RMS change is under this share of its neighbours'. At a key frame it may reach 0.4."""
 _LONGEST_INEXACT = 4
 """More repeats in a row must be exact copies. A codec makes a flow at rest look like the others."""
-_LEAST_SHIFT, _LEAST_SHIFT_CODED, _LONGEST_HELD = 0.05, 0.2, 12
-"""In pixels a frame. Rounding may hold a slower flow still, and so may a codec for so many frames:
-H.264 moves its blocks by quarters of a pixel, and MPEG-4 by halves."""
+_LEAST_SHIFT, _LEAST_SHIFT_CODED = 0.05, 0.2
+"""In pixels a frame: the slowest flow in which repeats are looked for, without and with a codec.
+
+A slower flow may give equal frames by itself, through rounding or because H.264 moves its blocks
+by quarters of a pixel, and MPEG-4 by halves.
+"""
+_LONGEST_HELD = 12
+"""In frames: the longest that a codec is taken to keep a slow flow still. A heuristic."""
 _NO_SHIFT = 0.03
 """In pixels: the shift that a codec's error may show in any repeat."""
 _ABRUPT = 0.075
-"""A flow that slows smoothly to a halt and goes on keeps 1/13 of the steps beside, or more."""
+"""A step counts as no motion if it is under this share of the steps before and after it.
+
+A flow that slows smoothly to a halt and starts again keeps 1/13 or more.
+"""
 _SLOWER = 0.7
-"""Such a flow's nearest step is 0.27 to 0.4 of the next, which `shifts` may find as 0.6."""
-_NEW_SCENE, _DEEP_DIP = 0.5, 0.15
-"""Where no shift is found: a real change over the contrast, and a repeat's change over that."""
+"""A flow slows down if its last step before a halt is under this share of the step before that.
+
+A smooth halt gives 0.27 to 0.4, which `shifts` may measure as 0.6.
+"""
+_NEW_SCENE = 0.5
+"""Frames whose RMS difference is over this share of their contrast have changed, even if no shift
+is found between them. A heuristic."""
+_DEEP_DIP = 0.15
+"""An RMS change under this share of those before and after it suggests a repeat. A heuristic."""
 _ENOUGH_SURE = 2
-"""Beside so many sure repeats, a short rest or a deep dip is taken for a repeat too."""
-_CORRELATED, _UNCHANGED = 0.15, 0.05
-"""H.264's error has a correlation of 0.2 to 0.8 from row to row. MPEG-4 skips some 8x8 blocks."""
+"""Once so many repeats are certain, the likely ones in that sequence are accepted too."""
+_CORRELATED = 0.15
+"""A difference whose rows correlate by more is a codec's error, not noise. H.264 has 0.2 to 0.8."""
+_UNCHANGED = 0.05
+"""So is one that is zero in over this share of the 8x8 blocks, since MPEG-4 skips some blocks."""
 _SURVEYED_PER_FRAME, _FEWEST_SURVEYED = 4, 64
 """The frames that may be read for each that is used, and in any case. Surveying a frame of
 256x256 pixels takes about a hundredth of the time that the default method spends on it."""
-_SIDE, _WINDOWS, _LONGEST_SIDE = 128, 4, 512
-"""In pixels, the side of a window; how many are used; and the size at which changes are taken."""
+_SIDE, _WINDOWS = 128, 4
+"""Shifts are measured in windows of so many pixels a side, and in so many of them. Heuristics."""
+_LONGEST_SIDE = 512
+"""In pixels. To save time, larger frames are subsampled to this size before they are compared."""
 
 
 class Steps:
@@ -108,7 +126,7 @@ class Steps:
         ends = (run[0] - 1, run[-1])
         return [step for step in ends if 0 <= step < len(self.changes) and self.changes[step] > 0]
 
-    def depth(self, run: range) -> float:
+    def relative_change(self, run: range) -> float:
         """Return the largest change within a run, over the least beside it. Copies give 0."""
         return float(self.changes[run[0] : run[-1]].max() / self.changes[self.beside(run)].min())
 
@@ -137,7 +155,7 @@ def find_repeats(steps: Steps) -> list[range]:
         if (likely and run[0] <= likely[-1][-1]) or not _interrupts_flow(steps, run):
             continue
         is_still = _stands_still(steps, run)
-        if is_still or steps.depth(run) < _DEEP_DIP:
+        if is_still or steps.relative_change(run) < _DEEP_DIP:
             likely.append(run)
         if is_still and not _may_be_rest(steps, run):
             sure.append(run)
@@ -178,19 +196,23 @@ def _interrupts_flow(steps: Steps, run: range) -> bool:
 def _stands_still(steps: Steps, run: range) -> bool:
     beside = min(steps.usual_shift(step, step + 1) for step in steps.beside(run))
     within = steps.usual_shift(run[0], run[-1])
-    return within <= max(_NO_SHIFT, _ABRUPT * beside) or steps.depth(run) < _ABRUPT
+    return within <= max(_NO_SHIFT, _ABRUPT * beside) or steps.relative_change(run) < _ABRUPT
 
 
 def _moves(steps: Steps, step: int, run: range) -> bool:
-    least = _LEAST_SHIFT_CODED if steps.is_predictive or steps.depth(run) else _LEAST_SHIFT
+    least = (
+        _LEAST_SHIFT_CODED if steps.is_predictive or steps.relative_change(run) else _LEAST_SHIFT
+    )
     if steps.shifts(step, step + 1).max() >= least * min(len(run), _LONGEST_HELD):
         return True
-    return bool(steps.changes[step] > _NEW_SCENE * steps.contrast and steps.depth(run) < _DEEP_DIP)
+    return bool(
+        steps.changes[step] > _NEW_SCENE * steps.contrast and steps.relative_change(run) < _DEEP_DIP
+    )
 
 
 def _may_be_rest(steps: Steps, run: range) -> bool:
     """No flow stops for a single step. It may rest for longer, or at the start or the end."""
-    if len(steps.beside(run)) == len(run) == 2 or steps.depth(run) == 0:
+    if len(steps.beside(run)) == len(run) == 2 or steps.relative_change(run) == 0:
         return False
     return not _is_codec_error(steps, run[0], run[-1])
 

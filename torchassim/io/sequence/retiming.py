@@ -48,7 +48,7 @@ def without_repeats(
     judged = _judged(found, steps, times, steady)
     runs = [replace(run, inserted=False) for run in judged] if given else judged
     copies = {within[n] for run in runs for n in run.places if n != run.places[-run.late]}
-    stretch = _stretch(found, times) if steady and runs[0].inserted else 1.0
+    stretch = _distinct_frame_duration(found, times) if steady and runs[0].inserted else 1.0
     first = runs[0].places
     log.warning(
         "%s repeats %s, and is left out%s. %s",
@@ -68,7 +68,7 @@ def _is_steady(runs: Sequence[range], count: int) -> bool:
     return bool(np.ptp(periods) <= 1 and max(runs[0][0], count - 1 - runs[-1][-1]) <= periods.max())
 
 
-def _stretch(runs: Sequence[range], times: Sequence[float]) -> float:
+def _distinct_frame_duration(runs: Sequence[range], times: Sequence[float]) -> float:
     """Return how many frames of the input a distinct frame lasts, if the whole is to be as long."""
     whole = runs[1:-1] if len(runs) > 3 else runs  # The ends may cut a run short.
     start = 1 if whole[0][0] == 0 else 0
@@ -118,7 +118,7 @@ class _Moves:
         for step in sorted(needed & self._moving):
             self._shifts[step] = self._steps.shifts(step, step + 1)
 
-    def _rates(self, step: int, others: Sequence[int], inserted: bool) -> float:
+    def _log_speed_ratio(self, step: int, others: Sequence[int], inserted: bool) -> float:
         """Return the logarithm of a step's speed over that of others, or NaN if none is known."""
 
         def speed(step: int) -> np.ndarray:
@@ -133,14 +133,16 @@ class _Moves:
         return float(np.median(ratios)) if ratios else np.nan
 
     def judge(self, run: range) -> _Run:
-        """Choose the account under which the speed changes least."""
+        """Decide whether time went on during a run, by which answer changes the speed less."""
         others, before = self._references(run), run[0] - 1
         if before in others:
             rest = [step for step in (*others, run[-1]) if step != before]
             stood_in = np.log(len(run))
-            if abs(self._rates(before, rest, True) - stood_in) < stood_in / 2:
+            if abs(self._log_speed_ratio(before, rest, True) - stood_in) < stood_in / 2:
                 return _Run(run, late=True, measured=True)
-        put_in, went_on = (abs(self._rates(run[-1], others, flag)) for flag in (True, False))
+        put_in, went_on = (
+            abs(self._log_speed_ratio(run[-1], others, flag)) for flag in (True, False)
+        )
         return _Run(run, inserted=put_in < went_on, measured=bool(np.isfinite(put_in)))
 
 

@@ -18,6 +18,7 @@ _AFTER_SEPARATOR = re.compile(r"(?:^|[-_=(\[]|[^\W\d]\.)$")
 _CAMERA_DEFAULT = re.compile(r"Img-\d{6}\.\w+")
 """High-speed cameras' programs put six digits straight after `Img`, so a dash there is a sign."""
 _HEADS_TRIED = 4
+"""Of the texts that come before a dash and a digit, only so many of the commonest are tried."""
 
 
 def unsigned(files: Sequence[Path]) -> list[Path]:

@@ -12,6 +12,8 @@ from torchassim.io.sequence.shifts import Array, as_numbers, correlation, detail
 
 STACKED = "stacked"
 _SIDE, _MOST_WINDOWS, _LEAST_SIDE = 64, 48, 16
+"""Windows have so many pixels a side, and at most so many are compared. A half that is smaller than
+the last value, in pixels, is not tried."""
 _CLEARLY, _LEAST_SHARE = 1.6, 0.25
 """The halves match if, in this share of the windows, the peak is so many times that of chance."""
 

@@ -30,9 +30,11 @@ from torchassim.priors.base import Gaussian, Prior
 from torchassim.priors.learned import LearnedPrior
 
 FINER = 1.6
+"""A denoiser works on a grid up to so many times finer than that of the fit. A heuristic."""
 _LEFT_OUT = 0.2
-_DOUBT = 0.5
-"""Before the data speak, the weight that serves them best is 1/2, give or take this."""
+"""The share of the cells that is held out to cross-validate its weight."""
+_WEIGHT_STD = 0.5
+"""The standard deviation of the prior on a denoiser's weight, whose mean is 1/2. A heuristic."""
 _LEAST_GAIN = 1e-6
 _LARGEST_SHARE = 0.5
 """The left-out data are linearised about the homogeneous fit, and so favour it. On simulated eddies
@@ -86,7 +88,7 @@ def least_cost_weight(cost: Callable[[float], Tensor], factor: float = 2) -> flo
     none, half, whole = (float(cost(weight)) for weight in (0.0, 0.5, 1.0))
     curvature = max(4 * (none - 2 * half + whole), 0.0)
     slope = whole - none - curvature / 2
-    weight = factor * (_DOUBT**-2 / 2 - slope) / (_DOUBT**-2 + curvature)
+    weight = factor * (_WEIGHT_STD**-2 / 2 - slope) / (_WEIGHT_STD**-2 + curvature)
     return min(max(weight, 0.0), 1.0) if math.isfinite(weight) else 0.0
 
 
@@ -150,8 +152,8 @@ def blend_with_denoiser(
     given, flow = homogeneous.solver.settings, local.flow
     if form_of(given.prior) != "denoise":
         return local, homogeneous, {}
-    has_body = walls_among(local.observations) is not None
-    if knows_only_plane_flows(given.prior) and (has_body or flow.priors[0].parts == 2):
+    has_mask = walls_among(local.observations) is not None
+    if knows_only_plane_flows(given.prior) and (has_mask or flow.priors[0].parts == 2):
         return local, homogeneous, {"prior_weight": 0.0}
     denoised, trial = denoise(homogeneous)
     own, data = flow.on(denoised.trajectory.grid), denoised.data

@@ -114,7 +114,8 @@ def _input_difference(old: Fingerprint, new: Fingerprint) -> str | None:
 def _frame_checksum(frames: Frames, index: int) -> int:
     values = frames.source[index] if frames.vectors is None else frames.vectors(index)
     if (white := getattr(frames.scene.images, "white", None)) is not None:
-        values = values.clamp(0, white)  # Checkpoints of format 1 have the sums of clipped video.
+        # Release 0.1.0 clipped video of limited range, and its stopped runs must still resume.
+        values = values.clamp(0, white)
     # NaN has many patterns of bits.
     return _checksum(values.nan_to_num(torch.inf).numpy(force=True), values.shape)
 

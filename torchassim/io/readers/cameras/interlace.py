@@ -23,9 +23,14 @@ _HALF_WAY = np.array([3, -25, 150, 150, -25, 3], np.float32) / 256
 _TILE = 8
 """In pixels. The scatter among tiles of this side gives the standard error of a mismatch."""
 _STANDARD_ERRORS = 4
+"""Two mismatches differ only if they lie so many standard errors apart. A heuristic."""
 _CLEAR, _SUSPECT_UNFLAGGED, _CLEAR_UNFLAGGED = 0.02, 0.15, 0.3
-"""The least share by which two mismatches must differ as well: with a flag, and against none for a
-warning and for a split. Progressive PIV recordings reach 0.1, and woven ones 0.13 or more."""
+"""They must also differ by a share of the smaller one.
+
+The first share holds for video that is flagged as interlaced. Without that flag, the second gives a
+warning, and the third splits the frames. Progressive PIV recordings reach 0.1, and interlaced ones
+0.13 or more.
+"""
 _PLACES = 4
 """At so many places, the fields of a video that is flagged as interlaced are compared."""
 _NEAR_START = 50

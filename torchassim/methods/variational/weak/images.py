@@ -104,9 +104,10 @@ class ImageProblem:
 
         state = solver.regridded(start, self.settings.grid_spacing or spacing)
         state = replace(state, sequential_rollout=not strong)
-        # On the half-size images, noise is as isotropic as particles are, so look at a frame too.
-        is_brief = hands_over(start) and shows_particles(self.images.flatten(0, -3)[0])
-        return solver.converge(state, int(strong or is_brief), hands_over)
+        # A fit that only starts a local one skips its first loop. On the half-size images, noise is
+        # as isotropic as particles are, so a full-size frame has to show particles too.
+        ends_in_local_fit = hands_over(start) and shows_particles(self.images.flatten(0, -3)[0])
+        return solver.converge(state, int(strong or ends_in_local_fit), hands_over)
 
     def _is_strong(self, start: Iterate, spacing: float) -> bool:
         """Return whether even the half-size images show a plane flow finer than this grid.
@@ -138,20 +139,22 @@ def suits_local(state: Iterate) -> bool:
     A plane flow keeps Navier-Stokes, which knows far more of it. Dye and clouds keep their
     spectra, since their images are too weak to show where the flow is rough.
     """
-    return isinstance(state, Fit) and not state.hyperparameters.plane and _is_dense(state)
+    return (
+        isinstance(state, Fit) and not state.hyperparameters.plane and _shows_both_components(state)
+    )
 
 
 def has_depth(fit: ImageFit) -> bool:
     """Return whether this is a plane through a three-dimensional flow, seen as particles."""
     is_carried = fit.hyperparameters.model.evolves or not fit.solver.timing.spans
-    return fit.hyperparameters.diverges and is_carried and _is_dense(fit)
+    return fit.hyperparameters.diverges and is_carried and _shows_both_components(fit)
 
 
 def shows_all_directions(fit: ImageFit) -> bool:
     return fit.data.isotropy() >= ISOTROPIC
 
 
-def _is_dense(fit: ImageFit) -> bool:
+def _shows_both_components(fit: ImageFit) -> bool:
     """Return whether the images show both components even in small cells, as particles do."""
     cells = fit.solver.canvas.pixels.with_spacing(_PARTICLE_CELL).shape
     return replace(fit.data, curvature=resize(fit.data.curvature, cells)).isotropy() >= _PARTICLES
